@@ -1,0 +1,80 @@
+"""Checks of arguments, with messages that name them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    """Return `value` as a float if it is finite and positive."""
+    wanted = f"{name} must be a finite {'non-negative' if or_zero else 'positive'} number"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{wanted}, got {value!r}")
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{wanted}, got {value}")
+    return number
+
+
+def count(name: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def one_of(name: str, value: str, choices: Collection[str]) -> str:
+    """Return `value` if it is among the choices."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def finite_array(name: str, values: ArrayLike) -> np.ndarray:
+    """Return a read-only copy of `values` as floats if all are finite."""
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+    if len(bad):
+        value = np.atleast_1d(array)[tuple(bad[0])]
+        raise ValueError(f"{name} must be finite (no NaN), but row {bad[0][0]} holds {value}")
+    array.flags.writeable = False
+    return array
+
+
+def covariance_root(name: str, matrix: ArrayLike, size: int) -> np.ndarray:
+    """Return the lower Cholesky factor of a symmetric positive definite `size`×`size` matrix."""
+    array = finite_array(name, matrix)
+    if array.shape != (size, size):
+        raise ValueError(f"{name} must have shape ({size}, {size}), got {array.shape}")
+    if np.abs(array - array.T).max() > 1e-10 * np.abs(array).max():
+        raise ValueError(f"{name} must be symmetric")
+    try:
+        return np.linalg.cholesky(array)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"{name} must be positive definite") from None
+
+
+def one_or_each(name: str, values: ArrayLike, size: int, *, above_zero: bool = False) -> np.ndarray:
+    """Return `size` finite numbers, given one for all or one each."""
+    array = finite_array(name, values)
+    if array.shape not in ((), (size,)):
+        raise ValueError(f"{name} must be one number or {size} numbers, got shape {array.shape}")
+    if above_zero and (array <= 0).any():
+        raise ValueError(f"{name} must be positive, got {array.min()}")
+    return np.broadcast_to(array, (size,))
+
+
+def optional_step(step_size: object, steps: object = None) -> None:
+    """Check a sampler's step size and number of steps, either of which may be left out."""
+    if step_size is not None:
+        positive("step_size", step_size)
+    if steps is not None:
+        count("steps", steps)

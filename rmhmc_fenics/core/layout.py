@@ -1,0 +1,102 @@
+"""How vectors are split over ranks, and the dense algebra on blocks of them."""
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from rmhmc_fenics.core.parallel import on_root, shared_comm, total
+
+type Block = np.ndarray
+"""Several distributed vectors: one row each, holding this rank's entries."""
+
+
+class Layout:
+    """Rank by rank, each owns the consecutive entries `start` to `stop` of `size`."""
+
+    def __init__(self, comm: MPI.Intracomm, local_size: int) -> None:
+        self.comm = shared_comm(comm)
+        self.local_size = local_size
+        self.bounds = np.cumsum([0, *self.comm.allgather(local_size)])
+        self.start, self.stop = (int(bound) for bound in self.bounds[comm.rank : comm.rank + 2])
+        self.size = int(self.bounds[-1])
+        self.sizes = (local_size, self.size)
+        self._template = PETSc.Vec().create(self.comm)
+        self._template.setSizes(self.sizes)
+        self._template.setType(PETSc.Vec.Type.STANDARD)
+
+    @classmethod
+    def even(cls, comm: MPI.Intracomm, size: int) -> "Layout":
+        """Split `size` entries as evenly as possible."""
+        return cls(comm, size // comm.size + (comm.rank < size % comm.size))
+
+    def vector(self, values: np.ndarray | float = 0.0) -> PETSc.Vec:
+        """A new vector with these local entries. Collective."""
+        vector = self._template.duplicate()
+        vector.array[:] = values
+        return vector
+
+    def inner(self, left: Block, right: Block) -> np.ndarray:
+        """The inner product of each row of `left` with each row of `right`."""
+        return total(self.comm, left @ right.T)
+
+    def dot(self, left: np.ndarray, right: np.ndarray) -> float:
+        """The inner product of two rows."""
+        return float(self.inner(left, right)[0])
+
+    def identity(self) -> Block:
+        """All unit vectors."""
+        return np.eye(self.size, self.local_size, -self.start)
+
+    def gather(self, block: Block) -> np.ndarray:
+        """Whole rows, on every rank. For small layouts only."""
+        whole = np.empty((self.size, len(block)))
+        counts = (self.bounds[1:] - self.bounds[:-1]) * len(block)
+        self.comm.Allgatherv(np.ascontiguousarray(block.T), (whole, counts))
+        return whole.T
+
+    def local(self, whole: np.ndarray) -> np.ndarray:
+        """This rank's part of whole rows."""
+        return whole[..., self.start : self.stop]
+
+    def svd(self, block: Block) -> tuple[np.ndarray, np.ndarray, Block]:
+        """The thin singular value decomposition, from a QR factorisation on each rank.
+
+        The Gram matrix would lose the orthogonality of the small singular vectors.
+        """
+        orthogonal, triangle = np.linalg.qr(block.T)
+        triangles = self.comm.allgather(triangle)
+        # One rank decides, so that all agree on the signs.
+        left, values, right = on_root(
+            self.comm, lambda: np.linalg.svd(np.vstack(triangles).T, full_matrices=False)
+        )
+        first = sum(len(part) for part in triangles[: self.comm.rank])
+        return left, values, right[:, first : first + len(triangle)] @ orthogonal.T
+
+
+def reslice(comm: MPI.Intracomm, block: Block, have: range, want: range) -> Block:
+    """Move columns between ranks: each holds the columns `have` and gets the columns `want`."""
+
+    def overlap(mine: range, theirs: range) -> tuple[int, int]:
+        first, last = max(mine.start, theirs.start), min(mine.stop, theirs.stop)
+        rows = len(block)
+        return ((last - first) * rows, (first - mine.start) * rows) if last > first else (0, 0)
+
+    others = comm.allgather((have, want))
+    sent = tuple(zip(*(overlap(have, theirs) for _, theirs in others), strict=True))
+    received = tuple(zip(*(overlap(want, theirs) for theirs, _ in others), strict=True))
+    columns = np.empty((len(want), len(block)))
+    comm.Alltoallv((np.ascontiguousarray(block.T), sent), (columns, received))
+    return np.ascontiguousarray(columns.T)
+
+
+def combine(a: float, x: PETSc.Vec, b: float, y: PETSc.Vec) -> PETSc.Vec:
+    """The new vector ax + by."""
+    result = y.copy()
+    result.axpby(a, b, x)
+    return result
+
+
+def as_block(vector: PETSc.Vec) -> Block:
+    """A read-only view of a vector as a block of one row."""
+    return vector.array_r[None]

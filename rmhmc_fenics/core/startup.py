@@ -1,0 +1,58 @@
+"""What happens on import: the stack is checked, and an MPI job is made safe to fail."""
+
+import os
+import sys
+import time
+from importlib import import_module
+from types import TracebackType
+
+_HOW_TO_INSTALL = """
+rmhmc_fenics needs DOLFINx 0.11 with real-scalar petsc4py and slepc4py. Get them from one of:
+  the wheel (Linux x86-64, Python 3.12+):  pip install ".[binary]"  in a clone, or use ./run
+  conda-forge:  conda install -c conda-forge fenics-dolfinx=0.11 slepc4py "petsc=*=real*"
+  Docker:       the image dolfinx/dolfinx:v0.11.0, in its default real mode"""
+
+_THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def start() -> None:
+    """Load the stack in the order it needs, and prepare a parallel job."""
+    # The wheel's PETSc binds to the MPI library that mpi4py has loaded.
+    for name in ("mpi4py.MPI", "petsc4py.PETSc", "dolfinx", "slepc4py.SLEPc"):
+        try:
+            import_module(name)
+        except ImportError as error:
+            raise ImportError(f"Cannot import {name} ({error}).{_HOW_TO_INSTALL}") from error
+    scalar = sys.modules["petsc4py.PETSc"].ScalarType.__name__
+    if scalar != "float64":
+        raise ImportError(f"This PETSc has {scalar} scalars, not real doubles.{_HOW_TO_INSTALL}")
+    version = sys.modules["dolfinx"].__version__
+    if tuple(int(part) for part in version.split(".")[:2]) < (0, 11):
+        raise ImportError(f"DOLFINx {version} is too old.{_HOW_TO_INSTALL}")
+    if sys.modules["mpi4py.MPI"].COMM_WORLD.size > 1:
+        _use_one_thread()
+        _abort_on_uncaught_error()
+
+
+def _use_one_thread() -> None:
+    if not any(name in os.environ for name in _THREAD_SETTINGS):
+        os.environ["OMP_NUM_THREADS"] = "1"  # for libraries that are loaded later
+        import_module("threadpoolctl").threadpool_limits(1)
+
+
+def _abort_on_uncaught_error() -> None:
+    """Without this, the other ranks would wait for the failed one until the job times out."""
+    report = sys.excepthook
+
+    def report_and_abort(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        try:
+            report(kind, error, trace)
+            sys.stdout.flush()
+            sys.stderr.flush()
+            time.sleep(0.5)  # mpirun drops output that it has not forwarded yet
+        finally:
+            sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(1)
+
+    sys.excepthook = report_and_abort

@@ -1,0 +1,1 @@
+"""Finite element tools shared by the model and the prior."""

@@ -1,0 +1,81 @@
+"""Values at points, as a sparse matrix on the degrees of freedom."""
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from rmhmc_fenics.core.layout import Layout
+from rmhmc_fenics.core.parallel import together
+from rmhmc_fenics.fem.locate import Located, locate
+
+
+def evaluation_matrix(
+    space: fem.FunctionSpace,
+    points: np.ndarray,
+    numbers: np.ndarray,
+    layout: Layout,
+    components: np.ndarray | int = 0,
+    tolerance: float | None = None,
+) -> sparse.csr_array:
+    """This rank's columns of the matrix that takes a vector to its values at points. Collective.
+
+    Args:
+        space: Any space.
+        points: One row each, the same on every rank.
+        numbers: The vector's global number of each owned and ghost degree of freedom.
+        layout: The vector's layout.
+        components: Which entry of the function's flattened value each point reads.
+        tolerance: How far outside the mesh a point may lie.
+    """
+    found = locate(space.mesh, points, tolerance)
+    size = space.dofmap.bs
+    blocks = space.dofmap.list[found.cells]
+    dofs = (size * blocks[:, :, None] + np.arange(size)).reshape(-1, size * blocks.shape[1])
+    probe = fem.Function(space)
+    with together(layout.comm):
+        wanted = np.broadcast_to(components, len(points))[found.rows]
+        weights = _basis_values(probe, found, dofs, wanted)
+    mine = (weights.ravel(), np.repeat(found.rows, dofs.shape[1]), numbers[dofs].ravel())
+    values, rows, columns = map(np.concatenate, zip(*layout.comm.allgather(mine), strict=True))
+    kept = (columns >= layout.start) & (columns < layout.stop) & (values != 0)
+    return sparse.csr_array(
+        (values[kept], (rows[kept], columns[kept] - layout.start)),
+        shape=(len(points), layout.local_size),
+    )
+
+
+def _basis_values(
+    probe: fem.Function, found: Located, dofs: np.ndarray, components: np.ndarray
+) -> np.ndarray:
+    """Evaluate basis functions through `Function.eval`, which knows every element's maps."""
+    parts = _unmixed(probe)
+    entries = probe.x.array
+    weights = np.empty(dofs.shape)
+    for batch in _batches_sharing_no_dof(dofs):
+        positions, cells = found.positions[batch], found.cells[batch]
+        for column, basis in enumerate(dofs[batch].T):
+            entries[basis] = 1.0
+            values = np.hstack([f.eval(positions, cells).reshape(len(batch), -1) for f in parts])
+            weights[batch, column] = values[np.arange(len(batch)), components[batch]]
+            entries[basis] = 0.0
+    return weights
+
+
+def _unmixed(function: fem.Function) -> list[fem.Function]:
+    if not function.function_space.ufl_element().is_mixed:
+        return [function]
+    return [leaf for part in function.split() for leaf in _unmixed(part)]
+
+
+def _batches_sharing_no_dof(dofs: np.ndarray) -> list[np.ndarray]:
+    batches: list[list[int]] = []
+    batches_of: dict[int, set[int]] = {}
+    for row, cell_dofs in enumerate(dofs.tolist()):
+        taken = set().union(*(batches_of.get(dof, ()) for dof in cell_dofs))
+        batch = next(number for number in range(len(batches) + 1) if number not in taken)
+        if batch == len(batches):
+            batches.append([])
+        batches[batch].append(row)
+        for dof in cell_dofs:
+            batches_of.setdefault(dof, set()).add(batch)
+    return [np.array(batch) for batch in batches]

@@ -1,0 +1,158 @@
+"""Solves with one matrix whose values change, each checked by its true residual."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from rmhmc_fenics.core.errors import Failure, SolveError
+from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.parallel import anywhere, total
+from rmhmc_fenics.fem.linear_map import row_by_row
+from rmhmc_fenics.fem.solver_choice import Kind, SolverChoice, temporary_prefix
+
+# A direct solver reports success on a singular matrix. Rounding alone leaves about 1e-16 times
+# the condition number, so a residual above this means that the solution has few digits left.
+_LARGEST_RESIDUAL = 1e-4
+_ASYMMETRY = 1e-13
+_COLUMNS_AT_ONCE = 32
+_DIRECT = ("lu", "cholesky")
+_ADVICE = "It may be singular (is a boundary condition missing?), or need other `petsc_options`."
+
+
+class LinearSolver:
+    """Owns the KSPs of one matrix. All methods are collective.
+
+    What it returns depends on the matrix's present values alone, except that multigrid keeps the
+    interpolation that it built for the first ones.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, choice: SolverChoice) -> None:
+        self.matrix = matrix
+        self._choice = choice
+        self._comm = matrix.comm.tompi4py()
+        self._solvers: dict[Kind, PETSc.KSP] = {}
+        self._kind = Kind.GENERAL
+        self._solution, self._load = matrix.createVecs()
+        self._work, self._generic = matrix.createVecs()
+        self._generic.array[:] = 1 + np.sin(np.arange(*matrix.getOwnershipRange()) ** 2.0) / 2
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The solver in use."""
+        return self._solvers[self._kind]
+
+    def forget(self) -> None:
+        """Drop what was kept from earlier values."""
+        self._solvers.clear()
+
+    def factor(self) -> None:
+        """Prepare for the matrix's present values."""
+        # Symmetry is tested each time: an operator can have it at one u and lack it at the next.
+        self.matrix.mult(self._generic, self._work)
+        self.matrix.multTranspose(self._generic, self._solution)
+        size = self._work.norm()
+        if not math.isfinite(size):
+            raise SolveError("The operator holds NaN or infinity.", Failure.OVERFLOW)
+        self._work.axpy(-1.0, self._solution)
+        self._use(Kind.SYMMETRIC if self._work.norm() <= _ASYMMETRY * size else Kind.GENERAL)
+
+    def solve(self, loads: Block, *, transpose: bool = False) -> Block:
+        """Solve for each row.
+
+        Raises:
+            SolveError: If a solve did not converge or its residual is not small.
+        """
+        try:
+            return self._solve(loads, transpose and self._kind is not Kind.SYMMETRIC)
+        except SolveError as error:
+            if not self._may_pivot() or error.kind is Failure.OVERFLOW:
+                raise
+        self._use(Kind.NEEDS_PIVOTING)
+        return self._solve(loads, transpose)
+
+    def _may_pivot(self) -> bool:
+        return self._kind is not Kind.NEEDS_PIVOTING and self.ksp.pc.getType() in _DIRECT
+
+    def _use(self, kind: Kind) -> None:
+        self._kind = kind
+        if kind in self._solvers:
+            self.ksp.setOperators(self.matrix)
+            try:
+                self.ksp.setUp()
+            except PETSc.Error as error:
+                raise SolveError(f"PETSc could not set up the preconditioner: {error}") from None
+        else:
+            self._solvers[kind] = self._created(kind)
+        pc = self.ksp.pc
+        if pc.getType() in _DIRECT and anywhere(self._comm, pc.getFailedReason()):
+            may_pivot = self._may_pivot()
+            del self._solvers[kind]  # MUMPS does not always recover
+            if not may_pivot:
+                raise SolveError(f"The operator could not be factored. {_ADVICE}")
+            self._use(Kind.NEEDS_PIVOTING)
+
+    def _created(self, kind: Kind) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._comm)
+        options = self._choice.options(kind)
+        with temporary_prefix(options) as prefix:
+            try:
+                ksp.setOptionsPrefix(prefix)
+                ksp.setOperators(self.matrix)
+                ksp.setFromOptions()
+                ksp.setUp()
+                ksp.pc.setUpOnBlocks()
+            except PETSc.Error as error:
+                message = f"PETSc could not set up a solver with the options {options}: {error}"
+                raise SolveError(message) from None
+        return ksp
+
+    def _solve(self, loads: Block, transpose: bool) -> Block:
+        ksp = self.ksp
+        multiply = self.matrix.multTranspose if transpose else self.matrix.mult
+        if len(loads) > 2 and ksp.getType() == "preonly":
+            starts = range(0, len(loads), _COLUMNS_AT_ONCE)
+            parts = [self._at_once(loads[i : i + _COLUMNS_AT_ONCE], transpose) for i in starts]
+            solutions = np.vstack(parts)
+            misses = row_by_row(multiply, solutions, self._solution, self._work) - loads
+            squares = np.array([np.einsum("ij,ij->i", rows, rows) for rows in (misses, loads)])
+            for miss, size in np.sqrt(total(self._comm, squares)).T.tolist():
+                self._check(miss, size)
+            return solutions
+
+        def solve_and_check(load: PETSc.Vec, solution: PETSc.Vec) -> None:
+            (ksp.solveTranspose if transpose else ksp.solve)(load, solution)
+            multiply(solution, self._work)
+            self._work.axpy(-1.0, load)
+            self._check(self._work.norm(), load.norm())
+
+        return row_by_row(solve_and_check, loads, self._load, self._solution)
+
+    def _at_once(self, loads: Block, transpose: bool) -> Block:
+        solutions = np.zeros(loads.shape)
+        sizes = (self._load.getSizes(), (PETSc.DECIDE, len(loads)))
+        left, right = (
+            PETSc.Mat().createDense(sizes, array=rows.T, comm=self._comm)
+            for rows in (np.array(loads, order="C"), solutions)
+        )
+        (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(left, right)
+        left.destroy()
+        right.destroy()
+        return solutions
+
+    def _check(self, miss: float, size: float) -> None:
+        if not math.isfinite(size):
+            raise SolveError("A right-hand side holds NaN or infinity.", Failure.OVERFLOW)
+        reason = self.ksp.getConvergedReason()
+        if reason < 0 or not miss <= _LARGEST_RESIDUAL * size:
+            raise SolveError(
+                f"A solve with the operator ({self.ksp.getType()}, {self.ksp.pc.getType()}) did not "
+                f"converge: {reason_name(PETSc.KSP, reason)}, relative residual "
+                f"{miss / (size or 1.0):.1e}. {_ADVICE}"
+            )
+
+
+def reason_name(solver: type, reason: int) -> str:
+    """PETSc's name for why a KSP or SNES stopped."""
+    names = vars(solver.ConvergedReason).items()  # type: ignore[attr-defined]
+    return next((name for name, value in names if value == reason), str(reason))

@@ -1,0 +1,148 @@
+"""Finding the one cell, on one rank, that holds each point."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import geometry, mesh
+from numpy.typing import ArrayLike
+
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.parallel import total
+
+# How far a point may be moved unless the user says. A circle of 16 chords lies within 5% of a
+# chord's length of its polygon.
+_SHARE_OF_CELL = 0.05
+_SHARE_OF_MESH = 0.01
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Located:
+    """The points that fell to this rank: their rows, cells and positions in the mesh."""
+
+    rows: np.ndarray
+    cells: np.ndarray
+    positions: np.ndarray
+
+
+def as_points(points: ArrayLike) -> np.ndarray:
+    """Points as finite rows of one to three coordinates."""
+    array = checks.finite_array("points", points)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3:
+        raise ValueError(f"points must have shape (K, gdim), or (K,) in 1D, got {array.shape}")
+    return array
+
+
+def locate(domain: mesh.Mesh, points: np.ndarray, tolerance: float | None = None) -> Located:
+    """Give each point to its nearest cell; among equals, to the first of the input. Collective.
+
+    Raises:
+        ValueError: On every rank, if a point is farther from the mesh than the tolerance.
+    """
+    points = _in_three_dimensions(points, domain.geometry.dim)
+    cells = _Cells(domain, tolerance)
+    tree = geometry.bb_tree(
+        domain, domain.topology.dim, padding=cells.reach.max(initial=0.0), entities=cells.owned
+    )
+    candidates = geometry.compute_collisions_points(tree, points)
+    offers = [cells.best_offer(point, candidates.links(row)) for row, point in enumerate(points)]
+    distances, inputs, chosen = np.reshape([offer[:3] for offer in offers], (-1, 3)).T
+
+    least = total(domain.comm, distances.copy(), MPI.MIN)
+    outside = np.flatnonzero(np.isinf(least))
+    if len(outside):
+        raise ValueError(cells.refusal(points, outside))
+    inputs[distances > least + cells.rounding / 2] = np.inf
+    rows = np.flatnonzero(inputs == total(domain.comm, inputs.copy(), MPI.MIN))
+    positions = np.reshape([offers[row][3] for row in rows], (-1, 3))
+    return Located(rows, chosen[rows].astype(np.int32), positions)
+
+
+def _in_three_dimensions(points: np.ndarray, gdim: int) -> np.ndarray:
+    if points.shape[1] < gdim or points[:, gdim:].any():
+        raise ValueError(
+            f"points have {points.shape[1]} coordinate(s) each, but the mesh has {gdim}: "
+            f"give an array of shape (K, {gdim})"
+        )
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+class _Cells:
+    """This rank's cells, and how far outside each a point may lie."""
+
+    def __init__(self, domain: mesh.Mesh, tolerance: float | None) -> None:
+        self._domain = domain
+        topology, nodes = domain.topology, domain.geometry.x
+        self.owned = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+        self._inputs = topology.original_cell_index
+        self._nodes = domain.geometry.dofmaps[0]
+        self._map = domain.geometry.cmaps[0]
+        self._simplex = len(basix.geometry(domain.basix_cell())) == topology.dim + 1
+        low = total(domain.comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
+        high = total(domain.comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX)
+        extent = float(np.linalg.norm(high - low))
+        self.rounding = _ROUNDING * extent
+        if tolerance is not None:
+            reach = np.full(len(self.owned), tolerance)
+        elif domain.geometry.dim == 1:
+            reach = np.zeros(len(self.owned))  # an interval has no curved surface
+        else:
+            diameters = domain.h(topology.dim, self.owned)
+            reach = np.minimum(_SHARE_OF_CELL * diameters, _SHARE_OF_MESH * extent)
+        self.reach = np.maximum(reach, self.rounding)
+
+    def best_offer(
+        self, point: np.ndarray, cells: np.ndarray
+    ) -> tuple[float, float, int, np.ndarray]:
+        """Distance, input number, local number and nearest point of the best cell in reach."""
+        offers = []
+        for cell in cells:
+            nodes = self._domain.geometry.x[self._nodes[cell]]
+            shift = geometry.compute_distance_gjk(nodes, point)
+            distance = float(np.linalg.norm(shift))
+            if distance > self.reach[cell]:
+                continue
+            if not self._simplex or self._map.degree > 1:
+                # The hull of a curved cell's nodes is not the cell.
+                if self._holds(nodes, point):
+                    distance, shift = 0.0, 0 * shift
+                else:
+                    distance = max(distance, self.rounding)
+            offers.append((distance, float(self._inputs[cell]), cell, point + shift))
+        if not offers:
+            return np.inf, np.inf, -1, point
+        least = min(offer[0] for offer in offers)
+        equals = (offer for offer in offers if offer[0] <= least + self.rounding / 2)
+        return min(equals, key=lambda offer: offer[1])
+
+    def _holds(self, nodes: np.ndarray, point: np.ndarray) -> bool:
+        gdim = self._domain.geometry.dim
+        if gdim != self._domain.topology.dim:
+            return False
+        try:
+            (reference,) = self._map.pull_back(point[None, :gdim].copy(), nodes[:, :gdim].copy())
+        except RuntimeError:
+            return False
+        farthest = reference.sum() if self._simplex else reference.max()
+        return bool(reference.min() >= -_ROUNDING and farthest <= 1 + _ROUNDING)
+
+    def refusal(self, points: np.ndarray, outside: np.ndarray) -> str:
+        """The message for points out of reach. Collective."""
+        row, domain = outside[0], self._domain
+        nearest = (np.inf, 0.0)
+        if len(self.owned):
+            copies = np.tile(points[row], (len(self.owned), 1))
+            squares = geometry.squared_distance(domain, domain.topology.dim, self.owned, copies)
+            nearest = (np.sqrt(squares.min()), self.reach[squares.argmin()])
+        distance, reach = min(domain.comm.allgather(nearest))
+        position = ", ".join(f"{x:g}" for x in points[row, : domain.geometry.dim])
+        others = f" {len(outside) - 1} more point(s) are outside too." if len(outside) > 1 else ""
+        return (
+            f"The point in row {row} (counting from 0), at ({position}), is outside the mesh at a "
+            f"distance of {distance:.3g}; the tolerance there is {reach:.3g}.{others} "
+            "Check the units, or set a larger `tolerance`."
+        )

@@ -1,0 +1,106 @@
+"""Which PETSc solver suits a matrix, and how users override the choice."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from dolfinx import fem
+from petsc4py import PETSc
+
+type Options = Mapping[str, object]
+
+# In unknowns, by the mesh's dimension. benchmarks/solvers.py measures the crossings.
+_PETSC_FACTORS_UP_TO = {1: float("inf"), 2: 50_000, 3: 2_000}
+_DIRECT_UP_TO = {1: float("inf"), 2: 2_000_000, 3: 20_000}
+
+_serial_numbers = itertools.count()
+
+
+class Kind(Enum):
+    """What a solver may assume of a matrix."""
+
+    SYMMETRIC = auto()
+    GENERAL = auto()
+    NEEDS_PIVOTING = auto()
+
+
+@dataclass(frozen=True)
+class SolverChoice:
+    """The solvers for matrices on one space.
+
+    Attributes:
+        space: Gives the size, the dimension and the number of ranks.
+        prefix: Entries of PETSc's options database with this prefix override the defaults.
+        overrides: Options without a prefix, which override both.
+    """
+
+    space: fem.FunctionSpace
+    prefix: str
+    overrides: Options | None = None
+
+    def user_options(self) -> dict[str, object]:
+        """What the user has asked for."""
+        database = PETSc.Options(self.prefix).getAll()
+        return database | {key.lstrip("-"): value for key, value in (self.overrides or {}).items()}
+
+    def options(self, kind: Kind) -> dict[str, object]:
+        """All options for a matrix of this kind."""
+        dofmap, mesh = self.space.dofmap, self.space.mesh
+        size, dim = dofmap.index_map.size_global * dofmap.index_map_bs, mesh.topology.dim
+        element = self.space.ufl_element()
+        suits_multigrid = self.space.value_shape == () and not element.discontinuous
+        user = self.user_options()
+        if "pc_type" in user:
+            direct = user["pc_type"] in ("lu", "cholesky")
+        else:
+            direct = size <= _DIRECT_UP_TO[dim] or not suits_multigrid
+        if not direct:
+            return _multigrid(kind) | user
+        small = mesh.comm.size == 1 and size <= _PETSC_FACTORS_UP_TO[dim]
+        return _factorisation(kind, small, dim) | user
+
+
+def _multigrid(kind: Kind) -> dict[str, object]:
+    return {
+        "ksp_type": "cg" if kind is Kind.SYMMETRIC else "gmres",
+        # Tight enough that chains on different partitions stay together.
+        "ksp_rtol": 1e-12,
+        "ksp_max_it": 1000,
+        "pc_type": "gamg",
+        "pc_gamg_reuse_interpolation": True,
+    }
+
+
+def _factorisation(kind: Kind, small: bool, dim: int) -> dict[str, object]:
+    options: dict[str, object] = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if kind is Kind.SYMMETRIC else "lu",
+        # PETSc's threshold is absolute, and would refuse a permeability in SI units.
+        "pc_factor_zeropivot": 1e-300,
+    }
+    if PETSc.Sys.hasExternalPackage("mumps") and (kind is Kind.NEEDS_PIVOTING or not small):
+        return options | {
+            "pc_factor_mat_solver_type": "mumps",
+            # The analysis is reused, so it must not look at the first matrix's values.
+            "mat_mumps_icntl_6": 0,
+            "mat_mumps_icntl_8": 7 if kind is Kind.NEEDS_PIVOTING else 0,
+            "mat_mumps_icntl_12": 1,
+            "mat_mumps_icntl_14": 200 if kind is Kind.NEEDS_PIVOTING else 30,
+        }
+    return options | {"pc_factor_mat_ordering_type": "rcm" if dim == 1 else "nd"}
+
+
+@contextmanager
+def temporary_prefix(options: Options) -> Iterator[str]:
+    """A new prefix under which PETSc's database holds these options, until the block ends."""
+    prefix = f"rmhmc{next(_serial_numbers)}_"
+    database = PETSc.Options(prefix)
+    for key, value in options.items():
+        database[key] = value
+    try:
+        yield prefix
+    finally:
+        for key in options:
+            del database[key]

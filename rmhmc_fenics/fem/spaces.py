@@ -1,0 +1,84 @@
+"""Between DOLFINx's spaces and Functions, and the owned entries that the package works on."""
+
+import numpy as np
+from dolfinx import fem
+
+from rmhmc_fenics.core.layout import Layout
+from rmhmc_fenics.core.parallel import anywhere
+
+
+def owned_size(space: fem.FunctionSpace) -> int:
+    """The number of degrees of freedom that this rank owns."""
+    return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
+def layout_of(space: fem.FunctionSpace) -> Layout:
+    """The split of the space's degrees of freedom. Collective."""
+    return Layout(space.mesh.comm, owned_size(space))
+
+
+def owned(function: fem.Function) -> np.ndarray:
+    """A copy of the entries that this rank owns."""
+    return function.x.array[: owned_size(function.function_space)].copy()
+
+
+def fill(function: fem.Function, values: np.ndarray) -> None:
+    """Set the owned entries and update the ghosts. Collective."""
+    function.x.array[: len(values)] = values
+    function.x.scatter_forward()
+
+
+def to_function(space: fem.FunctionSpace, values: np.ndarray, name: str) -> fem.Function:
+    """A new Function with these owned entries. Collective."""
+    function = fem.Function(space, name=name)
+    fill(function, values)
+    return function
+
+
+def global_dofs(space: fem.FunctionSpace) -> np.ndarray:
+    """DOLFINx's global number of each owned and ghost degree of freedom."""
+    index_map, size = space.dofmap.index_map, space.dofmap.index_map_bs
+    blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    return (size * blocks[:, None] + np.arange(size)).ravel()
+
+
+def owned_cells(space: fem.FunctionSpace) -> int:
+    """The number of cells that this rank owns."""
+    topology = space.mesh.topology
+    return topology.index_map(topology.dim).size_local
+
+
+def require_space(name: str, space: object) -> None:
+    """Refuse what is not a whole DOLFINx function space in double precision."""
+    if not isinstance(space, fem.FunctionSpace):
+        raise TypeError(f"{name} must be a dolfinx FunctionSpace, got {type(space).__name__}")
+    if len(space.component()):
+        raise ValueError(f"{name} is a view of a larger space: collapse it first")
+    if space.mesh.geometry.x.dtype != np.float64:
+        raise ValueError(f"{name} must be on a mesh with float64 coordinates")
+
+
+def require_same_space(name: str, space: fem.FunctionSpace, expected: fem.FunctionSpace) -> None:
+    """Refuse a space whose degrees of freedom are not those of `expected`. Collective."""
+    if space.mesh is not expected.mesh:
+        raise ValueError(f"{name} and the parameter space are on different meshes")
+    if space.ufl_element() != expected.ufl_element():
+        raise ValueError(
+            f"{name} has the element {space.ufl_element()}, "
+            f"but the parameter space has {expected.ufl_element()}"
+        )
+    if space is not expected and anywhere(
+        space.mesh.comm, not np.array_equal(space.dofmap.list, expected.dofmap.list)
+    ):
+        raise ValueError(f"{name} is numbered unlike the parameter space: use one space for both")
+
+
+def parameter_values(name: str, function: object, space: fem.FunctionSpace) -> np.ndarray:
+    """The owned entries of a user's Function, checked to be finite and in `space`. Collective."""
+    if not isinstance(function, fem.Function):
+        raise TypeError(f"{name} must be a dolfinx Function, got {type(function).__name__}")
+    require_same_space(name, function.function_space, space)
+    values = owned(function)
+    if anywhere(space.mesh.comm, not np.isfinite(values).all()):
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return values
