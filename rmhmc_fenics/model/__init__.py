@@ -1,0 +1,1 @@
+"""The PDE, its derivatives, and what is observed of it."""

@@ -1,0 +1,46 @@
+"""The linearised PDE's matrix with its factorisation, and the count of solves."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.fem.assembly import assemble_into, create_matrix
+from rmhmc_fenics.fem.linear_solver import LinearSolver
+from rmhmc_fenics.fem.solver_choice import SolverChoice
+
+
+class Operator:
+    """One matrix, refilled for each u.
+
+    Attributes:
+        holds: Identifies the point at which the matrix was last filled.
+        constrained: The owned degrees of freedom that have Dirichlet data.
+    """
+
+    def __init__(
+        self, form: fem.Form, bcs: Sequence[fem.DirichletBC], choice: SolverChoice
+    ) -> None:
+        self._form, self._bcs = form, bcs
+        self.solver = LinearSolver(create_matrix(form), choice)
+        parts = [dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)]
+        self.constrained = np.unique(np.concatenate([np.empty(0, dtype=np.int32), *parts]))
+        self.holds: object = None
+        self.solves = 0
+        self.factorisations = 0
+
+    def factor(self, token: object = None) -> None:
+        """Assemble and factor at what the form's Functions hold now."""
+        self.holds = None
+        assemble_into(self.solver.matrix, self._form, self._bcs)
+        self.factorisations += 1
+        self.solver.factor()
+        self.holds = token
+
+    def solve(self, loads: Block, *, transpose: bool = False) -> Block:
+        """Solve for each row, with zero Dirichlet data. Overwrites the constrained loads."""
+        if len(self.constrained):
+            loads[:, self.constrained] = 0.0
+        self.solves += len(loads)
+        return self.solver.solve(loads, transpose=transpose)

@@ -1,0 +1,168 @@
+"""The state at one parameter, and the linearised solves around it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+
+from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.fem.assembly import assemble_into, create_matrix
+from rmhmc_fenics.fem.linear_map import SparseMap
+from rmhmc_fenics.fem.solver_choice import SolverChoice
+from rmhmc_fenics.fem.spaces import fill, to_function
+from rmhmc_fenics.model.forms import Forms, Variation
+from rmhmc_fenics.model.newton import NewtonSolver
+from rmhmc_fenics.model.operator import Operator
+
+type Response = tuple[np.ndarray, np.ndarray]
+"""A direction of the parameter, and the state's derivative along it."""
+
+
+class Workspace:
+    """The matrices, solvers and Functions of one PDE, which its solutions take turns to use."""
+
+    def __init__(
+        self,
+        forms: Forms,
+        bcs: Sequence[fem.DirichletBC],
+        choice: SolverChoice,
+        guess: np.ndarray,
+    ) -> None:
+        self.forms, self.bcs, self.choice, self.guess = forms, bcs, choice, guess
+        self.operator = Operator(forms.operator, bcs, choice)
+        self.functions_hold: object = None
+        self.coupling_holds: object = None
+
+    @cached_property
+    def coupling(self) -> SparseMap:
+        """∂R/∂u."""
+        return SparseMap(create_matrix(self.forms.coupling))
+
+    @cached_property
+    def newton(self) -> NewtonSolver:
+        """The solver for a nonlinear state equation."""
+        return NewtonSolver(self.forms, self.operator, self.choice.user_options())
+
+    def with_boundary_values(self, state: np.ndarray) -> np.ndarray:
+        """A copy of the state with the Dirichlet data put in."""
+        values = self.forms.w.x.array
+        values[: len(state)] = state
+        for bc in self.bcs:
+            bc.set(values)
+        return values[: len(state)].copy()
+
+
+class Solution:
+    """Solves the PDE at u. All methods are collective, and all arrays hold owned entries.
+
+    Any number of solutions may be alive. One that finds the workspace used by another refills it.
+
+    Args:
+        workspace: The PDE's.
+        u: The parameter.
+        start: A warm start for a nonlinear solve.
+        twin: A solution at the same u with the same operator, whose factors are used.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        u: np.ndarray,
+        start: np.ndarray | None = None,
+        twin: "Solution | None" = None,
+    ) -> None:
+        self._workspace, self._forms = workspace, workspace.forms
+        self._twin = twin
+        self._token = object()
+        self.u = u
+        workspace.functions_hold = None
+        fill(self._forms.u, u)
+        self.w = self._solve_linear() if self._forms.is_linear else self._solve_nonlinear(start)
+
+    def state(self) -> fem.Function:
+        """The state as a new Function."""
+        return to_function(self._forms.w.function_space, self.w, "w")
+
+    def tangents(self, directions: Block) -> Block:
+        """The state's derivative along each direction. One solve each."""
+        return self.forward_solve(self._coupling().apply(directions))
+
+    def forward_solve(self, sources: Block) -> Block:
+        """For each row s, the x with (∂R/∂w) x + s = 0."""
+        return self._operator().solve(-sources)
+
+    def adjoint_solve(self, sources: Block) -> Block:
+        """For each row s, the λ with (∂R/∂w)ᵀ λ + s = 0."""
+        return self._operator().solve(-sources, transpose=True)
+
+    def gradient(self, adjoint: np.ndarray) -> np.ndarray:
+        """(∂R/∂u)ᵀ λ for one λ, without the cost of assembling the matrix."""
+        self._load()
+        fill(self._forms.adjoint, adjoint)
+        return self._forms.gradient.assemble()
+
+    def gradients(self, adjoints: Block) -> Block:
+        """(∂R/∂u)ᵀ λ for each row."""
+        return self._coupling().apply_transpose(adjoints)
+
+    def varied(self, adjoint: np.ndarray, response: Response) -> tuple[np.ndarray, np.ndarray]:
+        """How (∂R/∂w)ᵀ λ and (∂R/∂u)ᵀ λ change along a response, at fixed λ."""
+        self._load()
+        fill(self._forms.adjoint, adjoint)
+        _set(self._forms.first, response)
+        return self._forms.varied_adjoint_load.assemble(), self._forms.varied_gradient.assemble()
+
+    def second_order_source(self, first: Response, second: Response) -> np.ndarray:
+        """The source whose forward solve is the state's second derivative."""
+        self._load()
+        _set(self._forms.first, first)
+        _set(self._forms.second, second)
+        return self._forms.twice_varied_residual.assemble()
+
+    def _solve_linear(self) -> np.ndarray:
+        workspace = self._workspace
+        if self._twin is None:
+            workspace.operator.factor(self._token)
+        source = self._forms.residual_at_zero.assemble(self._forms.operator, workspace.bcs)
+        (state,) = self.forward_solve(source[None])
+        return workspace.with_boundary_values(state) if workspace.bcs else state
+
+    def _solve_nonlinear(self, start: np.ndarray | None) -> np.ndarray:
+        workspace = self._workspace
+        try:
+            first = workspace.with_boundary_values(workspace.guess if start is None else start)
+            return workspace.newton.solve(first, self._token)
+        except SolveError as error:
+            if start is None:
+                raise SolveError(f"{error} A better `initial_guess` may help.", error.kind) from None
+        return self._solve_nonlinear(None)
+
+    def _load(self) -> None:
+        if self._workspace.functions_hold is not self._token:
+            fill(self._forms.u, self.u)
+            fill(self._forms.w, self.w)
+            self._workspace.functions_hold = self._token
+
+    def _operator(self) -> Operator:
+        if self._twin is not None:
+            return self._twin._operator()
+        operator = self._workspace.operator
+        if operator.holds is not self._token:
+            self._load()
+            operator.factor(self._token)
+        return operator
+
+    def _coupling(self) -> SparseMap:
+        workspace = self._workspace
+        if workspace.coupling_holds is not self._token:
+            self._load()
+            assemble_into(workspace.coupling.matrix, self._forms.coupling)
+            workspace.coupling_holds = self._token
+        return workspace.coupling
+
+
+def _set(variation: Variation, response: Response) -> None:
+    fill(variation.u, response[0])
+    fill(variation.w, response[1])

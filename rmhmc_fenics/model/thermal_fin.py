@@ -1,0 +1,74 @@
+"""The paper's model problem."""
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from numpy.typing import ArrayLike
+
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.parallel import anywhere, together
+from rmhmc_fenics.fem.solver_choice import Options
+from rmhmc_fenics.fem.spaces import require_space
+from rmhmc_fenics.model.pde import PDE
+
+_ROOT, _COOLED = 1, 2
+
+
+def thermal_fin(
+    V: fem.FunctionSpace,
+    root_facets: ArrayLike,
+    biot: float = 0.1,
+    quadrature_degree: int = 4,
+    parameter_space: fem.FunctionSpace | None = None,
+    *,
+    flux: float = 1.0,
+    petsc_options: Options | None = None,
+) -> PDE:
+    """Heat conduction with conductivity exp(u): heated at the root, cooled everywhere else.
+
+    Args:
+        V: The space of the temperature w, which is measured above the ambient one.
+        root_facets: This rank's indices of the boundary facets through which heat enters.
+        biot: The rest of the boundary loses the heat biot · w.
+        quadrature_degree: Of all integrals. Raise it if u varies by more than about 2 in a cell.
+        parameter_space: The space of u. By default V.
+        flux: The heat that enters per unit of the root's area.
+        petsc_options: As for `PDE`.
+    """
+    require_space("V", V)
+    domain = V.mesh
+    cooling = fem.Constant(domain, checks.positive("biot (the Biot number Bi)", biot))
+    heating = fem.Constant(domain, checks.one_or_each("flux", flux, 1)[0])
+    ds = ufl.ds(domain=domain, subdomain_data=_boundary_tags(domain, root_facets))
+
+    def residual(w: fem.Function, u: fem.Function, v: ufl.Argument) -> ufl.Form:
+        conduction = ufl.exp(u) * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
+        return conduction + cooling * w * v * ds(_COOLED) - heating * v * ds(_ROOT)
+
+    return PDE(
+        residual,
+        V,
+        parameter_space,
+        quadrature_degree=quadrature_degree,
+        petsc_options=petsc_options,
+    )
+
+
+def _boundary_tags(domain: mesh.Mesh, root_facets: ArrayLike) -> mesh.MeshTags:
+    topology, dim = domain.topology, domain.topology.dim - 1
+    topology.create_connectivity(dim, dim + 1)
+    facets = topology.index_map(dim)
+    boundary = mesh.exterior_facet_indices(topology)
+    with together(domain.comm):
+        root = np.asarray(root_facets)
+        if root.size and root.dtype.kind not in "iu":
+            raise TypeError(f"root_facets must be facet indices, got values of type {root.dtype}")
+        is_ghost = (root >= facets.size_local) & (root < facets.size_local + facets.num_ghosts)
+        if not np.isin(root[~is_ghost], boundary).all():
+            raise ValueError("root_facets holds a facet that is not on the mesh's boundary")
+    is_root = np.isin(boundary, root)
+    if not anywhere(domain.comm, is_root.any()):
+        raise ValueError("There is no root facet: root_facets is empty on every rank")
+    if not anywhere(domain.comm, not is_root.all()):
+        raise ValueError("root_facets covers the whole boundary, so no heat can leave the fin")
+    return mesh.meshtags(domain, dim, boundary, np.where(is_root, _ROOT, _COOLED).astype(np.int32))
