@@ -1,0 +1,1 @@
+"""Gaussian priors, each a mean and a square root of its covariance."""

@@ -1,0 +1,175 @@
+"""The paper's prior: a power of an elliptic operator as the covariance."""
+
+import math
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.parallel import free_dropped
+from rmhmc_fenics.fem import spaces
+from rmhmc_fenics.fem.assembly import assemble_matrix
+from rmhmc_fenics.fem.linear_map import Product
+from rmhmc_fenics.fem.numbering import NaturalOrder
+from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
+from rmhmc_fenics.prior import factors
+from rmhmc_fenics.prior.base import Prior
+from rmhmc_fenics.prior.interpolation import interpolation_map
+from rmhmc_fenics.prior.pencil import Pencil
+
+# The sizes up to which one dense product is quicker than the sparse solves.
+_DENSE_UP_TO = 500
+_DENSE_UP_TO_IF_FRACTIONAL = 1500
+_DENSE_AT_MOST = 5000
+
+
+class GaussianPrior(Prior):
+    """A Gaussian field with covariance α⁻¹ (reaction - div diffusion grad)⁻ˢ. Collective.
+
+    On a discontinuous space the field is made with linear elements and then interpolated.
+
+    Args:
+        Q: The parameter's space.
+        alpha: Divides the covariance.
+        s: Any real number above half the mesh's dimension. An even one is the cheapest.
+        mean: A number or a Function in Q.
+        diffusion: A positive number, or a symmetric positive definite gdim×gdim matrix.
+        reaction: A number, which may be zero only if `robin` is not.
+        robin: The boundary condition is diffusion·∂u/∂n + robin·u = 0.
+        modes: Keep only this many terms of the Karhunen-Loève series, and any further ones with
+            the same eigenvalue as the last.
+        method: "eigen", "sparse" or "auto". They give the same prior and the same draws.
+        petsc_options: KSP and PC options, without a prefix, for the sparse solves.
+
+    Attributes:
+        method: The method in use.
+        solves_per_gradient: The sparse solves that the prior adds to each gradient.
+    """
+
+    def __init__(
+        self,
+        Q: fem.FunctionSpace,
+        alpha: float,
+        s: float,
+        mean: float | fem.Function = 0.0,
+        diffusion: ArrayLike = 1.0,
+        reaction: float = 1.0,
+        robin: float = 0.0,
+        *,
+        modes: int | None = None,
+        method: str = "auto",
+        petsc_options: Options | None = None,
+    ) -> None:
+        spaces.require_space("Q", Q)
+        if Q.value_shape != ():
+            raise ValueError("Q must be a scalar space")
+        dim = Q.mesh.topology.dim
+        scale = checks.positive("alpha", alpha) ** -0.5
+        if checks.one_or_each("s", s, 1)[0] <= dim / 2:
+            raise ValueError(
+                f"s must be above dim/2 = {dim / 2:g} on this {dim}D mesh, got s = {s}: "
+                "otherwise the variance grows without bound as the mesh is refined"
+            )
+        centre = _mean_values(mean, Q)
+        order = NaturalOrder(Q)
+        free_dropped(order.dofs.comm)
+        smooth = order
+        if Q.ufl_element().discontinuous:
+            smooth = NaturalOrder(fem.functionspace(Q.mesh, ("Lagrange", 1)))
+        self.method = _chosen_method(method, smooth.dofs.size, s, modes)
+        choice = SolverChoice(smooth.space, "rmhmc_prior_", dict(petsc_options or {}))
+        pencil = Pencil(*_matrices(smooth.space, diffusion, reaction, robin), smooth, choice)
+
+        latent, solves = smooth.layout, 0
+        if modes is not None:
+            factor, latent = factors.truncated(pencil, s, scale, modes)
+        elif self.method == "eigen":
+            factor = factors.by_eigenpairs(pencil, s, scale)
+        else:
+            factor, solves = factors.by_sparse_solves(pencil, s, scale)
+        self.solves_per_gradient = 2 * solves
+        if smooth is not order:
+            factor = Product(factor, interpolation_map(smooth, order))
+        super().__init__(order, centre, factor, latent)
+
+    @classmethod
+    def matern(
+        cls,
+        Q: fem.FunctionSpace,
+        std: float,
+        correlation_length: float,
+        smoothness: float | None = None,
+        mean: float | fem.Function = 0.0,
+        *,
+        boundary: str = "robin",
+        petsc_options: Options | None = None,
+    ) -> "GaussianPrior":
+        """The Matérn field with these properties, which hold away from the boundary.
+
+        Args:
+            Q, mean, petsc_options: As for the constructor.
+            std: The standard deviation at a point.
+            correlation_length: The distance at which the correlation has fallen to about 0.14.
+            smoothness: Matérn's ν, which is s - dim/2. By default the one that makes s = 2.
+            boundary: "robin" keeps the deviation near `std` up to the boundary. With "neumann"
+                it is √2 times that on a face, and more in corners and thin parts.
+        """
+        spaces.require_space("Q", Q)
+        half = Q.mesh.topology.dim / 2
+        nu = 2 - half if smoothness is None else checks.positive("smoothness", smoothness)
+        length = checks.positive("correlation_length", correlation_length) / math.sqrt(8 * nu)
+        variance = math.gamma(nu) / math.gamma(nu + half) / (4 * math.pi * length**2) ** half
+        absorbs = checks.one_of("boundary", boundary, ("robin", "neumann")) == "robin"
+        return cls(
+            Q,
+            alpha=variance / checks.positive("std", std) ** 2,
+            s=nu + half,
+            mean=mean,
+            diffusion=length**2,
+            robin=length / 1.42 if absorbs else 0.0,  # Roininen, Huttunen and Lasanen 2014
+            petsc_options=petsc_options,
+        )
+
+
+def _mean_values(mean: float | fem.Function, space: fem.FunctionSpace) -> np.ndarray:
+    if isinstance(mean, fem.Function):
+        return spaces.parameter_values("mean", mean, space)
+    return np.full(spaces.owned_size(space), checks.one_or_each("mean", mean, 1)[0])
+
+
+def _chosen_method(method: str, size: int, s: float, modes: int | None) -> str:
+    checks.one_of("method", method, ("auto", "eigen", "sparse"))
+    if modes is not None:
+        if checks.count("modes", modes) > size:
+            raise ValueError(f"modes is {modes}, but the prior has only {size}")
+        if method == "sparse":
+            raise ValueError("modes needs eigenpairs, so method cannot be 'sparse'")
+        return "eigen"
+    if method == "eigen" and size > _DENSE_AT_MOST:
+        raise ValueError(f"method='eigen' is dense: {size} parameters are over {_DENSE_AT_MOST}")
+    if method != "auto":
+        return method
+    return "eigen" if size <= (_DENSE_UP_TO_IF_FRACTIONAL if s % 2 else _DENSE_UP_TO) else "sparse"
+
+
+def _matrices(
+    space: fem.FunctionSpace, diffusion: ArrayLike, reaction: float, robin: float
+) -> tuple:
+    mesh, gdim = space.mesh, space.mesh.geometry.dim
+    tensor = checks.finite_array("diffusion", diffusion)
+    if tensor.ndim == 0:
+        tensor = checks.positive("diffusion", float(tensor)) * np.eye(gdim)
+    checks.covariance_root("diffusion", tensor, gdim)
+    reaction = checks.positive("reaction", reaction, or_zero=True)
+    robin = checks.positive("robin", robin, or_zero=True)
+    if reaction == robin == 0:
+        raise ValueError("reaction and robin cannot both be zero: the operator would be singular")
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    stiffness = (
+        ufl.inner(fem.Constant(mesh, tensor.copy()) * ufl.grad(u), ufl.grad(v)) * ufl.dx
+        + fem.Constant(mesh, reaction) * u * v * ufl.dx
+        + fem.Constant(mesh, robin) * u * v * ufl.ds
+    )
+    return assemble_matrix(stiffness), assemble_matrix(u * v * ufl.dx)
