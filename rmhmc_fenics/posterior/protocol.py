@@ -1,0 +1,58 @@
+"""All that the samplers know of a problem. Every method is collective.
+
+The unknown z has a standard normal prior, and the posterior is exp(-½|z|² - ½|f(z)|²), where f is
+the noise-scaled residual of K readings. J is its K×N Jacobian, and I + JᵀJ the Fisher metric.
+Any method may raise a StepError.
+"""
+
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from rmhmc_fenics.core.layout import Block, Layout
+
+
+class Rows(Protocol):
+    """The gradients Jᵀyⱼ of a few combinations yⱼ·f of the readings."""
+
+    values: Block
+
+    def curvature(self, directions: Block, weights: np.ndarray) -> PETSc.Vec:
+        """Σⱼ Hⱼaⱼ + Jᵀ·weights, with Hⱼ the Hessian of yⱼ·f and aⱼ row j of `directions`."""
+
+
+class Point(Protocol):
+    """The target at one position, which is never changed."""
+
+    position: PETSc.Vec
+    residual: np.ndarray
+    potential: float
+    """½|z|² + ½|f|²."""
+
+    def gradient(self) -> PETSc.Vec:
+        """Of the potential. It is computed once, and must not be changed."""
+
+    def hessian(self, direction: np.ndarray) -> np.ndarray:
+        """The action of the Hessian of ½|f|²."""
+
+    def push(self, directions: Block) -> np.ndarray:
+        """Ja for each row a."""
+
+    def rows(self, weights: np.ndarray) -> Rows:
+        """Jᵀy for each row y."""
+
+    def expansion(self) -> tuple[np.ndarray, np.ndarray]:
+        """J and f's second derivatives (K×N×N), whole on every rank."""
+
+    def watched(self) -> np.ndarray:
+        """A few values of the field that z stands for, by which mixing is judged."""
+
+
+class Target(Protocol):
+    """A posterior."""
+
+    layout: Layout
+
+    def at(self, position: PETSc.Vec) -> Point:
+        """The target there: a function of the position alone."""
