@@ -1,0 +1,1 @@
+"""Markov transitions on PETSc vectors. Nothing here knows of meshes or forms."""

@@ -1,0 +1,69 @@
+"""The Fisher metric of a small problem with its derivative, as dense arrays on every rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmhmc_fenics.core.errors import Failure, StepError
+from rmhmc_fenics.core.layout import Layout, as_block
+from rmhmc_fenics.posterior.protocol import Point
+from rmhmc_fenics.samplers.dynamics import Site
+
+_TENSOR_UP_TO = 100
+
+
+def require_small(sampler: str, size: int) -> None:
+    """Refuse a problem whose tensor would take N²/2 assemblies per step."""
+    if size > _TENSOR_UP_TO:
+        raise ValueError(
+            f"{sampler} forms the whole N×N×N derivative of the metric, which is too large at "
+            f"{size} parameters (the limit is {_TENSOR_UP_TO}). LiftedRMHMC has the same metric at "
+            "any size; SplitHMC, SimplifiedRMHMC and SimplifiedRMMALA need no tensor either."
+        )
+
+
+@dataclass(frozen=True)
+class Geometry(Site):
+    """A point with G = I + JᵀJ.
+
+    Attributes:
+        position: z.
+        gradient: Of the potential.
+        metric: G.
+        inverse: G⁻¹.
+        derivative: Entry [k, i, j] is ∂Gᵢⱼ/∂zₖ.
+    """
+
+    position: np.ndarray
+    gradient: np.ndarray
+    metric: np.ndarray
+    inverse: np.ndarray
+    derivative: np.ndarray
+
+    @classmethod
+    def at(cls, layout: Layout, point: Point) -> "Geometry":
+        """N + K PDE solves."""
+        jacobian, second = point.expansion()
+        (position,) = layout.gather(as_block(point.position))
+        metric = jacobian.T @ jacobian + np.eye(layout.size)
+        half = second.T @ jacobian
+        gradient = position + point.residual @ jacobian
+        inverse = solve(metric, np.eye(layout.size))
+        return cls(point, position, gradient, metric, inverse, half + half.swapaxes(1, 2))
+
+    def christoffel_trace(self) -> np.ndarray:
+        """Σᵢⱼ G⁻¹ᵢⱼ Γᵏᵢⱼ."""
+        lowered = np.einsum("ij,imj->m", self.inverse, self.derivative) - self.volume_gradient()
+        return self.inverse @ lowered
+
+    def volume_gradient(self) -> np.ndarray:
+        """The gradient of ½ log det G."""
+        return self.derivative.reshape(len(self.position), -1) @ self.inverse.ravel() / 2
+
+
+def solve(matrix: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """A dense solve whose failure is a rejection."""
+    try:
+        return np.linalg.solve(matrix, load)
+    except np.linalg.LinAlgError:
+        raise StepError("A matrix of the integrator is singular.", Failure.OVERFLOW) from None

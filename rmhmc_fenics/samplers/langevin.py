@@ -1,0 +1,61 @@
+"""The proposal of Riemann manifold MALA. Its "momentum" is the proposal's white noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from rmhmc_fenics.core.layout import combine
+from rmhmc_fenics.core.noise import Noise
+from rmhmc_fenics.posterior.metric import Metric
+from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.spectrum import exact_fisher
+from rmhmc_fenics.samplers.dynamics import Phase, Site
+from rmhmc_fenics.samplers.geometry import Geometry
+
+
+@dataclass(frozen=True)
+class Drift(Site):
+    """From here the proposal has the mean z + ε²·drift and the covariance ε²G⁻¹."""
+
+    metric: Metric
+    drift: PETSc.Vec
+
+
+class Langevin:
+    """Simplified RMMALA, which treats the local metric as constant."""
+
+    def __init__(self, target: Target) -> None:
+        self._target, self._layout = target, target.layout
+
+    def site(self, point: Point) -> Drift:
+        metric = exact_fisher(self._layout, point).metric
+        drift = metric.times(-1.0, point.gradient())
+        drift.scale(-0.5)
+        return Drift(point, metric, drift)
+
+    def launch(self, site: Drift, noise: Noise) -> Phase[Drift, PETSc.Vec]:
+        return _phase(site, self._layout.vector(noise.block(self._layout)[0]))
+
+    def step(self, phase: Phase[Drift, PETSc.Vec], size: float) -> Phase[Drift, PETSc.Vec]:
+        start = phase.site
+        move = combine(size**2, start.drift, size, start.metric.times(-0.5, phase.momentum))
+        end = self.site(self._target.at(combine(1.0, start.point.position, 1.0, move)))
+        # Minus the noise with which the proposal from the end would return.
+        return _phase(end, end.metric.times(0.5, combine(1 / size, move, size, end.drift)))
+
+
+class ChristoffelLangevin(Langevin):
+    """RMMALA, with the Christoffel term as the paper prints it."""
+
+    def site(self, point: Point) -> Drift:
+        layout, geometry = self._layout, Geometry.at(self._layout, point)
+        drift = -geometry.inverse @ geometry.gradient / 2 - geometry.christoffel_trace()
+        values, vectors = np.linalg.eigh(np.nan_to_num(geometry.metric))
+        metric = Metric(layout, values - 1, layout.local(vectors.T))
+        return Drift(point, metric, layout.vector(layout.local(drift)))
+
+
+def _phase(site: Drift, noise: PETSc.Vec) -> Phase[Drift, PETSc.Vec]:
+    extra = noise.dot(noise) - site.metric.log_determinant()
+    return Phase(site, noise, site.point.potential + extra / 2)
