@@ -1,0 +1,20 @@
+"""Riemann manifold Hamiltonian Monte Carlo for PDE inverse problems, on FEniCSx."""
+
+from rmhmc_fenics.core.startup import start as _start
+
+_start()
+
+from rmhmc_fenics.core.errors import SamplingWarning, SolveError, StorageError
+from rmhmc_fenics.core.version import VERSION as __version__
+from rmhmc_fenics.model.observations import FunctionalObservations, PointObservations
+from rmhmc_fenics.model.pde import PDE
+from rmhmc_fenics.model.thermal_fin import thermal_fin
+from rmhmc_fenics.posterior.laplace import Laplace
+from rmhmc_fenics.posterior.map_point import find_map
+from rmhmc_fenics.posterior.posterior import Posterior
+from rmhmc_fenics.prior.gaussian import GaussianPrior
+from rmhmc_fenics.prior.regions import RegionPrior
+from rmhmc_fenics.samplers.paper import RMHMC, RMMALA, SimplifiedRMHMC, SimplifiedRMMALA
+from rmhmc_fenics.samplers.self_tuning import PCN, LiftedRMHMC, SplitHMC
+from rmhmc_fenics.run import Run
+from rmhmc_fenics.sampling import load, sample

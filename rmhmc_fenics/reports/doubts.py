@@ -1,0 +1,107 @@
+"""The reasons not to trust a run, each with what to try next."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import chdtrc
+
+from rmhmc_fenics.reports import costs
+from rmhmc_fenics.runs.record import Record
+
+# The customary 1.01 is for one quantity. Among dozens, a healthy run often has one above it.
+_HIGH_R_HAT = 1.05
+_LOW_ESS_PER_CHAIN = 100
+_HIGH_MISSED_EIGENVALUE = 1.0
+_UNLIKELY = 1e-4
+_MANY_UNSOLVED_STEPS = 0.2
+
+
+def reasons(record: Record, labels: list[str], table: dict[str, np.ndarray]) -> Iterator[str]:
+    """All that apply."""
+    wanted = record.about["settings"]["draws"]
+    if min(record.completed) < wanted:
+        yield (
+            f"The run is unfinished: its chains have {record.completed} of {wanted} draws. If it "
+            "was given a path, the same call resumes it."
+        )
+    yield from _of_setup(record)
+    if record.draws:
+        yield from _of_mixing(record, labels, table)
+        yield from _of_failures(record)
+        yield from _of_fit(record)
+
+
+def _of_setup(record: Record) -> Iterator[str]:
+    if trouble := record.about.get("trouble"):
+        yield (
+            f"The search for the MAP point did not converge: {trouble}. The draws are still exact, "
+            "but may mix slowly. Run check_derivatives, and check the prior's mean and the units."
+        )
+    if (missed := record.about.get("missed", 0)) > _HIGH_MISSED_EIGENVALUE:
+        yield (
+            f"The rank is too low for the spectrum: the metric lacks an eigenvalue of about "
+            f"{missed:.3g}, which shortens the steps. Raise `rank`."
+        )
+
+
+def _of_mixing(record: Record, labels: list[str], table: dict[str, np.ndarray]) -> Iterator[str]:
+    accepted = record.read("sample_stats/accepted").sum(axis=1)
+    stuck = [chain for chain, count in zip(record.chains, accepted, strict=True) if not count]
+    if stuck:
+        yield (
+            f"Chain(s) {stuck} never moved: every proposal was rejected, so the draws say nothing "
+            "of the posterior. Lower `step_size`, or leave it out to have it tuned."
+        )
+    r_hat = np.nan_to_num(table["r_hat"], nan=0.0, posinf=np.inf)
+    if r_hat.max() > _HIGH_R_HAT:
+        yield (
+            f"R-hat is {r_hat.max():.2f} for {labels[r_hat.argmax()]}: the chains, or the parts of "
+            "one, disagree. Use more warm-up and draws. If it stays high, the posterior may have "
+            "several modes: look at the traces."
+        )
+    sizes = np.fmin(table["ess_bulk"], table["ess_tail"])
+    enough = _LOW_ESS_PER_CHAIN * min(len(record.chains), 4)
+    if np.isnan(sizes).all():
+        if not stuck:
+            yield "The effective sample size (ESS) is too low to be estimated. Use more draws."
+    elif np.nanmin(sizes) < enough:
+        yield (
+            f"The effective sample size (ESS) is only {np.nanmin(sizes):.0f} for "
+            f"{labels[np.nanargmin(sizes)]}; errors and intervals are unreliable below {enough}. "
+            "Use more draws, or another sampler (see docs/samplers.md)."
+        )
+
+
+def _of_failures(record: Record) -> Iterator[str]:
+    counts, proposals = costs.failures(record), costs.transitions(record)
+    smaller = "Raise `target_acceptance`, or lower `step_size`"
+    if counts["diverged"]:
+        yield (
+            f"{counts['diverged']} of {proposals} trajectories diverged, so sharply curved parts of "
+            f"the posterior may be visited too rarely. {smaller}, or try LiftedRMHMC."
+        )
+    if failed := counts["solve_failed"] + counts["overflow"]:
+        yield (
+            f"In {failed} of {proposals} proposals a PDE solve failed or overflowed. They were "
+            f"rejected, so the draws leave out such parameters. {smaller}; if failures remain, "
+            "check `petsc_options` and `initial_guess`, or narrow the prior."
+        )
+    unsolved = counts["not_converged"] + counts["not_reversible"]
+    if unsolved > _MANY_UNSOLVED_STEPS * proposals:
+        yield (
+            f"In {unsolved} of {proposals} trajectories an implicit step did not converge or did "
+            f"not reverse. {smaller}."
+        )
+
+
+def _of_fit(record: Record) -> Iterator[str]:
+    readings = len(record.constants["observed_data/readings"])
+    squares = 2 * record.read("sample_stats/misfit")
+    # The posterior predictive p-value of the sum of squared residuals.
+    if chdtrc(readings, squares).mean() < _UNLIKELY:
+        yield (
+            f"The model cannot fit the data at the stated noise: the residuals are "
+            f"{np.sqrt(squares.mean() / readings):.3g} times as large, so the posterior is too "
+            "confident. Check `noise_std`, the units, outliers, the boundary conditions, and "
+            "whether the prior is too narrow."
+        )

@@ -1,0 +1,36 @@
+"""Fields for ParaView."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from dolfinx import fem, io
+
+from rmhmc_fenics.core.parallel import on_root
+from rmhmc_fenics.fem.spaces import require_same_space
+from rmhmc_fenics.reports import fields
+from rmhmc_fenics.runs.record import MAP, Record
+
+
+def write_fields(
+    record: Record, path: str | os.PathLike, extra: Sequence[fem.Function], levels: list[float]
+) -> None:
+    """One data set with all the fields that the run can give. Collective."""
+    order, file = record.order, Path(path)
+    if file.suffix != ".pvd":
+        raise ValueError(f"The fields' file must end in .pvd, got {file}")
+    for function in extra:
+        require_same_space("An extra field", function.function_space, order.space)
+    moments = fields.moments(record)
+    named = {"mean": moments.mean, "std": moments.std()}
+    if MAP in record.constants:
+        named["map"] = record.constants[MAP]
+    if fields.has_field(record) and levels:
+        rows = fields.quantiles(record, levels)
+        named |= {f"quantile_{level:g}": row for level, row in zip(levels, rows, strict=True)}
+    functions = [order.function(values, name) for name, values in named.items()]
+    # DOLFINx would report a failure to write on one rank only, or not at all.
+    on_root(order.layout.comm, lambda: file.parent.mkdir(parents=True, exist_ok=True))
+    on_root(order.layout.comm, file.touch)
+    with io.VTKFile(order.space.mesh.comm, file, "w") as output:
+        output.write_function([*functions, *extra])

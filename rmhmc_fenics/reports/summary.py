@@ -1,0 +1,89 @@
+"""A run in numbers and words."""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmhmc_fenics.reports import costs, doubts, mixing
+from rmhmc_fenics.runs.record import Record
+
+_MOST_PARAMETER_ROWS = 12
+_FORMATS = {"mean": ".4g", "std": ".3g", "mcse_mean": ".2g", "r_hat": ".3f"}
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Print it, or read its fields.
+
+    Attributes:
+        table: For each probe, coefficient, quantity and "lp": mean, std, mcse_mean, ess_bulk,
+            ess_tail, ess_square (the bulk ESS of the squared deviation) and r_hat.
+        min_ess: The least ess_bulk or ess_square of u.
+        max_r_hat: The largest rank-normalised R-hat.
+        warnings: Empty for a healthy run.
+    """
+
+    table: dict[str, dict[str, float]]
+    min_ess: float
+    max_r_hat: float
+    acceptance_rate: float
+    failures: dict[str, int]
+    pde_solves: dict[str, int]
+    seconds: dict[str, float]
+    warnings: list[str]
+    _title: str
+    _shown: list[str]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self._shown))
+        columns = list(self.table[self._shown[0]])
+        lines = [self._title, " " * width + "".join(f"{name:>11}" for name in columns)]
+        for label in self._shown:
+            row = self.table[label]
+            cells = (f"{row[name]:>11{_FORMATS.get(name, '.0f')}}" for name in columns)
+            lines.append(f"{label:<{width}}{''.join(cells)}")
+        if hidden := len(self.table) - len(self._shown):
+            lines.append(f"({hidden} values of u that mix better are left out; see .table)")
+        failures = [f"{count} {kind}" for kind, count in self.failures.items() if count]
+        lines += [
+            f"Acceptance {self.acceptance_rate:.2f}, min ESS {self.min_ess:.0f}, "
+            f"max R-hat {self.max_r_hat:.3f}, failures: {', '.join(failures) or 'none'}",
+            "PDE solves: "
+            + ", ".join(f"{count:,} {phase}" for phase, count in self.pde_solves.items())
+            + f"; {self.pde_solves['sampling'] / self.min_ess:,.1f} per effective draw",
+            "Seconds: " + ", ".join(f"{time:.1f} {phase}" for phase, time in self.seconds.items()),
+        ]
+        lines += [textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self.warnings]
+        return "\n".join(lines)
+
+
+def summarise(record: Record) -> Summary:
+    """Not collective."""
+    scalars = mixing.scalars(record)
+    columns, labels = mixing.diagnostics(scalars.draws), _distinct(scalars.labels)
+    sizes = np.minimum(columns["ess_bulk"], columns["ess_square"])[: scalars.of_parameter]
+    slowest = np.sort(np.argsort(sizes)[:_MOST_PARAMETER_ROWS])
+    name = record.about["sampler"]["name"]
+    return Summary(
+        {
+            label: {name: float(column[row]) for name, column in columns.items()}
+            for row, label in enumerate(labels)
+        },
+        float(np.fmin.reduce(sizes)),
+        float(np.fmax.reduce(columns["r_hat"])),
+        costs.acceptance_rate(record),
+        costs.failures(record),
+        costs.pde_solves(record),
+        costs.seconds(record),
+        list(doubts.reasons(record, labels, columns)),
+        f"{name}: {len(record.chains)} chain(s) of {record.draws} draws",
+        [labels[row] for row in slowest] + labels[scalars.of_parameter :],
+    )
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    """Probes can agree in the digits shown."""
+    return [
+        label if labels.count(label) == 1 else f"{label} #{row}" for row, label in enumerate(labels)
+    ]

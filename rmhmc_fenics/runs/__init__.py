@@ -1,0 +1,1 @@
+"""The chain loop, and where its draws go."""

@@ -1,0 +1,99 @@
+"""One chain: its sampler, its counts, and the draws that it has not handed over yet."""
+
+import time
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.snapshot import Snapshot
+from rmhmc_fenics.model.forward_map import ForwardMap
+from rmhmc_fenics.runs.moments import Moments
+from rmhmc_fenics.runs.recorder import FIELD, Recorder, Row, Tally
+from rmhmc_fenics.runs.settings import Settings
+from rmhmc_fenics.samplers.walker import Walker
+
+
+@dataclass
+class Cost:
+    """What a chain has spent. The solves of its sampling phase are kept with each draw."""
+
+    start_solves: int = 0
+    warmup_solves: int = 0
+    warmup_seconds: float = 0.0
+    sampling_seconds: float = 0.0
+
+
+class Chain:
+    """Starts anew, or goes on from a snapshot. All methods are collective."""
+
+    def __init__(
+        self,
+        index: int,
+        walker: Walker,
+        model: ForwardMap,
+        recorder: Recorder,
+        settings: Settings,
+        saved: tuple[Snapshot, Snapshot] | None,
+    ) -> None:
+        self.index = index
+        self._walker, self._model = walker, model
+        self._recorder, self._settings = recorder, settings
+        self.rows: list[Row] = []
+        self.iteration, self.cost, self._tally = 0, Cost(), Tally()
+        self.moments = Moments.empty(recorder.order.layout.local_size)
+        if saved is None:
+            before = model.solves
+            walker.start(Noise(settings.seed, Purpose.START, index))
+            self.cost.start_solves = model.solves - before
+        else:
+            own, walker_state = saved
+            walker.restore(walker_state)
+            self.iteration, self._tally = own.facts["iteration"], Tally(**own.facts["tally"])
+            self.cost, self.moments = totals_in(own)
+
+    @property
+    def draws(self) -> int:
+        """The draws kept so far."""
+        return max(self.iteration - self._settings.warmup, 0) // self._settings.thin
+
+    def advance(self) -> bool:
+        """Make one transition, and say whether it was accepted."""
+        settings, began, before = self._settings, time.perf_counter(), self._model.solves
+        noise = Noise(settings.seed, Purpose.TRANSITION, self.index, self.iteration)
+        with np.errstate(all="ignore"):  # an overflow is counted as a failure
+            transition = self._walker.advance(self.iteration, noise)
+        if self.iteration < settings.warmup:
+            self.cost.warmup_solves += self._model.solves - before
+            self.cost.warmup_seconds += time.perf_counter() - began
+        else:
+            self._tally.add(transition, self._model.solves - before)
+            if (self.iteration + 1 - settings.warmup) % settings.thin == 0:
+                self._keep(self._recorder.row(transition, self._tally, self.index, self.draws))
+            self.cost.sampling_seconds += time.perf_counter() - began
+        self.iteration += 1
+        return transition.accepted
+
+    def take_rows(self) -> tuple[int, Row]:
+        """Hand over the waiting draws: the number of the first, and each variable's stack."""
+        rows, self.rows = self.rows, []
+        stacks = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
+        return self.draws - len(rows), stacks
+
+    def snapshots(self) -> tuple[Snapshot, Snapshot]:
+        """Its own state, in the field's layout, and its sampler's, in that of z."""
+        facts = {"iteration": self.iteration, "tally": asdict(self._tally)}
+        facts |= {"cost": asdict(self.cost), "count": self.moments.count}
+        moments = np.array([self.moments.mean, self.moments.squares])
+        return Snapshot(facts, spread={"moments": moments}), self._walker.snapshot()
+
+    def _keep(self, row: Row) -> None:
+        self._tally = Tally()
+        if not self._settings.keep_field:
+            self.moments += Moments.of(row.pop(FIELD)[None])
+        self.rows.append(row)
+
+
+def totals_in(state: Snapshot) -> tuple[Cost, Moments]:
+    """The cost and the running moments in a chain's own snapshot."""
+    return Cost(**state.facts["cost"]), Moments(state.facts["count"], *state.spread["moments"])

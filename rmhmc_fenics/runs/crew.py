@@ -1,0 +1,67 @@
+"""Groups of ranks, each with its own copy of the mesh, that share the chains of a run."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rmhmc_fenics.core.layout import Block, Layout, reslice
+from rmhmc_fenics.core.parallel import anywhere, shared_comm
+
+_STOP_TAG = 1
+
+
+class Crew:
+    """`group` holds this rank's mesh, and `everyone` all groups. Chain c is group c mod count's."""
+
+    def __init__(self, group: MPI.Intracomm, everyone: MPI.Intracomm | None) -> None:
+        if everyone is not None and not isinstance(everyone, MPI.Intracomm):
+            raise TypeError("comm must be an mpi4py communicator, such as MPI.COMM_WORLD")
+        self.group = group
+        self.everyone = group if everyone is None else shared_comm(everyone)
+        mine, all_ranks = group.Get_group(), self.everyone.Get_group()
+        members = mine.Translate_ranks(None, all_ranks)
+        mine.Free()
+        all_ranks.Free()
+        if anywhere(self.everyone, MPI.UNDEFINED in members):
+            raise ValueError("comm must contain every rank of the mesh's communicator")
+        self._leaders = sorted(set(self.everyone.allgather(members[0])))
+        self.count = len(self._leaders)
+        self.index = self._leaders.index(members[0])
+        self._notices: list[MPI.Request] = []
+
+    def chains(self, count: int) -> range:
+        """The chains that this group runs."""
+        return range(self.index, count, self.count)
+
+    def ask_to_stop(self) -> None:
+        """Tell the other groups, without waiting for them."""
+        if self.group.rank == 0:
+            others = (leader for leader in self._leaders if leader != self.everyone.rank)
+            self._notices = [self.everyone.isend(None, other, _STOP_TAG) for other in others]
+
+    def asked_to_stop(self) -> bool:
+        """Whether another group has asked. Only a group's first rank hears it."""
+        return self.count > 1 and self.everyone.Iprobe(tag=_STOP_TAG)
+
+    def meet(self) -> None:
+        """Wait for all groups, and clear their requests to stop."""
+        for sender, has_sent in enumerate(self.everyone.allgather(bool(self._notices))):
+            if has_sent and self.group.rank == 0 and sender != self.everyone.rank:
+                self.everyone.recv(source=sender, tag=_STOP_TAG)
+        MPI.Request.waitall(self._notices)
+        self._notices = []
+
+    def owns(self, chain: int) -> bool:
+        """Whether this group runs the chain."""
+        return chain % self.count == self.index
+
+    def share[T](self, chain: int, value: T) -> T:
+        """Give every rank the value that the chain's group has."""
+        return self.everyone.bcast(value, self._leaders[chain % self.count])
+
+    def share_block(self, chain: int, block: Block, layout: Layout) -> Block:
+        """Give every group, in its own layout, the block that the chain's group has."""
+        mine = range(layout.start, layout.stop)
+        if self.owns(chain):
+            return reslice(self.everyone, block, mine, mine)
+        return reslice(self.everyone, np.empty((len(block), 0)), range(0), mine)

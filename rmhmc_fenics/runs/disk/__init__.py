@@ -1,0 +1,1 @@
+"""Runs on disk. docs/storage.md defines the format."""

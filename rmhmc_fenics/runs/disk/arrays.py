@@ -1,0 +1,125 @@
+"""The Zarr arrays of a run. Nothing here is collective."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numcodecs
+import numpy as np
+import zarr
+
+from rmhmc_fenics.runs.disk.files import DurableStore, reading
+from rmhmc_fenics.runs.recorder import FAILURE_KINDS, FIELD, LP, dimensions
+
+_NUMBERS_PER_CHUNK = 2**18
+_DRAWS_PER_CHUNK = 1024
+_DOFS_PER_CHUNK = 4096
+_BY_DRAW = ["chain", "draw"]
+
+
+class Arrays:
+    """Opens each array once. See `record.Variables` for the reading methods."""
+
+    def __init__(self, path: Path, first_column: int = 0, mode: str = "r") -> None:
+        self._path, self._first_column = path, first_column
+        self._store = DurableStore(path, read_only=mode == "r")
+        with self._reading():
+            self.root = zarr.open_group(self._store, mode=mode, zarr_format=2, use_consolidated=False)
+        self._open: dict[str, Any] = {}
+
+    @property
+    def names(self) -> list[str]:
+        """The variables by chain and draw."""
+        return self.root.attrs["variables"]
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._open:
+            with self._reading():
+                self._open[name] = self.root[name]
+        return self._open[name]
+
+    def create_variable(self, name: str, one: np.ndarray, chains: int, dofs: tuple[int, int]) -> None:
+        """An array by chain and draw for values like `one`, as yet with no room for draws.
+
+        `dofs` is the field's size and the number of ranks that write it.
+        """
+        shape, chunk = one.shape, one.shape
+        if name == FIELD:
+            shape, chunk = (dofs[0],), (min(math.ceil(dofs[0] / dofs[1]), _DOFS_PER_CHUNK),)
+        rows = min(max(_NUMBERS_PER_CHUNK // math.prod(chunk), 1), _DRAWS_PER_CHUNK)
+        names = _BY_DRAW + dimensions(name, len(shape))
+        self._create(name, (chains, 0, *shape), (1, rows, *chunk), one.dtype, names)
+        group = name.split("/")[0]
+        self.put(f"{group}/chain", np.arange(chains), ["chain"])
+        if name == "sample_stats/failures":
+            self.put(f"{group}/failure", np.array(FAILURE_KINDS), ["failure"])
+
+    def put(self, name: str, values: np.ndarray, names: list[str] | None = None) -> None:
+        """Store a whole array, unless it is there."""
+        if name not in self._open:
+            chunks = tuple(min(max(size, 1), _NUMBERS_PER_CHUNK) for size in values.shape)
+            names = names or dimensions(name, values.ndim)
+            self._create(name, values.shape, chunks, values.dtype, names)[...] = values
+
+    def make_room(self, draws: int) -> None:
+        """Lengthen the arrays. Cut short at any point, this is finished by calling it again."""
+        if self.root.attrs["settings"]["draws"] >= draws:
+            return
+        length = max(draws, *(self[name].shape[1] for name in self.names))
+        for group in {name.split("/")[0] for name in self.names}:
+            if f"{group}/draw" not in self.root:
+                self._create(f"{group}/draw", (0,), (_NUMBERS_PER_CHUNK,), np.dtype(int), ["draw"])
+            self[f"{group}/draw"].resize((length,))
+            self[f"{group}/draw"][:] = np.arange(length)
+        for name in self.names:
+            self[name].resize((self[name].shape[0], length, *self[name].shape[2:]))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the checkpoints
+            zarr.consolidate_metadata(self._store, zarr_format=2)
+            self.root.attrs["settings"] = self.root.attrs["settings"] | {"draws": length}
+            zarr.consolidate_metadata(self._store, zarr_format=2)
+
+    def completed(self) -> list[int]:
+        """The draws of each chain that are whole."""
+        with self._reading():
+            written = np.isfinite(self[LP][:])
+        return np.cumprod(written, axis=1).sum(axis=1).tolist()
+
+    def whole(self, name: str) -> np.ndarray:
+        """All of an array."""
+        with self._reading():
+            return self[name][...]
+
+    def read(self, name: str, chain: int, draws: slice) -> np.ndarray:
+        with self._reading():
+            return self[name][chain, draws]
+
+    def read_field(self, chain: int, draws: slice, columns: np.ndarray) -> np.ndarray:
+        if not len(columns):
+            return np.empty((draws.stop - draws.start, 0))
+        wanted: Any = columns + self._first_column
+        if wanted[-1] - wanted[0] == len(wanted) - 1:
+            wanted = slice(wanted[0], wanted[-1] + 1)
+        with self._reading():
+            values = self[FIELD].oindex[chain, draws, wanted]
+            if np.isnan(values).any():
+                raise ValueError("a chunk of the field is missing")
+        return values
+
+    def _reading(self) -> Any:
+        return reading(f"The run at {self._path}")
+
+    def _create(self, name: str, shape: tuple, chunks: tuple, dtype: np.dtype, names: list) -> Any:
+        self._open[name] = self.root.create_array(
+            name,
+            shape=shape,
+            chunks=chunks,
+            dtype=dtype,
+            # xarray would turn an integer that equals the fill value into NaN.
+            fill_value=np.nan if dtype.kind == "f" else None,
+            compressors=numcodecs.Zstd(level=1, checksum=True),
+            attributes={"_ARRAY_DIMENSIONS": names},
+            config={"write_empty_chunks": True},
+        )
+        return self._open[name]

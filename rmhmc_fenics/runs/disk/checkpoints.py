@@ -1,0 +1,96 @@
+"""Snapshots on disk. Replacing the manifest is what commits one."""
+
+import json
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rmhmc_fenics.core.layout import Layout
+from rmhmc_fenics.core.parallel import on_root, together
+from rmhmc_fenics.core.snapshot import Snapshot
+from rmhmc_fenics.runs.disk.files import reading, replacing, writing
+
+_MANIFEST = "manifest.json"
+
+
+class Checkpoint:
+    """One folder, which holds a snapshot for each layout. All methods are collective."""
+
+    def __init__(self, run: Path, name: str, layouts: Sequence[Layout]) -> None:
+        self._run, self._folder, self._layouts = run, run / "checkpoints" / name, layouts
+        self._comm = layouts[0].comm
+
+    def save(self, states: Sequence[Snapshot]) -> None:
+        """Write beside the last checkpoint, commit, and only then remove that one."""
+        earlier = on_root(self._comm, self._manifest)
+        turn = 0 if earlier is None else earlier["turn"] + 1
+        parts = []
+        with together(self._comm), writing(self._run):
+            for index, (state, layout) in enumerate(zip(states, self._layouts, strict=True)):
+                stem = f"{turn}-{index}"
+                self._write(f"{stem}-{self._comm.rank}.npz", state.spread)
+                if self._comm.rank == 0:
+                    self._write(f"{stem}-shared.npz", state.shared)
+                parts.append({"facts": state.facts, "bounds": layout.bounds.tolist()})
+        on_root(self._comm, lambda: self._commit({"turn": turn, "parts": parts}))
+
+    def load(self) -> Any:
+        """A snapshot for each layout, or None if there is no checkpoint."""
+        manifest = on_root(self._comm, self._manifest)
+        if manifest is None:
+            return None
+        with together(self._comm), self._reading():
+            return tuple(
+                self._snapshot(f"{manifest['turn']}-{index}", manifest["parts"][index], layout)
+                for index, layout in enumerate(self._layouts)
+            )
+
+    def _reading(self) -> Any:
+        advice = (
+            " The stored draws can still be read with load(). To go on, delete that folder and run "
+            "the same call again, which computes it anew."
+        )
+        return reading(f"The checkpoint {self._folder}", advice)
+
+    def _write(self, name: str, arrays: dict[str, Any]) -> None:
+        with replacing(self._folder / name) as file:
+            np.savez(file, **arrays)
+
+    def _read(self, name: str) -> dict[str, np.ndarray]:
+        with np.load(self._folder / name, allow_pickle=False) as arrays:
+            return dict(arrays)
+
+    def _commit(self, content: dict[str, Any]) -> None:
+        with writing(self._run):
+            with replacing(self._folder / _MANIFEST) as file:
+                file.write(json.dumps({"crc32": _checksum(content), "content": content}).encode())
+            for stale in self._folder.iterdir():
+                if not stale.name.startswith((_MANIFEST, f"{content['turn']}-")):
+                    stale.unlink()
+
+    def _manifest(self) -> dict[str, Any] | None:
+        if not (self._folder / _MANIFEST).exists():
+            return None
+        with self._reading():
+            manifest = json.loads((self._folder / _MANIFEST).read_text())
+            if manifest["crc32"] != _checksum(manifest["content"]):
+                raise ValueError("the manifest's checksum is wrong")
+        return manifest["content"]
+
+    def _snapshot(self, stem: str, part: dict[str, Any], layout: Layout) -> Snapshot:
+        bounds, pieces = part["bounds"], []
+        for rank, (first, last) in enumerate(zip(bounds, bounds[1:], strict=False)):
+            columns = slice(max(layout.start - first, 0), max(layout.stop - first, 0))
+            # A rank with no columns still needs the number of rows.
+            if (first < layout.stop and last > layout.start) or not (rank or layout.local_size):
+                arrays = self._read(f"{stem}-{rank}.npz")
+                pieces.append({name: block[:, columns] for name, block in arrays.items()})
+        spread = {name: np.hstack([piece[name] for piece in pieces]) for name in pieces[0]}
+        return Snapshot(part["facts"], self._read(f"{stem}-shared.npz"), spread)
+
+
+def _checksum(content: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content).encode())

@@ -1,0 +1,62 @@
+"""Files that are whole or absent after a crash, and errors that say what was being done."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from zarr.storage import LocalStore
+
+from rmhmc_fenics.core.errors import StorageError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write to a file that takes the place of `path` once it is on the disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class DurableStore(LocalStore):
+    """Zarr's own store does not wait for the disk, so a node's crash could empty a full chunk."""
+
+    async def set(self, key: str, value: Any) -> None:
+        self.set_sync(key, value)
+
+    def set_sync(self, key: str, value: Any) -> None:
+        with replacing(self.root / key) as file:
+            file.write(value.to_bytes())
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Explain a failure to write the run at `path`."""
+    try:
+        yield
+    except StorageError:
+        raise
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write the run at {path}: {error}. The draws stored so far are intact: "
+            "make room or mend the cause, then run the same call again."
+        ) from None
+
+
+@contextmanager
+def reading(what: str, advice: str = "") -> Iterator[None]:
+    """Explain a failure to read. Damaged bytes raise all sorts of errors in the decoders."""
+    try:
+        yield
+    except (StorageError, MemoryError):
+        raise
+    except Exception as error:
+        raise StorageError(f"{what} is damaged ({type(error).__name__}: {error}).{advice}") from None

@@ -1,0 +1,134 @@
+"""Streaming a run to disk, and continuing one that is there."""
+
+import json
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rmhmc_fenics.core.layout import Layout, reslice
+from rmhmc_fenics.core.parallel import on_root, together
+from rmhmc_fenics.core.snapshot import Snapshot
+from rmhmc_fenics.runs.chain import Chain
+from rmhmc_fenics.runs.crew import Crew
+from rmhmc_fenics.runs.disk import description, lock, stored_space
+from rmhmc_fenics.runs.disk.arrays import Arrays
+from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
+from rmhmc_fenics.runs.disk.files import writing
+from rmhmc_fenics.runs.disk.reader import read_record
+from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.recorder import FIELD, LP, Recorder, Row
+
+
+class DiskStore:
+    """See `record.Store`. The folder stays locked until `held` closes."""
+
+    def __init__(
+        self,
+        path: Path,
+        crew: Crew,
+        recorder: Recorder,
+        latent: Layout,
+        about: dict[str, Any],
+        row: Row,
+        held: ExitStack,
+    ) -> None:
+        self._crew, self._order = crew, recorder.order
+        # All ranks use rank 0's path, whatever their own working folders are.
+        self._path = crew.everyone.bcast(path.expanduser().absolute())
+        self._layouts = (recorder.order.layout, latent)
+        self._draws = about["settings"]["draws"]
+        constants = recorder.constants | stored_space.gather_mesh(self._order.space)
+        pieces = crew.group.gather(self._order.coordinates())
+        with together(crew.everyone), writing(self._path):
+            if crew.index == 0 and pieces is not None:
+                constants["constant_data/coordinates"] = np.hstack(pieces)
+                self._prepare(_described(about, constants, self._order.space), constants, row, held)
+        with together(crew.everyone):
+            self._arrays = Arrays(self._path, mode="r+")
+
+    def load_setup(self) -> tuple[Snapshot, Snapshot] | None:
+        with together(self._crew.everyone):
+            return self._checkpoint("setup").load()
+
+    def save_setup(self, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
+        self._crew.everyone.Barrier()  # every group has looked for an earlier one by now
+        with together(self._crew.everyone):
+            if self._crew.index == 0:
+                self._checkpoint("setup").save(state)
+        saved = self.load_setup()
+        assert saved is not None
+        return saved
+
+    def load_chain(self, chain: int) -> tuple[Snapshot, Snapshot] | None:
+        return self._checkpoint(f"chain-{chain}").load()
+
+    def write(self, chain: int, first: int, rows: Row) -> None:
+        if not rows:
+            return
+        group, draws = self._crew.group, slice(first, first + len(rows[LP]))
+        if FIELD in rows:
+            layout, columns = self._order.layout, self._own_chunks()
+            block = reslice(group, rows[FIELD], range(layout.start, layout.stop), columns)
+            with together(group), writing(self._path):
+                if columns:
+                    self._arrays[FIELD][chain, draws, columns.start : columns.stop] = block
+
+        def write_the_rest() -> None:
+            with writing(self._path):
+                for name in sorted(rows.keys() - {FIELD}, key=lambda name: name == LP):
+                    self._arrays[name][chain, draws] = rows[name]
+
+        on_root(group, write_the_rest)
+
+    def checkpoint(self, chain: Chain) -> None:
+        self._checkpoint(f"chain-{chain.index}").save(chain.snapshots())
+
+    def finish(self) -> Record:
+        with together(self._crew.everyone):
+            return read_record(self._path, self._order, self._draws)
+
+    def _checkpoint(self, name: str) -> Checkpoint:
+        return Checkpoint(self._path, name, self._layouts)
+
+    def _own_chunks(self) -> range:
+        """The columns that this rank writes: whole chunks, so that no two write one file."""
+        group, size = self._crew.group, self._order.layout.size
+        with together(group):
+            width = self._arrays[FIELD].chunks[-1]
+        chunks = -(-size // width)
+        first, last = (chunks * rank // group.size * width for rank in (group.rank, group.rank + 1))
+        return range(min(first, size), min(last, size))
+
+    def _prepare(self, about: dict, constants: dict, row: Row, held: ExitStack) -> None:
+        if lock.claim(self._path, held):
+            description.require_same_run(self._path, description.read_description(self._path), about)
+            Arrays(self._path, mode="r+").make_room(self._draws)
+            return
+        arrays = Arrays(self._path, mode="a")
+        about |= {"variables": list(row), "constants": list(constants)}
+        arrays.root.attrs.update(json.loads(json.dumps(about)))
+        arrays.root.attrs["settings"] = about["settings"] | {"draws": 0}
+        dofs = (self._order.layout.size, self._crew.group.size)
+        for name, one in row.items():
+            arrays.create_variable(name, one, about["settings"]["chains"], dofs)
+        for name, values in constants.items():
+            arrays.put(name, values)
+        arrays.make_room(self._draws)
+        lock.mark_created(self._path)
+
+
+def _described(about: dict, constants: dict, space: Any) -> dict[str, Any]:
+    probes = constants.get("constant_data/probe_points", np.empty(0))
+    hashes = {
+        "mesh": description.digest(constants["mesh/nodes"], constants["mesh/cells"]),
+        "probes": description.digest(probes) if about["settings"]["own_probes"] else "",
+    }
+    return about | {
+        "format": description.FORMAT,
+        "format_version": description.FORMAT_VERSION,
+        "versions": description.versions(),
+        "space": stored_space.describe(space),
+        "fingerprint": about["fingerprint"] | hashes,
+    }

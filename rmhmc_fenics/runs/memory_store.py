@@ -1,0 +1,76 @@
+"""Draws kept in memory, each rank with its own part of the field."""
+
+from typing import Any
+
+import numpy as np
+
+from rmhmc_fenics.core.snapshot import Snapshot
+from rmhmc_fenics.runs.chain import Chain, Cost
+from rmhmc_fenics.runs.crew import Crew
+from rmhmc_fenics.runs.moments import Moments
+from rmhmc_fenics.runs.record import Record, with_setup
+from rmhmc_fenics.runs.recorder import FIELD, Recorder, Row
+from rmhmc_fenics.runs.settings import Settings
+
+_DRAWS_AT_ONCE = 64
+
+
+class MemoryStore:
+    """See `record.Store` and `record.Variables`."""
+
+    def __init__(
+        self, crew: Crew, recorder: Recorder, settings: Settings, about: dict[str, Any], row: Row
+    ) -> None:
+        self._crew, self._settings, self._about = crew, settings, about
+        self._order, self._constants = recorder.order, recorder.constants
+        shape = (settings.chains, settings.draws)
+        self._arrays = {name: np.zeros((*shape, *v.shape), v.dtype) for name, v in row.items()}
+        self.names = list(row)
+        self._completed = [0] * settings.chains
+        self._costs = [Cost()] * settings.chains
+        self._moments = [Moments.empty(self._order.layout.local_size)] * settings.chains
+
+    def load_setup(self) -> None:
+        return None
+
+    def save_setup(self, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
+        self._about, self._constants = with_setup(self._about, self._constants, state[0])
+        return state
+
+    def load_chain(self, chain: int) -> None:
+        return None
+
+    def write(self, chain: int, first: int, rows: Row) -> None:
+        for name, stack in rows.items():
+            self._arrays[name][chain, first : first + len(stack)] = stack
+            self._completed[chain] = first + len(stack)
+
+    def checkpoint(self, chain: Chain) -> None:
+        self._costs[chain.index], self._moments[chain.index] = chain.cost, chain.moments
+
+    def finish(self) -> Record:
+        for chain in range(self._settings.chains if self._crew.count > 1 else 0):
+            self._share(chain)
+        moments = None if self._settings.keep_field else sum(self._moments[1:], self._moments[0])
+        facts = self._about, self._constants
+        return Record(self._order, *facts, self, self._completed, self._costs, moments)
+
+    def read(self, name: str, chain: int, draws: slice) -> np.ndarray:
+        return self._arrays[name][chain, draws]
+
+    def read_field(self, chain: int, draws: slice, columns: np.ndarray) -> np.ndarray:
+        return self._arrays[FIELD][chain, draws][:, columns]
+
+    def _share(self, chain: int) -> None:
+        crew, layout, moments = self._crew, self._order.layout, self._moments[chain]
+        counts = (self._completed[chain], self._costs[chain], moments.count)
+        self._completed[chain], self._costs[chain], count = crew.share(chain, counts)
+        both = crew.share_block(chain, np.array([moments.mean, moments.squares]), layout)
+        self._moments[chain] = Moments(count, *both)
+        for name, array in self._arrays.items():
+            if name != FIELD:
+                array[chain] = crew.share(chain, array[chain])
+                continue
+            for first in range(0, self._completed[chain], _DRAWS_AT_ONCE):
+                part = array[chain, first : first + _DRAWS_AT_ONCE]
+                part[:] = crew.share_block(chain, part, layout)

@@ -1,0 +1,52 @@
+"""Showing how far a run is: a bar for a person, an occasional line for a log."""
+
+import sys
+import time
+
+from tqdm import tqdm
+
+_FIRST_LINE_SECONDS = 10.0
+_LONGEST_SILENCE = 300.0
+
+
+class Progress:
+    """Counts transitions. Make it `visible` on one rank only."""
+
+    def __init__(self, name: str, done: int, total: int, visible: bool) -> None:
+        self._name, self._total, self._visible = name, total, visible
+        self._first = self._done = done
+        self._began = time.monotonic()
+        self._next_line = _FIRST_LINE_SECONDS
+        self._phase, self._accepted, self._seen = "", 0, 0
+        self._bar = None
+        if visible and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            self._bar = tqdm(desc=name, initial=done, total=total, file=sys.stderr)
+
+    def update(self, phase: str, accepted: bool) -> None:
+        """Count one transition."""
+        if phase != self._phase:
+            self._phase, self._accepted, self._seen = phase, 0, 0
+        self._done += 1
+        self._seen += 1
+        self._accepted += accepted
+        if self._bar is not None:
+            self._bar.set_postfix_str(self._status(), refresh=False)
+            self._bar.update()
+        elif self._visible and (elapsed := time.monotonic() - self._began) >= self._next_line:
+            self._next_line = elapsed + min(elapsed, _LONGEST_SILENCE)
+            left = elapsed * (self._total - self._done) / (self._done - self._first)
+            self._line(f"{tqdm.format_interval(left)} left")
+
+    def close(self) -> None:
+        """End the bar, or write the last line."""
+        if self._bar is not None:
+            self._bar.close()
+        elif self._visible and self._seen:
+            self._line(f"took {tqdm.format_interval(time.monotonic() - self._began)}")
+
+    def _status(self) -> str:
+        return f"{self._phase}, acceptance {self._accepted / self._seen:.2f}"
+
+    def _line(self, timing: str) -> None:
+        line = f"{self._name}: {self._done}/{self._total}, {self._status()}, {timing}"
+        print(line, file=sys.stderr, flush=True)

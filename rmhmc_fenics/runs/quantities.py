@@ -1,0 +1,77 @@
+"""Quantities of interest: functions of the state and the parameter."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from rmhmc_fenics.core.parallel import anywhere, together
+from rmhmc_fenics.fem.jit import compile_form
+from rmhmc_fenics.fem.spaces import fill
+from rmhmc_fenics.model.forward_map import ForwardMap
+from rmhmc_fenics.model.misfit import Misfit
+
+type Quantity = Callable[[Any, fem.Function], Any]
+
+_TAKEN = ("u", "u_probe", "coefficients", "chain", "draw", "dof", "probe", "region", "lp")
+
+
+class Quantities:
+    """Evaluates them. One that returns a UFL form is called once, and then only assembled."""
+
+    def __init__(self, model: ForwardMap, quantities: Mapping[str, Quantity] | None) -> None:
+        if not isinstance(quantities or {}, Mapping):
+            raise TypeError("quantities must be a dict from names to functions of (w, u)")
+        self._quantities = dict(quantities or {})
+        for name, quantity in self._quantities.items():
+            if not (isinstance(name, str) and name.isidentifier()) or name in _TAKEN:
+                raise ValueError(f"A quantity's name must be an identifier other than {_TAKEN}")
+            if not callable(quantity):
+                raise TypeError(f"The quantity {name!r} must be a function of (w, u)")
+        self._comm = model.comm
+        self._u = fem.Function(model.space)
+        self._states = [fem.Function(e.workspace.forms.w.function_space) for e in model.experiments]
+        self._forms: dict[str, fem.Form] = {}
+        self._shapes: dict[str, tuple[int, ...]] = {}
+
+    def at(self, misfit: Misfit) -> dict[str, np.ndarray]:
+        """Their values, the same on every rank. Collective."""
+        if self._quantities:
+            fill(self._u, misfit.u)
+            for state, solution in zip(self._states, misfit.solutions, strict=True):
+                fill(state, solution.w)
+        return {name: self._value(name) for name in self._quantities}
+
+    def _value(self, name: str) -> np.ndarray:
+        if name in self._forms:
+            return np.array(self._comm.allreduce(fem.assemble_scalar(self._forms[name])))
+        w = self._states[0] if len(self._states) == 1 else self._states
+        with together(self._comm):
+            result = self._quantities[name](w, self._u)
+            is_form = isinstance(result, ufl.Form) and not result.arguments()
+            value = np.zeros(()) if is_form else self._checked(name, result)
+        if is_form:
+            self._forms[name] = compile_form(result)
+            return self._value(name)
+        first = self._comm.bcast(value)
+        agrees = first.shape == value.shape and np.allclose(value, first, 1e-9, 0, equal_nan=True)
+        with together(self._comm):
+            if anywhere(self._comm, not agrees):
+                raise ValueError(
+                    f"The quantity {name!r} differs between ranks. Each rank sees its own part of "
+                    "the mesh: reduce over them, for example with comm.allreduce."
+                )
+        return first
+
+    def _checked(self, name: str, result: Any) -> np.ndarray:
+        value = np.asarray(result) if not isinstance(result, ufl.core.expr.Expr) else np.array(None)
+        if value.dtype.kind not in "biuf" or value.ndim > 1 or not value.size:
+            raise TypeError(
+                f"The quantity {name!r} must return a number, a 1D array, or a UFL form with no "
+                f"test function, got {result!r}"
+            )
+        if self._shapes.setdefault(name, value.shape) != value.shape:
+            raise ValueError(f"The quantity {name!r} changed its shape to {value.shape}")
+        return value.astype(float)

@@ -1,0 +1,180 @@
+"""Making a run, and opening a stored one."""
+
+import os
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.errors import Failure, SamplingWarning
+from rmhmc_fenics.core.parallel import anywhere, same_everywhere, together
+from rmhmc_fenics.fem.spaces import require_space
+from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
+from rmhmc_fenics.posterior.whitened import WhitenedPoint
+from rmhmc_fenics.run import Run
+from rmhmc_fenics.runs.crew import Crew
+from rmhmc_fenics.runs.loop import Job
+from rmhmc_fenics.runs.memory_store import MemoryStore
+from rmhmc_fenics.runs.quantities import Quantities, Quantity
+from rmhmc_fenics.runs.record import Store
+from rmhmc_fenics.runs.recorder import FIELD, Recorder, Row, Tally
+from rmhmc_fenics.runs.settings import Settings
+from rmhmc_fenics.runs.signals import catching
+from rmhmc_fenics.samplers.base import Sampler
+from rmhmc_fenics.samplers.dynamics import Site
+from rmhmc_fenics.samplers.kernel import Transition
+from rmhmc_fenics.samplers.self_tuning import SplitHMC
+
+
+def sample(
+    posterior: Posterior,
+    sampler: Sampler | None = None,
+    draws: int = 1000,
+    warmup: int | None = None,
+    chains: int = 1,
+    seed: int = 1,
+    comm: MPI.Intracomm | None = None,
+    path: str | os.PathLike | None = None,
+    *,
+    thin: int = 1,
+    keep_field: bool = True,
+    probes: ArrayLike | None = None,
+    quantities: Mapping[str, Quantity] | None = None,
+    checkpoint_seconds: float = 10.0,
+    progress: bool = True,
+    warn: bool = True,
+) -> Run:
+    """Draw from the posterior. Collective.
+
+    Ctrl-C returns the draws so far. With a path, SIGTERM saves and then exits with status 143.
+
+    Args:
+        posterior: The problem.
+        sampler: By default `SplitHMC()`.
+        draws: Kept per chain.
+        warmup: Transitions that are discarded. By default 400 if anything is tuned, else 100.
+        chains: Independent chains. R-hat needs several to be of much use.
+        seed: The same seed gives the same chains on any number of ranks, up to rounding.
+        comm: Contains several groups of ranks, each with its own copy of the problem, which then
+            share the chains. Every rank gets the whole run.
+        path: A folder to stream the run to. The same call resumes it; more `draws` extend it.
+        thin: Transitions per kept draw.
+        keep_field: If False, the field's draws are dropped but for their mean and deviation.
+        probes: Points at which u is recorded and summarised. By default 32 of its nodes.
+        quantities: Names and functions of (w, u) that return a UFL functional, a number or a 1D
+            array, recorded at each draw. With several PDEs, w is the list of their states.
+        checkpoint_seconds: The longest time between checkpoints.
+        progress: Whether rank 0 shows it.
+        warn: Whether rank 0 issues the summary's warnings at the end.
+    """
+    began = time.perf_counter()
+    require_posterior(posterior)
+    target, solves_before = posterior._target(), posterior.pde_solves
+    crew = Crew(target.layout.comm, comm)
+    with together(crew.everyone):
+        sampler = _checked_sampler(sampler, target.layout.size)
+        warmup = sampler._plan().warmup if warmup is None else warmup
+        settings = Settings(draws, warmup, chains, seed, thin, bool(keep_field))
+        checks.positive("checkpoint_seconds", checkpoint_seconds, or_zero=True)
+        wanted = Quantities(target.model, quantities)
+    about: dict[str, Any] = {
+        "sampler": {"name": type(sampler).__name__, **sampler._settings()},
+        "settings": asdict(settings) | {"own_probes": probes is not None},
+    }
+    same_everywhere(crew.everyone, "The arguments of sample()", (about, path is None))
+    recorder = Recorder(target, probes, wanted, settings.seed)
+    origin = target.anchor_at_prior_mean()
+    row = _example_row(recorder, origin, settings)
+    if crew.count > 1:
+        _require_same_problem(crew, origin, recorder.order.layout.size)
+
+    with ExitStack() as held:
+        store: Store
+        if path is None:
+            store = MemoryStore(crew, recorder, settings, about, row)
+        else:
+            # Zarr is loaded only by those who use it.
+            from rmhmc_fenics.runs.disk.description import fingerprint
+            from rmhmc_fenics.runs.disk.store import DiskStore
+
+            about["fingerprint"] = fingerprint(target, origin, wanted)
+            store = DiskStore(Path(path), crew, recorder, target.layout, about, row, held)
+        job = Job(target, sampler, settings, recorder, crew, store)
+        setup = job.set_up(origin, solves_before, began)
+        signals = (signal.SIGINT,) if path is None else (signal.SIGINT, signal.SIGTERM)
+        with catching(*signals) as stop:
+            error = job.run(setup, stop, checkpoint_seconds, progress)
+            try:
+                with together(crew.everyone):
+                    if error is not None:
+                        raise error
+            except Exception as shared:
+                if path is None:
+                    vars(shared)["run"] = Run(store.finish())
+                    shared.add_note("The draws so far are in this error's attribute `run`.")
+                raise
+            run = Run(store.finish())
+
+    speaks = crew.everyone.rank == 0
+    if stop.signal == signal.SIGTERM:
+        if speaks:
+            print(f"Saved to {path} on SIGTERM. The same call resumes.", file=sys.stderr, flush=True)
+        raise SystemExit(128 + signal.SIGTERM)
+    if speaks and (warn or not run.complete):
+        for message in run.summary().warnings:
+            warnings.warn(message, SamplingWarning, stacklevel=2)
+    return run
+
+
+def load(
+    path: str | os.PathLike,
+    comm: MPI.Intracomm | None = None,
+    *,
+    space: fem.FunctionSpace | None = None,
+) -> Run:
+    """Open a stored run, also one that is unfinished or being written. Collective.
+
+    Args:
+        path: As given to `sample`.
+        comm: The ranks over which the run's mesh is rebuilt. By default all.
+        space: Your own parameter space, for the results to be Functions in it.
+    """
+    from rmhmc_fenics.runs.disk.reader import open_record
+
+    if space is not None:
+        require_space("space", space)
+        comm = space.mesh.comm
+    return Run(open_record(Path(path), comm or MPI.COMM_WORLD, space))
+
+
+def _checked_sampler(sampler: Sampler | None, size: int) -> Sampler:
+    sampler = SplitHMC() if sampler is None else sampler
+    if not isinstance(sampler, Sampler):
+        raise TypeError(f"sampler must be one such as SplitHMC(), with brackets, got {sampler!r}")
+    sampler._check_size(size)
+    return sampler
+
+
+def _example_row(recorder: Recorder, point: WhitenedPoint, settings: Settings) -> Row:
+    """Gives the variables' shapes, and finds a faulty quantity before any time is spent."""
+    row = recorder.row(Transition(Site(point), False, 0.0, 0.0, 0.0, 0, Failure.NONE), Tally(), 0, 0)
+    return {name: value for name, value in row.items() if settings.keep_field or name != FIELD}
+
+
+def _require_same_problem(crew: Crew, origin: WhitenedPoint, size: int) -> None:
+    first_size, first = crew.everyone.bcast((size, origin.residual))
+    same = (first_size, first.shape) == (size, origin.residual.shape)
+    if anywhere(crew.everyone, not (same and np.allclose(first, origin.residual, 1e-6, 1e-3))):
+        raise ValueError("The groups in comm must all build the same posterior, but theirs differ")
