@@ -18,7 +18,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.core.errors import Failure, SamplingWarning
+from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import anywhere, same_everywhere, together
 from rmhmc_fenics.fem.spaces import require_space
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
@@ -130,7 +130,9 @@ def sample(
     speaks = crew.everyone.rank == 0
     if stop.signal == signal.SIGTERM:
         if speaks:
-            print(f"Saved to {path} on SIGTERM. The same call resumes.", file=sys.stderr, flush=True)
+            print(
+                f"Saved to {path} on SIGTERM. The same call resumes.", file=sys.stderr, flush=True
+            )
         raise SystemExit(128 + signal.SIGTERM)
     if speaks and (warn or not run.complete):
         for message in run.summary().warnings:
@@ -169,7 +171,7 @@ def _checked_sampler(sampler: Sampler | None, size: int) -> Sampler:
 
 def _example_row(recorder: Recorder, point: WhitenedPoint, settings: Settings) -> Row:
     """Gives the variables' shapes, and finds a faulty quantity before any time is spent."""
-    row = recorder.row(Transition(Site(point), False, 0.0, 0.0, 0.0, 0, Failure.NONE), Tally(), 0, 0)
+    row = recorder.row(Transition(Site(point)), Tally(), 0, 0)
     return {name: value for name, value in row.items() if settings.keep_field or name != FIELD}
 
 

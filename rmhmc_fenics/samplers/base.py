@@ -21,6 +21,7 @@ class Plan:
     Attributes:
         acceptance: The rate that a tuned step aims at.
         first_step, largest_step: Where the tuning starts, and its bound.
+        retries: How often a failed trajectory is retried with finer steps.
         refits_gaussian: Whether warm-up improves the Gaussian.
         starts_from_draw: Whether a chain starts from a draw of the Gaussian or from its centre.
     """
@@ -30,6 +31,7 @@ class Plan:
     acceptance: float
     first_step: float = 0.4
     largest_step: float = 2.0
+    retries: int = 0
     refits_gaussian: bool = False
     starts_from_draw: bool = True
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.layout import Layout, as_block
@@ -45,10 +46,11 @@ class Geometry(Site):
         """N + K PDE solves."""
         jacobian, second = point.expansion()
         (position,) = layout.gather(as_block(point.position))
-        metric = jacobian.T @ jacobian + np.eye(layout.size)
+        identity = np.eye(layout.size)
+        metric = jacobian.T @ jacobian + identity
         half = second.T @ jacobian
         gradient = position + point.residual @ jacobian
-        inverse = solve(metric, np.eye(layout.size))
+        inverse = solve(metric, identity)
         return cls(point, position, gradient, metric, inverse, half + half.swapaxes(1, 2))
 
     def christoffel_trace(self) -> np.ndarray:
@@ -63,7 +65,7 @@ class Geometry(Site):
 
 def solve(matrix: np.ndarray, load: np.ndarray) -> np.ndarray:
     """A dense solve whose failure is a rejection."""
-    try:
-        return np.linalg.solve(matrix, load)
-    except np.linalg.LinAlgError:
-        raise StepError("A matrix of the integrator is singular.", Failure.OVERFLOW) from None
+    *_, solution, singular = dgesv(matrix, load)  # NumPy's wrapper takes longer than the solve
+    if singular:
+        raise StepError("A matrix of the integrator is singular.", Failure.OVERFLOW)
+    return solution

@@ -6,54 +6,108 @@ from dataclasses import dataclass
 
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.noise import Noise
-from rmhmc_fenics.samplers.dynamics import Dynamics, Phase, Site, trajectory
+from rmhmc_fenics.samplers.dynamics import Dynamics, Phase, Site
+
+# How far the energy may range along a trajectory before that is retried, or given up.
+_ROUGH = 8.0
+_HOPELESS = 1000.0
+_REFINEMENT = 3
+
+type Survey = tuple[int, Callable[[Phase, Phase], None]]
+"""A number of steps to go on to, and a function that is shown the start and each phase."""
+
+
+@dataclass(frozen=True)
+class Stride:
+    """A trajectory's step size and steps, and how often it may be retried with finer ones."""
+
+    size: float
+    steps: int
+    retries: int = 0
 
 
 @dataclass(frozen=True)
 class Transition:
-    """Where one transition ended, and what happened in it."""
+    """Where one transition ended, and what happened in it.
+
+    Attributes:
+        chance: The acceptance probability of the first try.
+        steps: Taken in all tries.
+        failure: Of the last try.
+    """
 
     site: Site
-    accepted: bool
-    chance: float
-    energy: float
-    step_size: float
+    accepted: bool = False
+    chance: float = 0.0
+    energy: float = 0.0
+    step_size: float = 0.0
+    steps: int = 0
+    failure: Failure = Failure.NONE
+
+
+@dataclass(frozen=True)
+class _Try:
+    end: Phase | None
     steps: int
     failure: Failure
 
 
-def chance_of(start: Phase, end: Phase) -> float:
+def chance_of(start: Phase, end: Phase | None) -> float:
     """The Metropolis probability."""
-    return math.exp(min(0.0, start.energy - end.energy))
+    return 0.0 if end is None else math.exp(min(0.0, start.energy - end.energy))
 
 
 def transition(
-    dynamics: Dynamics,
-    site: Site,
-    noise: Noise,
-    step_size: float,
-    steps: int,
-    survey: tuple[int, Callable[[Phase, Phase], None]] | None = None,
+    dynamics: Dynamics, site: Site, noise: Noise, stride: Stride, survey: Survey | None = None
 ) -> Transition:
-    """One transition. A step that fails is a rejection.
+    """One transition. A trajectory that fails is a rejection, or is retried with finer steps.
 
-    Args:
-        dynamics, site, noise, step_size, steps: What to do, and from where.
-        survey: A number of steps to go on to, and a function that is shown the start and each
-            phase. The steps past `steps` have no bearing on the transition.
+    Retrying lets a chain in and out of sharply curved places that the usual step cannot handle. It
+    keeps detailed balance because a retry counts only if the way back would have needed it too
+    (delayed rejection: Green and Mira 2001).
     """
-    start = dynamics.launch(site, noise)
-    threshold = noise.uniform()
+    start, threshold = dynamics.launch(site, noise), noise.uniform()
+    tries = [_follow(dynamics, start, stride, 0, survey=survey)]
+    while tries[-1].end is None and len(tries) <= stride.retries:
+        tries.append(_follow(dynamics, start, stride, len(tries)))
+    last, steps = tries[-1], sum(one.steps for one in tries)
+
+    kept = last.end if last.end is not None and threshold < chance_of(start, last.end) else start
+    for level in range(len(tries) - 1):
+        if kept is not start:
+            way_back = _follow(dynamics, kept, stride, level, direction=-1)
+            steps += way_back.steps
+            kept = kept if way_back.end is None else start
+    chance = chance_of(start, tries[0].end)
+    return Transition(
+        kept.site, kept is not start, chance, kept.energy, stride.size, steps, last.failure
+    )
+
+
+def _follow(
+    dynamics: Dynamics,
+    start: Phase,
+    stride: Stride,
+    level: int,
+    direction: int = 1,
+    survey: Survey | None = None,
+) -> _Try:
+    """Follow one trajectory. Whether it fails is the same in both directions."""
+    size, steps = direction * stride.size / _REFINEMENT**level, stride.steps * _REFINEMENT**level
+    # A single step that is far too dear is an ordinary rejection, as in any random walk.
+    limit = _ROUGH if level < stride.retries else _HOPELESS if steps > 1 else math.inf
     reach, show = survey or (steps, lambda *_: None)
-    end, taken, failure = None, 0, Failure.NONE
-    try:
-        for taken, phase in enumerate(trajectory(dynamics, start, step_size, max(steps, reach)), 1):
-            show(start, phase)
-            if taken == steps:
-                end = phase
-    except StepError as error:
-        if end is None:
-            taken, failure = taken + 1, error.kind
-    chance = 0.0 if end is None else chance_of(start, end)
-    kept = end if end is not None and threshold < chance else start
-    return Transition(kept.site, kept is end, chance, kept.energy, step_size, taken, failure)
+    phase, end, low, high = start, None, start.energy, start.energy
+    for taken in range(1, max(steps, reach) + 1):
+        try:
+            phase = dynamics.step(phase, size)
+            low, high = min(low, phase.energy), max(high, phase.energy)
+            if not math.isfinite(phase.energy):
+                raise StepError("The energy is not finite.", Failure.OVERFLOW)
+            if high - low > limit:
+                raise StepError("The trajectory diverged.", Failure.DIVERGED)
+        except StepError as error:
+            return _Try(end, taken, error.kind if end is None else Failure.NONE)
+        show(start, phase)
+        end = phase if taken == steps else end
+    return _Try(end, taken, Failure.NONE)

@@ -89,7 +89,9 @@ class LiftedLeapfrog:
         eta = -self._readings @ point.residual
         kick = rows.curvature(inverse.T @ normals.z, point.residual + eta @ self._readings)
         log_volume = float(np.log(np.diag(root)).sum())
-        return Foothold(point, Lifted(point.position, eta), normals, log_volume, Lifted(kick, 0 * eta))
+        return Foothold(
+            point, Lifted(point.position, eta), normals, log_volume, Lifted(kick, 0 * eta)
+        )
 
     def launch(self, site: Foothold, noise: Noise) -> Phase[Foothold, Lifted]:
         z = self._layout.vector(noise.block(self._layout)[0])

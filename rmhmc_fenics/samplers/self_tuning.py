@@ -23,7 +23,7 @@ class _Rotating(Sampler):
     rank: int | None = None
     step_size: float | None = None
     steps: int | None = None
-    target_acceptance: float = 0.8
+    target_acceptance: float = 0.85
 
     def __post_init__(self) -> None:
         checks.optional_step(self.step_size, self.steps)
@@ -34,7 +34,8 @@ class _Rotating(Sampler):
 
     def _plan(self) -> Plan:
         # A quarter turn makes an independent draw of a Gaussian.
-        return Plan(self.step_size, self.steps, self.target_acceptance, largest_step=math.pi / 2)
+        settings = self.step_size, self.steps, self.target_acceptance
+        return Plan(*settings, largest_step=math.pi / 2, retries=1)
 
     def _recipe(self) -> MetricRecipe:
         return MetricRecipe(rank=self.rank, oversampling=10)
@@ -54,7 +55,7 @@ class SplitHMC(_Rotating):
     adapt_metric: bool = True
 
     def _plan(self) -> Plan:
-        return replace(super()._plan(), refits_gaussian=self.adapt_metric)
+        return replace(super()._plan(), retries=2, refits_gaussian=self.adapt_metric)
 
     def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
         return SplitLeapfrog(target, gaussian)

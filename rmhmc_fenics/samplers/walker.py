@@ -9,24 +9,25 @@ import numpy as np
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import as_block, combine
 from rmhmc_fenics.core.noise import Noise
+from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers import length_tuner
-from rmhmc_fenics.samplers.metric_tuner import refitted_metric
-from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.samplers.base import Sampler, Setup
 from rmhmc_fenics.samplers.dynamics import Phase
-from rmhmc_fenics.samplers.kernel import Transition, chance_of, transition
+from rmhmc_fenics.samplers.kernel import Stride, Transition, chance_of, transition
+from rmhmc_fenics.samplers.metric_tuner import refitted_metric
 from rmhmc_fenics.samplers.step_tuner import StepTuner
 
 MOST_STEPS = 1024
-# Warm-up's windows end at these shares of it. The first and the last tune the step size alone,
-# and the Gaussian stays as it is in the last but one, which settles the length.
+# Warm-up's six windows end at these shares of it. All tune the step size; the second to the fourth
+# refit the Gaussian, and the third to the fifth the length.
 _WINDOW_ENDS = (0.1, 0.2, 0.35, 0.6, 0.8, 1.0)
 _FEWEST_DRAWS = 10
-import os
-_STEP_JITTER = float(os.environ.get("JIT",0.3))
+_STEP_JITTER = 0.3
+# What the directions that the data do not inform need for an independent draw.
+_SHORTEST = math.pi / 2
 _WORST_START = 1000.0
 
 
@@ -38,7 +39,7 @@ class Walker:
         self._plan, self._warmup = sampler._plan(), warmup
         self._ends = [round(share * warmup) for share in _WINDOW_ENDS]
         self._tuner = StepTuner(math.log(self._plan.first_step))
-        self._length = math.pi / 2
+        self._length = _SHORTEST
         self._notes: dict[str, list] = {}
         self._sums = np.zeros((2, target.layout.local_size))
         self._rotation: np.ndarray | None = None
@@ -87,9 +88,11 @@ class Walker:
         def note(start: Phase, phase: Phase) -> None:
             surveyed.append((chance_of(start, phase), phase.site.point.watched()))
 
-        surveys = plan.steps is None and 0 < window < len(self._ends) - 1
+        surveys = plan.steps is None and 1 < window < len(self._ends) - 1
         survey = (reach, note) if surveys else None
-        result = transition(self._dynamics, self._site, noise, step, steps, survey)
+        result = transition(
+            self._dynamics, self._site, noise, Stride(step, steps, plan.retries), survey
+        )
         if surveys:
             self._note_survey(surveyed, plan.step_size or self._tuner.step)
         self._site = result.site
@@ -158,7 +161,9 @@ class Walker:
     def _note_survey(self, surveyed: list[tuple[float, np.ndarray]], step: float) -> None:
         start = self.point.watched()
         lengths = np.arange(1, length_tuner.MARKS + 1) / length_tuner.MARKS
-        costs = [self._steps_for(step, share * length_tuner.REACH * self._length) for share in lengths]
+        costs = [
+            self._steps_for(step, share * length_tuner.REACH * self._length) for share in lengths
+        ]
         marks = [surveyed[cost - 1] if cost <= len(surveyed) else (0.0, start) for cost in costs]
         chances, ends = zip(*marks, strict=True)
         self._note(starts=start, ends=ends, chances=chances, costs=costs)
@@ -177,6 +182,7 @@ class Walker:
             costs = notes["costs"].mean(axis=0)
             mark = length_tuner.best_mark(notes["starts"], notes["ends"], notes["chances"], costs)
             self._length *= length_tuner.REACH * (mark + 1) / length_tuner.MARKS
+            self._length = max(self._length, _SHORTEST)
         if "positions" in notes:
             self._refit(notes["positions"], notes["gradients"])
         self._notes, self._sums = {}, np.zeros_like(self._sums)
