@@ -5,16 +5,50 @@ from rmhmc_fenics.core.startup import start as _start
 _start()
 
 from rmhmc_fenics.core.errors import SamplingWarning, SolveError, StorageError
-from rmhmc_fenics.core.version import VERSION as __version__
+from rmhmc_fenics.core.version import VERSION
+from rmhmc_fenics.files.meshes import read_mesh
+from rmhmc_fenics.files.readings import read_observations
 from rmhmc_fenics.model.observations import FunctionalObservations, PointObservations
 from rmhmc_fenics.model.pde import PDE
+from rmhmc_fenics.model.synthetic import synthetic_observations
 from rmhmc_fenics.model.thermal_fin import thermal_fin
 from rmhmc_fenics.posterior.laplace import Laplace
 from rmhmc_fenics.posterior.map_point import find_map
 from rmhmc_fenics.posterior.posterior import Posterior
+from rmhmc_fenics.posterior.taylor import check_derivatives
 from rmhmc_fenics.prior.gaussian import GaussianPrior
 from rmhmc_fenics.prior.regions import RegionPrior
+from rmhmc_fenics.reports.pictures import plot_fields
+from rmhmc_fenics.run import Run
 from rmhmc_fenics.samplers.paper import RMHMC, RMMALA, SimplifiedRMHMC, SimplifiedRMMALA
 from rmhmc_fenics.samplers.self_tuning import PCN, LiftedRMHMC, SplitHMC
-from rmhmc_fenics.run import Run
 from rmhmc_fenics.sampling import load, sample
+
+__version__ = VERSION
+
+__all__ = [
+    "PCN",
+    "PDE",
+    "RMHMC",
+    "RMMALA",
+    "FunctionalObservations",
+    "GaussianPrior",
+    "Laplace",
+    "LiftedRMHMC",
+    "PointObservations",
+    "Posterior",
+    "RegionPrior",
+    "Run",
+    "SimplifiedRMHMC",
+    "SimplifiedRMMALA",
+    "SplitHMC",
+    "check_derivatives",
+    "find_map",
+    "load",
+    "plot_fields",
+    "read_mesh",
+    "read_observations",
+    "sample",
+    "synthetic_observations",
+    "thermal_fin",
+]

@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, la
-from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
@@ -35,7 +34,8 @@ class VectorForm:
         """The owned entries, plus the action of `lifted` on the boundary values. Collective."""
         self._array.fill(0.0)
         if self._compiled is not None:
-            fem.assemble_vector(self._array, self._compiled)
+            form = self._compiled._cpp_object
+            cpp.fem.assemble_vector(self._array, form, *_packed(form))
         if bcs:
             fem.apply_lifting(self._array, [lifted], [bcs], alpha=-1.0)
         self._storage.scatter_reverse(la.InsertMode.add)
@@ -52,8 +52,17 @@ def create_matrix(form: fem.Form) -> PETSc.Mat:
 def assemble_into(matrix: PETSc.Mat, form: fem.Form, bcs: Sequence[fem.DirichletBC] = ()) -> None:
     """Overwrite the matrix; constrained rows and columns become the identity's. Collective."""
     matrix.zeroEntries()
-    fem_petsc.assemble_matrix(matrix, form, bcs=bcs)
+    compiled, conditions = form._cpp_object, [bc._cpp_object for bc in bcs]
+    cpp.fem.petsc.assemble_matrix(matrix, compiled, *_packed(compiled), conditions)
+    if conditions:
+        matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
+        cpp.fem.petsc.insert_diagonal(matrix, form.function_spaces[0], conditions, 1.0)
     matrix.assemble()
+
+
+def _packed(form: object) -> tuple:
+    """For DOLFINx's compiled assemblers, whose Python wrappers take longer than a small mesh."""
+    return cpp.fem.pack_constants(form), cpp.fem.pack_coefficients(form)
 
 
 def assemble_matrix(form: ufl.Form) -> PETSc.Mat:

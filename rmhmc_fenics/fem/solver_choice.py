@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from dolfinx import fem
 from petsc4py import PETSc
@@ -18,7 +18,7 @@ _DIRECT_UP_TO = {1: float("inf"), 2: 2_000_000, 3: 20_000}
 _serial_numbers = itertools.count()
 
 
-class Kind(Enum):
+class Kind(IntEnum):
     """What a solver may assume of a matrix."""
 
     SYMMETRIC = auto()

@@ -82,7 +82,9 @@ class ForwardMap:
     def _experiment(self, pde: PDE, is_own: list[bool], sets: list[Observations]) -> Experiment:
         parts = zip(self.data.parts, is_own, strict=True)
         rows = np.concatenate([np.r_[part] for part, own in parts if own])
-        matrices = [one._matrix(pde.state_space) for one, own in zip(sets, is_own, strict=True) if own]
+        matrices = [
+            one._matrix(pde.state_space) for one, own in zip(sets, is_own, strict=True) if own
+        ]
         placement = sparse.eye_array(len(self.data.values), format="csc")[:, rows]
         reads = sparse.csr_array(placement @ sparse.vstack(matrices))
         alike = [

@@ -58,7 +58,9 @@ class Misfit:
         for experiment, solution in zip(self._model.experiments, self.solutions, strict=True):
             sources = (experiment.spreads @ weights.T).T
             needed = weights[:, experiment.rows].any(axis=1)
-            if needed.any():  # the other rows read nothing of this experiment, and stay zero
+            if needed.all():
+                sources = solution.adjoint_solve(sources)
+            elif needed.any():  # the other rows read nothing of this experiment, and stay zero
                 sources[needed] = solution.adjoint_solve(sources[needed])
             adjoints.append(sources)
         return adjoints
@@ -119,7 +121,9 @@ class Misfit:
         for solution, along, adjoint in zip(self.solutions, tangents, adjoints, strict=True):
             responses = list(zip(directions, along, strict=True))
             for i, j in itertools.combinations_with_replacement(range(size), 2):
-                second[:, i, j] += adjoint @ solution.second_order_source(responses[i], responses[j])
+                second[:, i, j] += adjoint @ solution.second_order_source(
+                    responses[i], responses[j]
+                )
                 second[:, j, i] = second[:, i, j]
         return self.observe(tangents).T, total(self._model.comm, second)
 

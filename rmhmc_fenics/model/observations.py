@@ -1,7 +1,9 @@
 """What was measured, where, and how well."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 import ufl
@@ -48,6 +50,16 @@ class Observations(ABC):
             noise_std = np.linalg.norm(self._noise_root, axis=1)
         assert noise_std is not None
         self.noise_std = checks.one_or_each("noise_std", noise_std, count, above_zero=True)
+
+    def with_values(self, values: ArrayLike) -> Self:
+        """The same sensors and noise with other readings."""
+        other = copy.copy(self)
+        other.values = checks.finite_array("values", values)
+        if other.values.shape != self.values.shape:
+            raise ValueError(
+                f"values must have shape {self.values.shape}, got {other.values.shape}"
+            )
+        return other
 
     @abstractmethod
     def _matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:

@@ -136,7 +136,9 @@ class Solution:
             return workspace.newton.solve(first, self._token)
         except SolveError as error:
             if start is None:
-                raise SolveError(f"{error} A better `initial_guess` may help.", error.kind) from None
+                raise SolveError(
+                    f"{error} A better `initial_guess` may help.", error.kind
+                ) from None
         return self._solve_nonlinear(None)
 
     def _load(self) -> None:

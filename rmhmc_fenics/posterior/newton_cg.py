@@ -44,7 +44,9 @@ def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 
         if solved and (length <= tolerance or at_rounding_level):
             return Search(point, True, iteration, f"the last step was {length:.1e} deviations")
         if found is None:
-            reason = f"no decrease along a step of {length:.1e} deviations (is the residual smooth?)"
+            reason = (
+                f"no decrease along a step of {length:.1e} deviations (is the residual smooth?)"
+            )
             return Search(point, False, iteration, reason)
         previous = length
     reason = f"the step was still {previous:.1e} deviations after {most} iterations"
@@ -90,7 +92,10 @@ def _line_search(target: Target, point: Point, step: np.ndarray, length: float) 
     for share in 0.5 ** np.arange(_HALVINGS):
         try:
             trial = target.at(combine(1.0, point.position, share, direction))
-            if trial.potential <= point.potential - _SUFFICIENT_DECREASE * share * length**2 + slack:
+            if (
+                trial.potential
+                <= point.potential - _SUFFICIENT_DECREASE * share * length**2 + slack
+            ):
                 trial.gradient()
                 return trial
         except StepError:

@@ -32,6 +32,11 @@ class WhitenedTarget:
         misfit = Misfit(self.model, self.prior._field(position.array_r), self._starts)
         return WhitenedPoint(self, position, misfit, square / 2)
 
+    @cached_property
+    def columns(self) -> Block:
+        """Those of L, for small problems."""
+        return self.prior._factor.apply(self.layout.identity())
+
     def watched(self, field: np.ndarray) -> np.ndarray:
         """A field's values at the prior's watched degrees of freedom, on every rank."""
         values = np.zeros(len(self.prior._watched))
@@ -88,7 +93,7 @@ class WhitenedPoint:
         return _Rows(self._target, self.misfit, weights)
 
     def expansion(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.misfit.expansion(self._factor.apply(self._target.layout.identity()))
+        return self.misfit.expansion(self._target.columns)
 
     def watched(self) -> np.ndarray:
         return self._target.watched(self.misfit.u)

@@ -20,7 +20,9 @@ def fractions_for_power(
     checked = np.geomspace(1 / reach, reach, 2000)
     for count in range(1, _MOST_TERMS):
         points = _zolotarev_points(count, reach)
-        basis, _ = np.linalg.qr(amplitudes[:, None] / (np.outer(1 - nodes, points) + nodes[:, None]))
+        basis, _ = np.linalg.qr(
+            amplitudes[:, None] / (np.outer(1 - nodes, points) + nodes[:, None])
+        )
         # Singular values give the nodes near 0 and near 1 to a higher accuracy than eigenvalues.
         _, roots, rotation = np.linalg.svd(np.sqrt(nodes)[:, None] * basis, full_matrices=False)
         modes = basis @ rotation.T

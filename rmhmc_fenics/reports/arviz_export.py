@@ -25,7 +25,10 @@ def to_tree(record: Record, with_field: bool) -> xr.DataTree:
     for arrays, leading in ((by_draw, ["chain", "draw"]), (constants, [])):
         for name, values in arrays.items():
             group, variable = name.split("/")
-            groups[group][variable] = (leading + dimensions(name, values.ndim - len(leading)), values)
+            groups[group][variable] = (
+                leading + dimensions(name, values.ndim - len(leading)),
+                values,
+            )
 
     labels = {"chain": record.chains, "failure": FAILURE_KINDS}
     labels["region"] = record.constants.get("constant_data/region_tags", [])

@@ -54,7 +54,9 @@ class Summary:
             + f"; {self.pde_solves['sampling'] / self.min_ess:,.1f} per effective draw",
             "Seconds: " + ", ".join(f"{time:.1f} {phase}" for phase, time in self.seconds.items()),
         ]
-        lines += [textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self.warnings]
+        lines += [
+            textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self.warnings
+        ]
         return "\n".join(lines)
 
 

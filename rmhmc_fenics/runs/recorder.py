@@ -81,7 +81,9 @@ class Recorder:
             points = as_points(probes)
             same_everywhere(order.layout.comm, "probes", points.tobytes())
             self._probes = evaluation_matrix(order.space, points, order.index, order.layout)
-            self.constants["constant_data/probe_points"] = points[:, : order.space.mesh.geometry.dim]
+            self.constants["constant_data/probe_points"] = points[
+                :, : order.space.mesh.geometry.dim
+            ]
         if isinstance(target.prior, RegionPrior):
             self._watched_name = COEFFICIENTS
             self.constants["constant_data/region_tags"] = target.prior.tags

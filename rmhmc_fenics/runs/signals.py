@@ -30,7 +30,9 @@ def catching(*numbers: int) -> Iterator[StopRequest]:
     """Catch these signals until the block ends, where Python allows it."""
     request = StopRequest()
     in_main_thread = threading.current_thread() is threading.main_thread()
-    earlier = {number: signal.signal(number, request.handle) for number in numbers if in_main_thread}
+    earlier = {
+        number: signal.signal(number, request.handle) for number in numbers if in_main_thread
+    }
     try:
         yield request
     finally:

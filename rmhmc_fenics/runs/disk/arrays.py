@@ -25,7 +25,9 @@ class Arrays:
         self._path, self._first_column = path, first_column
         self._store = DurableStore(path, read_only=mode == "r")
         with self._reading():
-            self.root = zarr.open_group(self._store, mode=mode, zarr_format=2, use_consolidated=False)
+            self.root = zarr.open_group(
+                self._store, mode=mode, zarr_format=2, use_consolidated=False
+            )
         self._open: dict[str, Any] = {}
 
     @property
@@ -39,7 +41,9 @@ class Arrays:
                 self._open[name] = self.root[name]
         return self._open[name]
 
-    def create_variable(self, name: str, one: np.ndarray, chains: int, dofs: tuple[int, int]) -> None:
+    def create_variable(
+        self, name: str, one: np.ndarray, chains: int, dofs: tuple[int, int]
+    ) -> None:
         """An array by chain and draw for values like `one`, as yet with no room for draws.
 
         `dofs` is the field's size and the number of ranks that write it.

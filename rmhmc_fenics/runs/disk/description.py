@@ -40,7 +40,7 @@ def digest(*arrays: np.ndarray) -> str:
 def fingerprint(
     target: WhitenedTarget, origin: WhitenedPoint, quantities: Quantities
 ) -> dict[str, Any]:
-    """The data exactly, and the rest by what it does to one fixed draw of the prior. Collective.
+    """The data, and what the prior and the PDE make of one fixed random vector. Collective.
 
     Behaviour covers every Constant, coefficient and boundary value, however it was given.
     """
@@ -58,7 +58,8 @@ def fingerprint(
         except SolveError:
             continue
     return {
-        "data": digest(data.values, data.noise_std, *(root.astype("f4") for _, root in data.roots)),
+        "data": data.whiten(data.values).tolist(),
+        "noise": data.colour(noise.normal(len(data.values))).tolist(),
         "prior_mean": mean.tolist(),
         "prior_covariance": spread.tolist(),
         "residuals": [*origin.residual.tolist(), *point.residual.tolist()],
@@ -100,14 +101,14 @@ def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
     old, new = stored["fingerprint"], wanted["fingerprint"]
     if old["mesh"] != new["mesh"] or stored["space"] != wanted["space"]:
         return "its mesh or parameter space differs"
-    if old["data"] != new["data"]:
+    if not (_close(old["noise"], new["noise"]) and _agree(old["data"], new["data"])):
         return "its data (the readings or their noise) differ"
     scale = np.abs([*old["prior_mean"], *old["prior_covariance"]]).max()
     if not _close(old["prior_covariance"], new["prior_covariance"]):
         return "its prior's covariance differs"
     if not _close(old["prior_mean"], new["prior_mean"], _RELATIVE * 1e-3 * scale):
         return "its prior's mean differs"
-    if not np.allclose(old["residuals"], new["residuals"], _RELATIVE * 1e-2, _OF_NOISE):
+    if not _agree(old["residuals"], new["residuals"]):
         return "its PDE, or where the observations are taken, differs"
     if stored["sampler"]["name"] != wanted["sampler"]["name"]:
         return f"its sampler is {stored['sampler']['name']}"
@@ -121,6 +122,11 @@ def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
     if ours.keys() != theirs.keys() or not all(_close(theirs[q], ours[q], 1e-12) for q in ours):
         return "its quantities differ"
     return ""
+
+
+def _agree(old: list[float], new: list[float]) -> bool:
+    """For readings in units of their noise."""
+    return np.allclose(old, new, rtol=1e-9, atol=_OF_NOISE)
 
 
 def _close(old: list[float], new: list[float], floor: float = 0.0) -> bool:

@@ -59,4 +59,6 @@ def reading(what: str, advice: str = "") -> Iterator[None]:
     except (StorageError, MemoryError):
         raise
     except Exception as error:
-        raise StorageError(f"{what} is damaged ({type(error).__name__}: {error}).{advice}") from None
+        raise StorageError(
+            f"{what} is damaged ({type(error).__name__}: {error}).{advice}"
+        ) from None

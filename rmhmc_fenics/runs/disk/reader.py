@@ -55,7 +55,9 @@ def read_record(path: Path, order: NaturalOrder, most_draws: int | None = None) 
         small = [n for n in about["constants"] if n != _COORDINATES and not n.startswith("mesh/")]
         constants = {name: arrays.whole(name) for name in small}
     about["settings"]["draws"] = most_draws or about["settings"]["draws"]
-    completed = [min(count, about["settings"]["draws"]) for count in on_root(comm, arrays.completed)]
+    completed = [
+        min(count, about["settings"]["draws"]) for count in on_root(comm, arrays.completed)
+    ]
 
     setup = _own_snapshot(path, "setup", order)
     about, constants = with_setup(about, constants, setup or Snapshot())
@@ -64,7 +66,9 @@ def read_record(path: Path, order: NaturalOrder, most_draws: int | None = None) 
     totals = [totals_in(state) if state else nothing for state in states]
     moments = sum((moments for _, moments in totals), nothing[1])
     costs = [cost for cost, _ in totals]
-    return Record(order, about, constants, arrays, completed, costs, moments if moments.count else None)
+    return Record(
+        order, about, constants, arrays, completed, costs, moments if moments.count else None
+    )
 
 
 def _own_snapshot(path: Path, name: str, order: NaturalOrder) -> Snapshot | None:

@@ -103,7 +103,9 @@ class DiskStore:
 
     def _prepare(self, about: dict, constants: dict, row: Row, held: ExitStack) -> None:
         if lock.claim(self._path, held):
-            description.require_same_run(self._path, description.read_description(self._path), about)
+            description.require_same_run(
+                self._path, description.read_description(self._path), about
+            )
             Arrays(self._path, mode="r+").make_room(self._draws)
             return
         arrays = Arrays(self._path, mode="a")

@@ -18,7 +18,9 @@ def describe(space: fem.FunctionSpace) -> dict[str, Any]:
     return {
         "cell": space.mesh.basix_cell().name,
         "geometry_degree": shape.degree,
-        "geometry_variant": basix.LagrangeVariant(shape.variant).name if shape.degree > 2 else "unset",
+        "geometry_variant": basix.LagrangeVariant(shape.variant).name
+        if shape.degree > 2
+        else "unset",
         "family": element.family.name,
         "degree": element.degree,
         "variant": element.lagrange_variant.name,
@@ -39,7 +41,10 @@ def gather_mesh(space: fem.FunctionSpace) -> dict[str, np.ndarray]:
         return {}
     inputs, nodes, places, cells = map(np.concatenate, zip(*parts, strict=True))
     used, first = np.unique(inputs, return_index=True)
-    return {"mesh/nodes": nodes[first], "mesh/cells": np.searchsorted(used, cells[np.argsort(places)])}
+    return {
+        "mesh/nodes": nodes[first],
+        "mesh/cells": np.searchsorted(used, cells[np.argsort(places)]),
+    }
 
 
 def rebuild(

@@ -1,0 +1,54 @@
+"""From a file's bytes to its text, however it was saved."""
+
+import codecs
+from pathlib import Path
+
+LARGEST_FILE = 20 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY = {
+    b"PK\x03\x04": "a workbook or archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x1f\x8b": "compressed",
+}
+
+
+def read_text(path: Path) -> str:
+    """The text, with every line ending as a newline."""
+    with path.open("rb") as file:
+        too_large = path.stat().st_size > LARGEST_FILE
+        data = b"" if too_large else file.read(LARGEST_FILE + 1)
+    if too_large or len(data) > LARGEST_FILE:
+        raise ValueError(f"{path} is too large: the size limit is {LARGEST_FILE // 2**20} MiB")
+    for signature, kind in _BINARY.items():
+        if data.startswith(signature):
+            raise ValueError(f"{path} is {kind}, not text. Save it as CSV.")
+    try:
+        text = _decoded(data)
+    except UnicodeError as error:
+        raise ValueError(f"{path} cannot be decoded ({error}). Save it as UTF-8.") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{path}, line {line}: this is binary data, not text")
+    return text
+
+
+def _decoded(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding)
+    even, odd = data[::2].count(0), data[1::2].count(0)
+    if max(even, odd) > len(data) / 4:
+        return data.decode("utf-16-le" if odd > even else "utf-16-be")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Numbers and the known column names are ASCII, on which all legacy code pages agree.
+        return data.decode("cp1252", errors="replace")

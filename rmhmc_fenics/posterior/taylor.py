@@ -1,0 +1,121 @@
+"""Taylor tests of the misfit's derivatives."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.parallel import free_dropped
+from rmhmc_fenics.fem.spaces import parameter_values
+from rmhmc_fenics.model.misfit import Misfit
+from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
+
+_STEPS = 4.0 ** -np.arange(1, 11)
+_LEAST_ORDER = 1.8
+_EXACT = 1e-8
+_CLOSE = 1e-3
+
+
+@dataclass(frozen=True, repr=False)
+class DerivativeCheck:
+    """Print it. It is true if all derivatives passed.
+
+    Attributes:
+        steps: The h, in prior deviations.
+        remainders: For "gradient", "hessian" and "fisher_derivative", |F(u + hc) - F(u) - hF'c|,
+            where F is the misfit, its gradient and the Fisher action. NaN where a solve failed.
+        orders: The rate at which each falls, which should be 2; infinity if F is linear.
+        verdicts: Whether each passed.
+    """
+
+    steps: np.ndarray
+    remainders: dict[str, np.ndarray]
+    orders: dict[str, float]
+    verdicts: dict[str, bool]
+
+    @property
+    def passed(self) -> bool:
+        """Whether all did."""
+        return all(self.verdicts.values())
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        def line(label: str, cells: Iterable, style: str = "") -> str:
+            return f"{label:>8}" + "".join(f"{cell:>19{style}}" for cell in cells)
+
+        rows = zip(self.steps, *self.remainders.values(), strict=True)
+        return "\n".join(
+            [
+                "Taylor remainders, which should fall as h² until rounding takes over",
+                line("h", self.remainders),
+                *(line(f"{step:.1e}", cells, ".2e") for step, *cells in rows),
+                line("order", self.orders.values(), ".2f"),
+                line("", ("ok" if passed else "FAILED" for passed in self.verdicts.values())),
+            ]
+        )
+
+
+def check_derivatives(
+    posterior: Posterior, u: fem.Function | None = None, *, seed: int = 0
+) -> DerivativeCheck:
+    """Test the gradient, the Hessian and the Fisher derivative along prior draws. Collective.
+
+    Args:
+        posterior: The problem.
+        u: Where to test. By default near the prior's mean but not at it, where terms could vanish.
+        seed: Chooses the directions.
+    """
+    require_posterior(posterior)
+    model, prior, dofs = posterior._model, posterior.prior, posterior.prior._order.dofs
+    offset, a, c = prior._factor.apply(Noise(seed, Purpose.PROBES).block(prior._latent, 3))
+    centre = prior._mean + 0.3 * offset if u is None else parameter_values("u", u, prior.space)
+
+    def tested(at: Misfit) -> list[np.ndarray]:
+        return [np.array([at.value]), at.gradient(), at.fisher(a[None])[0]]
+
+    def length(vector: np.ndarray) -> float:
+        return dofs.dot(vector, vector) ** 0.5
+
+    at = Misfit(model, centre)
+    values = tested(at)
+    slopes = [np.array([dofs.dot(values[1], c)]), at.hessian(c), at.fisher_derivative(a, c)]
+    norms: list[Callable] = [np.linalg.norm, length, length]
+    table = np.full((len(_STEPS), 3), np.nan)
+    for row, step in enumerate(_STEPS):
+        free_dropped(dofs.comm)
+        try:
+            moved = tested(Misfit(model, centre + step * c, [s.w for s in at.solutions]))
+        except SolveError:
+            continue
+        table[row] = [norms[k](moved[k] - values[k] - step * slopes[k]) for k in range(3)]
+
+    names = ("gradient", "hessian", "fisher_derivative")
+    judged = [_judge(table[:, k], norms[k](values[k]), norms[k](slopes[k])) for k in range(3)]
+    orders, verdicts = (
+        dict(zip(names, column, strict=True)) for column in zip(*judged, strict=True)
+    )
+    return DerivativeCheck(_STEPS, dict(zip(names, table.T, strict=True)), orders, verdicts)
+
+
+def _judge(remainders: np.ndarray, value: float, slope: float) -> tuple[float, bool]:
+    """The order, and whether it is right.
+
+    A slightly wrong derivative also shows order 2 at long steps. So the difference quotient must
+    come close to the derivative too, and the order is read off the shortest steps above rounding.
+    """
+    if np.isnan(remainders).all():
+        return float("nan"), False
+    if np.nanmax(remainders) <= _EXACT * (value + slope):
+        return float("inf"), True
+    with np.errstate(all="ignore"):
+        orders = np.log(remainders[:-1] / remainders[1:]) / np.log(_STEPS[0] / _STEPS[1])
+    # Rounding errors do not fall at all, while a wrong derivative's remainders fall as h.
+    falling = np.flatnonzero((orders > 0.5) & (remainders[1:] > 1e-10 * value))
+    order = float(np.median(orders[falling[-3:]])) if len(falling) else 0.0
+    close = np.nanmin(remainders / _STEPS) <= _CLOSE * max(slope, _CLOSE * value)
+    return order, bool(order >= _LEAST_ORDER and close)
