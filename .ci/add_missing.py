@@ -8,7 +8,9 @@ from importlib import metadata
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-installed = {d.name.lower().replace("_", "-"): d.version for d in metadata.distributions() if d.name}
+installed = {
+    d.name.lower().replace("_", "-"): d.version for d in metadata.distributions() if d.name
+}
 wanted = project["dependencies"] + project["optional-dependencies"]["dev"]
 missing = [requirement for requirement in wanted if requirement.split(">=")[0] not in installed]
 

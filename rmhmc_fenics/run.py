@@ -125,5 +125,5 @@ class Run:
     def write_fields(
         self, path: str | os.PathLike, *extra: fem.Function, quantiles: ArrayLike = (0.025, 0.975)
     ) -> None:
-        """Write the MAP point, mean, deviation, quantiles and `extra` to a .pvd file for ParaView."""
+        """Write the MAP point, mean, deviation, quantiles and `extra` to a ParaView .pvd."""
         write_fields(self._record, path, extra, np.ravel(quantiles).tolist())

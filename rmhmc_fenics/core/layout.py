@@ -86,7 +86,7 @@ def reslice(comm: MPI.Intracomm, block: Block, have: range, want: range) -> Bloc
     sent = tuple(zip(*(overlap(have, theirs) for _, theirs in others), strict=True))
     received = tuple(zip(*(overlap(want, theirs) for theirs, _ in others), strict=True))
     columns = np.empty((len(want), len(block)))
-    comm.Alltoallv((np.ascontiguousarray(block.T), sent), (columns, received))
+    comm.Alltoallv([np.ascontiguousarray(block.T), sent], [columns, received])
     return np.ascontiguousarray(columns.T)
 
 

@@ -34,8 +34,8 @@ class LinearSolver:
         self._solvers: dict[Kind, PETSc.KSP] = {}
         self._kind = Kind.GENERAL
         self._solution, self._load = matrix.createVecs()
-        self._work, self._generic = matrix.createVecs()
-        self._generic.array[:] = 1 + np.sin(np.arange(*matrix.getOwnershipRange()) ** 2.0) / 2
+        self._work, self.generic = matrix.createVecs()
+        self.generic.array[:] = 1 + np.sin(np.arange(*matrix.getOwnershipRange()) ** 2.0) / 2
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -49,8 +49,8 @@ class LinearSolver:
     def factor(self) -> None:
         """Prepare for the matrix's present values."""
         # Symmetry is tested each time: an operator can have it at one u and lack it at the next.
-        self.matrix.mult(self._generic, self._work)
-        self.matrix.multTranspose(self._generic, self._solution)
+        self.matrix.mult(self.generic, self._work)
+        self.matrix.multTranspose(self.generic, self._solution)
         size = self._work.norm()
         if not math.isfinite(size):
             raise SolveError("The operator holds NaN or infinity.", Failure.OVERFLOW)
@@ -146,8 +146,8 @@ class LinearSolver:
         reason = self.ksp.getConvergedReason()
         if reason < 0 or not miss <= _LARGEST_RESIDUAL * size:
             raise SolveError(
-                f"A solve with the operator ({self.ksp.getType()}, {self.ksp.pc.getType()}) did not "
-                f"converge: {reason_name(PETSc.KSP, reason)}, relative residual "
+                f"A solve with the operator ({self.ksp.getType()}, {self.ksp.pc.getType()}) did "
+                f"not converge: {reason_name(PETSc.KSP, reason)}, relative residual "
                 f"{miss / (size or 1.0):.1e}. {_ADVICE}"
             )
 

@@ -75,8 +75,8 @@ def _columns(cells: list[str], roles: list[str | None]) -> dict[str, int]:
         if role in columns:
             first = columns[role]
             raise ValueError(
-                f"column {index + 1}: it is ambiguous whether {cells[first]!r} (column {first + 1}) "
-                f"or {cells[index]!r} holds the {role}. Rename or remove one."
+                f"column {index + 1}: it is ambiguous whether {cells[first]!r} "
+                f"(column {first + 1}) or {cells[index]!r} holds the {role}. Rename or remove one."
             )
         if role is not None:
             columns[role] = index

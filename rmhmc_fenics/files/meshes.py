@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import graph, io, mesh
 
 from rmhmc_fenics.core.parallel import shared_comm, together
-from rmhmc_fenics.files.raw_mesh import DIMENSIONS, RawMesh, read_raw
+from rmhmc_fenics.files.raw_mesh import DIMENSIONS, RawMesh
 
 # Basix's name for each cell, and its order of VTK's vertices.
 _CELLS = {
@@ -72,10 +72,11 @@ def read_mesh(
         facet_file: A second file with the same nodes that holds the tagged facets.
     """
     comm = shared_comm(comm or MPI.COMM_WORLD)
-    points, cells, groups, outline = np.empty((0, 0)), np.empty((0, 0)), {}, None
+    points, cells, outline = np.empty((0, 0)), np.empty((0, 0)), None
+    groups: Groups = {}
     with together(comm):
         if comm.rank == 0:
-            raw = _with_facets(read_raw(Path(path)), facet_file)
+            raw = _with_facets(_read(Path(path)), facet_file)
             kind, points, cells, groups = _sorted_out(raw, Path(path))
             widths = {key: nodes.shape[1] for key, nodes in sorted(groups.items())}
             outline = kind, points.shape[1], widths, raw.names
@@ -94,15 +95,34 @@ def read_mesh(
     for (of_dim, tag), width in widths.items():
         nodes = groups.get((of_dim, tag), np.empty((0, width), dtype=np.int64))
         found[of_dim][tag] = _entities(domain, of_dim, nodes, f"{path}: tag {tag}")
-    facet_names = {name: tag for name, (of_dim, tag) in names.items() if of_dim == dim - 1}
+    facet_names = {name: tag for (of_dim, name), tag in names.items() if of_dim == dim - 1}
     tags = (_meshtags(domain, of_dim, found[of_dim]) for of_dim in (dim - 1, dim))
     return TaggedMesh(domain, next(tags), next(tags), found[dim - 1], facet_names)
+
+
+def _read(path: Path) -> RawMesh:
+    """Read a file, with one kind of error for all that can be wrong inside it."""
+    # meshio and h5py are loaded only by those who use them.
+    from rmhmc_fenics.files.gmsh import read_gmsh
+    from rmhmc_fenics.files.xdmf import read_xdmf
+
+    if not path.exists():
+        raise FileNotFoundError(f"The mesh file {path} does not exist")
+    is_gmsh = path.suffix.lower() == ".msh"
+    if not is_gmsh and path.suffix.lower() not in (".xdmf", ".xmf"):
+        raise ValueError(f"{path}: a mesh file must end in .msh or .xdmf")
+    try:
+        return (read_gmsh if is_gmsh else read_xdmf)(path)
+    except Exception as error:
+        kind = "a Gmsh 2.2 or 4.1" if is_gmsh else "an XDMF"
+        reason = str(error) or type(error).__name__
+        raise ValueError(f"{path} cannot be read as {kind} mesh: {reason}") from None
 
 
 def _with_facets(raw: RawMesh, facet_file: str | os.PathLike | None) -> RawMesh:
     if facet_file is None:
         return raw
-    extra = read_raw(Path(facet_file))
+    extra = _read(Path(facet_file))
     shared = min(raw.points.shape[1], extra.points.shape[1])
     if not np.array_equal(raw.points[:, :shared], extra.points[:, :shared]):
         raise ValueError(f"{facet_file} does not have the same nodes as the mesh")

@@ -110,7 +110,7 @@ def _cells(file: Path, lines: list[str], first: int, header: Header) -> Iterator
     """The cells of the wanted columns, row by row."""
     width = len(header.cells)
     named = max(index for index, name in enumerate(header.cells) if name) + 1
-    for number, line in _records(lines, first):
+    for number, line in _records(file, lines, first, header.delimiter):
         cells = split(line, header.delimiter)
         if not any(cells) or cells == header.cells or _is_comment(line, cells, header):
             continue
@@ -120,17 +120,28 @@ def _cells(file: Path, lines: list[str], first: int, header: Header) -> Iterator
         if any(cells[width:]) or len(cells) < named:
             raise ValueError(
                 f"{file}, line {number}, column {min(len(cells), width) + 1}: this row has "
-                f"{len(cells)} cells, but the header has {width}. Is a cell missing, or is a decimal "
-                "comma taken for a delimiter? Start a comment with #."
+                f"{len(cells)} cells, but the header has {width}. Is a cell missing, or is a "
+                "decimal comma taken for a delimiter? Start a comment with #."
             )
         for index in header.columns.values():
             place = f"{file}, line {number}, column {index + 1} ({header.cells[index]})"
             yield numbers.Cell(cells[index], place)
 
 
-def _records(lines: list[str], first: int) -> Iterator[tuple[int, str]]:
-    """The lines after the header with their numbers, less a comment at the end."""
-    for number, line in enumerate(lines[first:], first + 1):
+def _records(file: Path, lines: list[str], first: int, delimiter: str) -> Iterator[tuple[int, str]]:
+    """The rows after the header, each with the number of its first line.
+
+    A quoted cell may span lines, and a comment may follow a number.
+    """
+    start = f"(?:^|{re.escape(delimiter)}) *"
+    closed, opened = re.compile(start + '"(?:[^"]|"")*+"'), re.compile(start + '"')
+    numbered = enumerate(lines[first:], first + 1)
+    for number, line in numbered:
+        while not line.startswith("#") and opened.search(closed.sub(delimiter, line)):
+            _, more = next(numbered, (0, None))
+            if more is None:
+                raise ValueError(f"{file}, line {number}: a quote is never closed")
+            line += f" {more}"
         yield number, line if '"' in line else re.sub(r"(?<=\d) +# .*", "", line)
 
 
@@ -149,5 +160,5 @@ def _is_comment(line: str, cells: list[str], header: Header) -> bool:
 
 def _is_unit(cells: list[str], index: int) -> bool:
     """Whether the cell belongs in a row of units under the header."""
-    unit = r"[(\[].*[)\]]|[mcµ]?m|°?[CKF]|deg ?[CF]"
+    unit = r"[(\[].*[)\]]|-|[mcµ]?m|°?[CKF]|deg ?[CF]"
     return index < len(cells) and bool(re.fullmatch(unit, cells[index]))

@@ -27,6 +27,7 @@ class Operator:
         parts = [dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)]
         self.constrained = np.unique(np.concatenate([np.empty(0, dtype=np.int32), *parts]))
         self.holds: object = None
+        self._is_regular = False
         self.solves = 0
         self.factorisations = 0
 
@@ -36,6 +37,10 @@ class Operator:
         assemble_into(self.solver.matrix, self._form, self._bcs)
         self.factorisations += 1
         self.solver.factor()
+        if not self._is_regular:
+            # A singular operator goes unnoticed if the load happens to lie in its range.
+            self.solve(self.solver.generic.array_r[None].copy())
+            self._is_regular = True
         self.holds = token
 
     def solve(self, loads: Block, *, transpose: bool = False) -> Block:

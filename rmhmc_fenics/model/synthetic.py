@@ -13,14 +13,14 @@ from rmhmc_fenics.model.observations import Observations, PointObservations
 from rmhmc_fenics.model.pde import PDE
 
 
-def synthetic_observations[T: Observations](
+def synthetic_observations(
     pde: PDE,
     truth: fem.Function,
-    sensors: T | ArrayLike,
+    sensors: Observations | ArrayLike,
     noise_std: ArrayLike | None = None,
     *,
     seed: int | None,
-) -> T | PointObservations:
+) -> Observations:
     """Solve the PDE at a true field, read the state, and add noise. Collective.
 
     Use a finer mesh than the inversion's, or the data will fit the model better than real ones do.
@@ -31,11 +31,10 @@ def synthetic_observations[T: Observations](
         noise_std: One number, or one per point.
         seed: Of the noise: give each experiment its own. With None, no noise is added.
     """
-    template: T | PointObservations
     if isinstance(sensors, Observations):
         if noise_std is not None:
             raise ValueError("These observations have their noise already: leave out noise_std")
-        template = sensors  # type: ignore[assignment]
+        template = sensors
     else:
         points = as_points(sensors)
         template = PointObservations(points, np.zeros(len(points)), noise_std)

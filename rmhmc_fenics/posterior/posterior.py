@@ -94,6 +94,8 @@ class Linearization:
     def _entries(self, direction: PETSc.Vec) -> np.ndarray:
         if not isinstance(direction, PETSc.Vec):
             raise TypeError("A direction must be a PETSc Vec, such as function.x.petsc_vec")
+        if not direction.handle:
+            raise ValueError("This direction was destroyed: keep the Function that it belongs to")
         if anywhere(self._layout.comm, direction.getSizes() != self._layout.sizes):
             raise ValueError("A direction must be a vector of the parameter space")
         return direction.array_r

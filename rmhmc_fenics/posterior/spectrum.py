@@ -40,7 +40,7 @@ class Spectrum:
         if rank >= len(values):
             return self
         if rank:
-            rank += np.count_nonzero(values[rank:] > values[rank - 1] * (1 - _REPEATED))
+            rank += int(np.sum(values[rank:] > values[rank - 1] * (1 - _REPEATED)))
         metric = Metric(self.metric.layout, values[:rank], self.metric.vectors[:rank].copy())
         return Spectrum(metric, self.readings[:rank], max([self.missed, *values[rank : rank + 1]]))
 
@@ -126,7 +126,7 @@ def _fisher_as_far_as_it_matters(layout: Layout, point: Point) -> Spectrum:
         spectrum = _grown_sketch(layout, point)
     if layout.size <= _KEEP_ALL_UP_TO:
         return spectrum
-    return spectrum.leading(max(1, np.count_nonzero(spectrum.metric.values > _NEGLIGIBLE)))
+    return spectrum.leading(max(1, int(np.sum(spectrum.metric.values > _NEGLIGIBLE))))
 
 
 def _grown_sketch(layout: Layout, point: Point) -> Spectrum:

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import free_dropped
@@ -156,7 +157,7 @@ def _chosen_method(method: str, size: int, s: float, modes: int | None) -> str:
 
 def _matrices(
     space: fem.FunctionSpace, diffusion: ArrayLike, reaction: float, robin: float
-) -> tuple:
+) -> tuple[PETSc.Mat, PETSc.Mat]:
     mesh, gdim = space.mesh, space.mesh.geometry.dim
     tensor = checks.finite_array("diffusion", diffusion)
     if tensor.ndim == 0:

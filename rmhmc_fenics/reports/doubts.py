@@ -77,8 +77,8 @@ def _of_failures(record: Record) -> Iterator[str]:
     smaller = "Raise `target_acceptance`, or lower `step_size`"
     if counts["diverged"]:
         yield (
-            f"{counts['diverged']} of {proposals} trajectories diverged, so sharply curved parts of "
-            f"the posterior may be visited too rarely. {smaller}, or try LiftedRMHMC."
+            f"{counts['diverged']} of {proposals} trajectories diverged, so sharply curved parts "
+            f"of the posterior may be visited too rarely. {smaller}, or try LiftedRMHMC."
         )
     if failed := counts["solve_failed"] + counts["overflow"]:
         yield (

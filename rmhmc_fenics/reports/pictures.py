@@ -75,7 +75,7 @@ def draw(
         fan = [[0, 1, 2]] if width == 3 else [[0, 1, 2], [0, 2, 3]]
         triangles = np.arange(len(flat)).reshape(-1, width)[:, fan].reshape(-1, 3)
         colours = axes.tripcolor(
-            Triangulation(*flat.T, triangles), values.ravel(), shading="gouraud"
+            Triangulation(flat[:, 0], flat[:, 1], triangles), values.ravel(), shading="gouraud"
         )
     else:
         colours = Poly3DCollection(corners, array=values.mean(axis=1), antialiased=False)

@@ -21,7 +21,9 @@ _NUMBERS_AT_ONCE = 2**22
 class Variables(Protocol):
     """Arrays by chain and draw. Reading is not collective."""
 
-    names: list[str]
+    @property
+    def names(self) -> list[str]:
+        """Each as "group/variable"."""
 
     def read(self, name: str, chain: int, draws: slice) -> np.ndarray:
         """Some draws of a variable other than the field."""

@@ -5,29 +5,37 @@ import math
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.noise import Noise
-from rmhmc_fenics.posterior.metric import Gaussian
+from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.dynamics import Phase, Site
 from rmhmc_fenics.samplers.leapfrog import rotate
 
+type Momentum = tuple[Metric, PETSc.Vec]
+
 
 class CrankNicolson:
-    """x' = √(1 - β²) x + βξ about a Gaussian, which is its rotation with no kick. One PDE solve."""
+    """x' = √(1 - β²) x + βξ about a Gaussian, which is its rotation with no kick. One PDE solve.
 
-    def __init__(self, target: Target, gaussian: Gaussian) -> None:
-        self._target, self._gaussian = target, gaussian
+    A share of the proposals can take the prior's covariance instead. Those of the Laplace Gaussian
+    alone hardly ever reach a tail that is heavier than its own.
+    """
+
+    def __init__(self, target: Target, gaussian: Gaussian, wide_share: float) -> None:
+        self._target, self._gaussian, self._wide_share = target, gaussian, wide_share
 
     def site(self, point: Point) -> Site:
         return Site(point)
 
-    def launch(self, site: Site, noise: Noise) -> Phase[Site, PETSc.Vec]:
-        return self._phase(site.point, self._gaussian.metric.draw(-1.0, noise))
+    def launch(self, site: Site, noise: Noise) -> Phase[Site, Momentum]:
+        is_wide = noise.uniform() < self._wide_share
+        metric = Metric.identity(self._target.layout) if is_wide else self._gaussian.metric
+        return _phase(site.point, metric, metric.draw(-1.0, noise))
 
-    def step(self, phase: Phase[Site, PETSc.Vec], size: float) -> Phase[Site, PETSc.Vec]:
-        start, angle = phase.site.point.position, math.asin(min(size, 1.0))
-        position, velocity = rotate(self._gaussian.centre, start, phase.momentum, angle)
-        return self._phase(self._target.at(position), velocity)
+    def step(self, phase: Phase[Site, Momentum], size: float) -> Phase[Site, Momentum]:
+        start, (metric, velocity) = phase.site.point.position, phase.momentum
+        position, velocity = rotate(self._gaussian.centre, start, velocity, math.asin(size))
+        return _phase(self._target.at(position), metric, velocity)
 
-    def _phase(self, point: Point, velocity: PETSc.Vec) -> Phase[Site, PETSc.Vec]:
-        kinetic = self._gaussian.metric.square(velocity) / 2
-        return Phase(Site(point), velocity, point.potential + kinetic)
+
+def _phase(point: Point, metric: Metric, velocity: PETSc.Vec) -> Phase[Site, Momentum]:
+    return Phase(Site(point), (metric, velocity), point.potential + metric.square(velocity) / 2)

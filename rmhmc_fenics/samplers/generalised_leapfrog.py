@@ -1,5 +1,7 @@
 """The implicit integrator of full RMHMC (Girolami and Calderhead 2011)."""
 
+import itertools
+
 import numpy as np
 
 from rmhmc_fenics.core.errors import Failure, StepError
@@ -7,10 +9,8 @@ from rmhmc_fenics.core.noise import Noise
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.dynamics import Phase
 from rmhmc_fenics.samplers.geometry import Geometry, solve
+from rmhmc_fenics.samplers.implicit import converged, may_go_on, returned
 
-# Both in the metric's norm, whose unit is about one posterior deviation.
-_CONVERGED = 1e-8
-_RETURNED = 1e-6
 _MOST_ITERATIONS = 12
 
 
@@ -41,7 +41,7 @@ class GeneralisedLeapfrog:
         try:
             miss = self._implicit_kick(end, -momentum, size) + middle
             returns = (
-                miss @ end.inverse @ miss <= _RETURNED**2
+                returned(miss @ end.inverse @ miss)
                 and self._implicit_drift(end, -middle, size, goal=start) is start
             )
         except StepError:
@@ -52,12 +52,13 @@ class GeneralisedLeapfrog:
 
     def _implicit_kick(self, site: Geometry, momentum: np.ndarray, size: float) -> np.ndarray:
         explicit = momentum - size / 2 * (site.gradient + site.volume_gradient())
-        guess = momentum
+        guess, square = momentum, np.inf
         for _ in range(_MOST_ITERATIONS):
             velocity = site.inverse @ guess
             bend = size / 2 * (site.derivative @ velocity)
             miss = guess - explicit - bend @ velocity / 2
-            if miss @ site.inverse @ miss <= _CONVERGED**2:
+            last, square = square, miss @ site.inverse @ miss
+            if converged(square, last):
                 return guess
             guess = guess - solve(self._identity - bend @ site.inverse, miss)
         raise StepError("Newton's method found no momentum.", Failure.NOT_CONVERGED)
@@ -67,17 +68,20 @@ class GeneralisedLeapfrog:
     ) -> Geometry:
         """The end of the drift. A search that comes upon `goal` stops there, and saves solves."""
         explicit = start.position + size / 2 * (start.inverse @ momentum)
-        site = start
-        for _ in range(_MOST_ITERATIONS):
+        site, square = start, np.inf
+        for iteration in itertools.count():
             velocity = site.inverse @ momentum
             miss = site.position - explicit - size / 2 * velocity
-            if miss @ site.metric @ miss <= _CONVERGED**2:
+            last, square = square, miss @ site.metric @ miss
+            if converged(square, last):
                 return site
+            if not may_go_on(iteration, _MOST_ITERATIONS, square):
+                break
             slope = self._identity + size / 2 * site.inverse @ (site.derivative @ velocity).T
             position = site.position - solve(slope, miss)
             if goal is not None:
                 gap = position - goal.position
-                if gap @ goal.metric @ gap <= _RETURNED**2:
+                if returned(gap @ goal.metric @ gap):
                     return goal
             try:
                 site = self.site(self._target.at(self._layout.vector(self._layout.local(position))))

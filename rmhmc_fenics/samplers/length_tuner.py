@@ -39,8 +39,8 @@ def best_mark(starts: np.ndarray, ends: np.ndarray, chances: np.ndarray, costs: 
     decorrelation = jumps / np.maximum(variances, np.finfo(float).tiny)
 
     marks = np.arange(1, MARKS + 1)
-    mixture = np.abs(marks - marks[:, None]) <= JITTER * marks[:, None]
-    mixture = mixture / mixture.sum(axis=1, keepdims=True)
+    within = np.abs(marks - marks[:, None]) <= JITTER * marks[:, None]
+    mixture = within / within.sum(axis=1, keepdims=True)
     slowest = np.sort(mixture @ decorrelation, axis=1)
     slowest = slowest[:, : max(1, int(_WORST_SHARE * slowest.shape[1]))].mean(axis=1)
     price = (mixture @ costs) * np.maximum(2 / np.maximum(slowest, 1e-9) - 1, 1.0)

@@ -4,6 +4,7 @@ For r orthonormal combinations Q of the readings, the surface Qf(z) + η = 0 inh
 I + JᵀQᵀQJ from the space of (z, η). The other combinations stay in the potential.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -16,11 +17,9 @@ from rmhmc_fenics.core.noise import Noise
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.dynamics import Phase, Site
 from rmhmc_fenics.samplers.geometry import solve
+from rmhmc_fenics.samplers.implicit import converged, may_go_on, returned
 
-# Distances in (z, η), whose unit is about one posterior deviation.
-_CONVERGED = 1e-7
-_RETURNED = 1e-4
-_LOST = 1e3
+_LOST = 1e3  # posterior deviations
 _MOST_ITERATIONS = 40
 
 
@@ -101,11 +100,13 @@ class LiftedLeapfrog:
 
     def step(self, phase: Phase[Foothold, Lifted], size: float) -> Phase[Foothold, Lifted]:
         start = phase.site
-        point = self._rotate(start, phase.momentum.combined(1.0, -size / 2, start.kick), size)
+        point, place = self._rotate(
+            start, phase.momentum.combined(1.0, -size / 2, start.kick), size
+        )
         end = self.site(point)
-        momentum = end.place.combined(1 / math.tan(size), -1 / math.sin(size), start.place)
+        momentum = place.combined(1 / math.tan(size), -1 / math.sin(size), start.place)
         try:
-            returns = self._rotate(end, momentum, -size, goal=start) is start.point
+            returns = self._rotate(end, momentum, -size, goal=start)[0] is start.point
         except StepError:
             returns = False
         if not returns:
@@ -114,7 +115,7 @@ class LiftedLeapfrog:
 
     def _rotate(
         self, start: Foothold, momentum: Lifted, angle: float, goal: Foothold | None = None
-    ) -> Point:
+    ) -> tuple[Point, Lifted]:
         """Rotate exactly, and return to the surface along the start's normals by Broyden's method.
 
         A search that comes upon `goal` stops there, and saves solves.
@@ -122,29 +123,31 @@ class LiftedLeapfrog:
         normals = start.normals
         move = start.place.combined(math.cos(angle) - 1, math.sin(angle), momentum)
         place = start.place.combined(1.0, 1.0, normals.tangential(move))
-        point = self._target.at(place.z)
-        miss = self._miss(normals, place, point)
-        inverse = np.eye(len(miss))
-        for _ in range(_MOST_ITERATIONS):
-            if miss @ miss <= _CONVERGED**2:
-                return point
-            shift = inverse @ miss
-            if not shift @ shift <= _LOST**2:
-                break
-            place = normals.subtracted(place, shift)
-            if goal is not None and place.combined(1.0, -1.0, goal.place).square() <= _RETURNED**2:
-                return goal.point
+        inverse, last = np.eye(len(normals.eta)), None
+        for iteration in itertools.count():
+            if goal is not None and returned(place.combined(1.0, -1.0, goal.place).square()):
+                return goal.point, place
             try:
                 point = self._target.at(place.z)
             except StepError:
+                if last is None:
+                    raise
                 break  # the search has run away, which says nothing of the posterior
-            miss, before = self._miss(normals, place, point), miss
-            predicted = inverse @ (before - miss)
-            inverse = inverse + np.outer(shift - predicted, shift @ inverse) / (shift @ predicted)
+            miss = normals.eta @ (self._readings @ point.residual + place.eta)
+            if converged(miss @ miss, math.inf if last is None else last @ last):
+                return point, place
+            if not may_go_on(iteration, _MOST_ITERATIONS, miss @ miss):
+                break
+            if last is not None:
+                taken, predicted = inverse @ last, inverse @ (last - miss)
+                inverse = inverse + np.outer(taken - predicted, taken @ inverse) / (
+                    taken @ predicted
+                )
+            shift, last = inverse @ miss, miss
+            if not shift @ shift <= _LOST**2:
+                break
+            place = normals.subtracted(place, shift)
         raise StepError("Broyden's method did not reach the surface.", Failure.NOT_CONVERGED)
-
-    def _miss(self, normals: Normals, place: Lifted, point: Point) -> np.ndarray:
-        return normals.eta @ (self._readings @ point.residual + place.eta)
 
 
 def _phase(site: Foothold, momentum: Lifted) -> Phase[Foothold, Lifted]:

@@ -16,6 +16,7 @@ from rmhmc_fenics.samplers.leapfrog import SplitLeapfrog
 from rmhmc_fenics.samplers.lifted_leapfrog import LiftedLeapfrog
 
 _SOLVES_PER_SEARCH = 10
+_WIDE_SHARE = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +90,8 @@ class PCN(Sampler):
     """Preconditioned Crank-Nicolson: one PDE solve per draw, and no gradient.
 
     Args:
-        step_size: β, at most 1. By default tuned in warm-up.
+        step_size: β, at most 1. By default tuned in warm-up, and then a fifth of the proposals
+            take the prior's covariance, to reach heavy tails.
         around: "laplace" (also known as gpCN) or "prior", which needs no MAP point either.
         rank: Of the Laplace approximation. By default chosen from the spectrum.
     """
@@ -118,4 +120,4 @@ class PCN(Sampler):
         return Setup(prior, np.empty((0, len(origin.residual))))
 
     def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
-        return CrankNicolson(target, gaussian)
+        return CrankNicolson(target, gaussian, _WIDE_SHARE if self.step_size is None else 0.0)

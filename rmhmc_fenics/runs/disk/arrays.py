@@ -105,8 +105,12 @@ class Arrays:
         wanted: Any = columns + self._first_column
         if wanted[-1] - wanted[0] == len(wanted) - 1:
             wanted = slice(wanted[0], wanted[-1] + 1)
+        values, field = np.empty((draws.stop - draws.start, len(columns))), self[FIELD]
         with self._reading():
-            values = self[FIELD].oindex[chain, draws, wanted]
+            # Zarr holds every chunk of one request in memory at once.
+            for first in range(0, len(values), field.chunks[1]):
+                part, row = values[first : first + field.chunks[1]], draws.start + first
+                part[:] = field.oindex[chain, row : row + len(part), wanted]
             if np.isnan(values).any():
                 raise ValueError("a chunk of the field is missing")
         return values

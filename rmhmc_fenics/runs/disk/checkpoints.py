@@ -3,6 +3,7 @@
 import json
 import zlib
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -82,7 +83,7 @@ class Checkpoint:
 
     def _snapshot(self, stem: str, part: dict[str, Any], layout: Layout) -> Snapshot:
         bounds, pieces = part["bounds"], []
-        for rank, (first, last) in enumerate(zip(bounds, bounds[1:], strict=False)):
+        for rank, (first, last) in enumerate(pairwise(bounds)):
             columns = slice(max(layout.start - first, 0), max(layout.stop - first, 0))
             # A rank with no columns still needs the number of rows.
             if (first < layout.stop and last > layout.start) or not (rank or layout.local_size):
