@@ -1,0 +1,105 @@
+"""What several test files share."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from arviz_stats.base import array_stats
+from dolfinx import fem, mesh
+
+import rmhmc_fenics as rf
+
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+SELF = MPI.COMM_SELF
+
+
+def reference(name):
+    return json.loads((TESTS / "data" / f"{name}.json").read_text())
+
+
+def sample(*args, **kwargs):
+    return rf.sample(*args, **({"progress": False, "warn": False} | kwargs))
+
+
+def function(space, expression):
+    result = fem.Function(space)
+    result.interpolate(expression)
+    return result
+
+
+def values_at(field, points):
+    """At points that are nodes of a serial mesh."""
+    nodes = field.function_space.tabulate_dof_coordinates()
+    points = np.reshape(points, (len(points), -1))
+    gaps = np.linalg.norm(nodes[:, None, : points.shape[1]] - points, axis=2)
+    assert gaps.min(axis=0).max() < 1e-9
+    return field.x.array[gaps.argmin(axis=0)]
+
+
+def unit_space(dim, cells, element=("Lagrange", 1), comm=SELF, **options):
+    make = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)[dim - 1]
+    return fem.functionspace(make(comm, *[cells] * dim, **options), element)
+
+
+def left_facets(space):
+    domain = space.mesh
+    return mesh.locate_entities_boundary(domain, domain.topology.dim - 1, lambda x: x[0] < 1e-12)
+
+
+def unit_fin(dim, cells, comm=SELF, noise_std=0.02, prior=None, **options):
+    """A fin on the unit interval, square or cube, with readings of a smooth field."""
+    V = unit_space(dim, cells, comm=comm)
+    pde = rf.thermal_fin(V, left_facets(V), biot=1.0, **options)
+    points = np.random.default_rng(0).random((12, dim))
+    truth = function(V, lambda x: 0.5 * np.sin(3 * x[0] + x[1]))
+    observations = rf.synthetic_observations(pde, truth, points, noise_std, seed=0)
+    settings = {"alpha": 1.0, "s": 2.0, "diffusion": 0.1} | (prior or {})
+    return rf.Posterior(pde, observations, rf.GaussianPrior(V, **settings))
+
+
+def errors_off(draws, expected, expected_error=0.0):
+    """How far the mean of (chain, draw, ...) is from `expected`, in standard errors."""
+    error = array_stats.mcse(draws, chain_axis=0, draw_axis=1)
+    return np.abs(draws.mean(axis=(0, 1)) - expected) / np.hypot(error, expected_error)
+
+
+@contextmanager
+def started(ranks, *arguments, **options):
+    """Python on some ranks. Whatever is left of it at the end is killed."""
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    paths = os.pathsep.join(str(folder) for folder in (ROOT, TESTS, ROOT / "demos"))
+    environment = options.pop("env", os.environ) | {"PYTHONPATH": paths}
+    environment |= {"OMPI_MCA_rmaps_base_oversubscribe": "1"}
+    process = subprocess.Popen(
+        [*launcher, sys.executable, *map(str, arguments)],
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+        **options,
+    )
+    try:
+        yield process
+    finally:
+        if process.poll() is None:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+
+
+def launch(ranks, *arguments, seconds=240, status=0, **options):
+    """Run Python within a time limit, check its status (None: any failure), return its output."""
+    with started(ranks, *arguments, **options) as process:
+        output, _ = process.communicate(timeout=seconds)
+    assert process.returncode != 0 if status is None else process.returncode == status, output
+    return output

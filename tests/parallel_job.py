@@ -1,0 +1,141 @@
+"""What test_parallel.py runs on several ranks: parallel_job.py NAME FOLDER."""
+
+import json
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem, mesh
+from helpers import SELF, left_facets, sample, unit_fin, unit_space
+from paper_multi_parameter import make_posterior as make_rod
+from paper_two_parameter import CASES, make_posterior
+from pde_kinds import KINDS, POINTS
+from threadpoolctl import threadpool_info
+from ufl import dx, exp, grad, inner
+
+import rmhmc_fenics as rf
+
+WORLD = MPI.COMM_WORLD
+
+
+def symmetric(comm, **prior):
+    """Quadrilaterals, data and sensors with the square's symmetry, so eigenvalues repeat."""
+    V = unit_space(2, 4, ("Q", 2), comm, cell_type=mesh.CellType.quadrilateral)
+    pde = rf.PDE(lambda w, u, v: (0.1 * inner(grad(w), grad(v)) + w * v - exp(u) * v) * dx, V)
+    points = [[0.25, 0.25], [0.25, 0.75], [0.75, 0.25], [0.75, 0.75], [0.5, 0.5]]
+    observations = rf.PointObservations(points, [1.2, 1.2, 1.2, 1.2, 1.3], 0.05)
+    return rf.Posterior(pde, observations, rf.GaussianPrior(V, 5, 1.5, diffusion=0.1, **prior))
+
+
+def chains(comm, folder=None):
+    """The first 20 draws of many problems and samplers."""
+    line, ridge = [0.0, 0.5, 1.0], make_posterior(CASES[3], comm)
+    runs = {
+        "low rank": (make_rod(48, comm=comm), rf.SimplifiedRMHMC(0.2, 2, rank=8), 0, line),
+        "no cell on a rank": (ridge, rf.RMMALA(0.7), 0, line),
+        "dense": (ridge, rf.RMHMC(0.2, 1), 0, line),
+        "repeated eigenvalues": (symmetric(comm), rf.SplitHMC(rank=2), 45, POINTS),
+        "truncated": (symmetric(comm, modes=5), rf.SimplifiedRMMALA(0.7), 0, POINTS),
+        "sparse prior": (unit_fin(2, 5, comm, prior={"method": "sparse"}), rf.PCN(), 10, POINTS),
+        "lifted": (unit_fin(2, 4, comm), rf.LiftedRMHMC(), 3, POINTS),
+        "regions": (KINDS["regions"](comm), rf.PCN(0.9), 0, POINTS),
+        "nonlinear": (KINDS["nonlinear"](comm), rf.PCN(0.9), 0, POINTS),
+    }
+    results = {}
+    for name, (posterior, sampler, warmup, points) in runs.items():
+        run = sample(posterior, sampler, 20, warmup)
+        assert run.acceptance_rate > 0, name
+        results[name] = run.at(points).tolist()
+    return results
+
+
+def kinds(comm, folder=None):
+    """Every kind's derivatives, and its readings, which count each sensor once."""
+    results = {}
+    for name, make in KINDS.items():
+        posterior = make(comm)
+        assert rf.check_derivatives(posterior), name
+        results[name] = posterior.linearize(posterior.prior.draw(1)).prediction.tolist()
+    posterior = unit_fin(
+        3, 4, comm, petsc_options={"pc_type": "gamg"}, prior={"s": 2.5, "method": "sparse"}
+    )
+    nodes = np.indices((5, 5, 5)).reshape(3, -1).T / 4  # so also those on partition boundaries
+    readings = rf.synthetic_observations(
+        posterior.pde, posterior.prior.draw(1), nodes, 1.0, seed=None
+    )
+    return results | {"multigrid, all nodes": readings.values.tolist()}
+
+
+def groups(comm, folder=None):
+    """Three chains on groups of up to two ranks, in memory and on disk."""
+    posterior = unit_fin(2, 4, comm.Split(comm.rank // 2))
+    results = {}
+    for name, options in {
+        "memory": {},
+        "moments": {"keep_field": False, "probes": POINTS},
+        "disk": {"path": folder / f"run{comm.size}"},
+    }.items():
+        run = sample(posterior, rf.PCN(), 10, 10, 3, 1, comm, **options)
+        squares = fem.assemble_scalar(fem.form(run.std() ** 2 * dx))
+        results[name] = run.at(POINTS).tolist()
+        results[f"{name} spread"] = run.space.mesh.comm.allreduce(squares)
+    results["loaded"] = rf.load(folder / f"run{comm.size}", comm).at(POINTS).tolist()
+    return results
+
+
+def errors(comm, folder):
+    """Mistakes that one rank alone can see must be raised on all."""
+    posterior = unit_fin(2, 4, comm)
+    V, last = posterior.prior.space, comm.rank == comm.size - 1
+    spoilt, calls = fem.Function(V), []
+    spoilt.x.array[:] = np.nan if last else 0.0
+    (folder / "file").touch()
+
+    def fragile(w, u):
+        calls.append(None)
+        return 1 / (0 if last and len(calls) > 3 else 1)
+
+    def observed(points, value=1.0):
+        return rf.Posterior(
+            posterior.pde, rf.PointObservations(points, [value], 0.1), posterior.prior
+        )
+
+    apart = unit_fin(2, 3, SELF)
+    mistakes = {
+        "outside the mesh": lambda: observed([[1.2, 0.5]]),
+        "same on every rank": lambda: observed([[0.5, 0.5]], comm.rank),
+        "u must be finite": lambda: posterior.linearize(spoilt),
+        "no root facet": lambda: rf.thermal_fin(V, []),
+        "not on the mesh's boundary": lambda: rf.thermal_fin(V, [-1] if last else left_facets(V)),
+        "arguments of sample": lambda: sample(posterior, seed=comm.rank),
+        "differs between ranks": lambda: sample(
+            posterior, quantities={"q": lambda w, u: comm.rank}
+        ),
+        "division by zero": lambda: sample(posterior, rf.PCN(), 9, 0, quantities={"q": fragile}),
+        "by zero": lambda: (
+            calls.clear()
+            or sample(apart, rf.PCN(), 10**5, 0, 2, 1, comm, quantities={"q": fragile})
+        ),
+        "must all build the same": lambda: sample(unit_fin(2, 3 + comm.rank, SELF), comm=comm),
+        "no run": lambda: sample(posterior, path=folder / "file"),
+        "does not exist": lambda: rf.read_mesh(folder / "none.msh", comm),
+    }
+    for message, mistake in mistakes.items():
+        with pytest.raises(Exception, match=message):
+            mistake()
+    return {"threads": max(pool["num_threads"] for pool in threadpool_info())}
+
+
+def crash(comm, folder):
+    if comm.rank == 1:
+        raise RuntimeError("rank 1 alone has failed")
+    comm.Barrier()
+
+
+if __name__ == "__main__":
+    name, folder = sys.argv[1], Path(sys.argv[2])
+    result = globals()[name](WORLD, folder)
+    (folder / f"{WORLD.rank}.json").write_text(json.dumps(result))

@@ -1,0 +1,125 @@
+"""One small posterior for each kind of PDE that users may bring."""
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from helpers import function, left_facets, unit_space
+from ufl import div, dot, ds, dx, exp, grad, inner
+
+import rmhmc_fenics as rf
+
+POINTS = np.array([[0.5, 0.5], [0.3, 0.8], [0.9, 0.15], [0.62, 0.33], [1.0, 0.7]])
+
+
+def posterior_of(pde, sensors=None, prior=None, **options):
+    """With readings of a smooth field, for one PDE or several."""
+    pdes = pde if isinstance(pde, list) else [pde]
+    Q = pdes[0].parameter_space
+    truth = function(Q, lambda x: 0.4 * np.sin(2 * x[0] + x[1]))
+    sensors = sensors or rf.PointObservations(POINTS, np.zeros(5), 0.02, **options)
+    readings = [
+        rf.synthetic_observations(one, truth, sensors, seed=i) for i, one in enumerate(pdes)
+    ]
+    return rf.Posterior(pdes, readings, prior or rf.GaussianPrior.matern(Q, 0.4, 0.6))
+
+
+def held_left(V, value=1.0):
+    return fem.dirichletbc(value, fem.locate_dofs_topological(V, 1, left_facets(V)), V)
+
+
+def nonlinear(comm):
+    V = unit_space(2, 4, comm=comm)
+
+    def residual(w, u, v):
+        return (exp(u) * (1 + w**2) * inner(grad(w), grad(v)) - v) * dx + (1 + u**2) * w**4 * v * ds
+
+    return posterior_of(rf.PDE(residual, V, V, [held_left(V, 0.5)], quadrature_degree=4))
+
+
+def advection(comm):
+    """Symmetric at the prior's mean, and only there. P2 with P1, and the quadrature left open."""
+    V = unit_space(2, 4, ("Lagrange", 2), comm)
+
+    def residual(w, u, v):
+        return (exp(u) * inner(grad(w), grad(v)) + 3 * u * w.dx(0) * v - v) * dx
+
+    return posterior_of(rf.PDE(residual, V, fem.functionspace(V.mesh, ("P", 1)), [held_left(V)]))
+
+
+def elastic(comm):
+    V = unit_space(2, 4, ("Lagrange", 1, (2,)), comm)
+
+    def residual(w, u, v):
+        strain = ufl.sym(grad(w))
+        return (exp(u) * (2 * inner(strain, ufl.sym(grad(v))) + div(w) * div(v)) + v[1]) * dx
+
+    Q = fem.functionspace(V.mesh, ("P", 1))
+    pde = rf.PDE(residual, V, Q, [held_left(V, np.array([0.1, 0.0]))], quadrature_degree=2)
+    return posterior_of(pde, component=[0, 1, 1, 0, 1])
+
+
+def darcy(comm):
+    """A saddle point problem with a Piola-mapped flux. The pressure is 1 - x on the boundary."""
+    square = unit_space(2, 4, comm=comm).mesh
+    parts = [
+        basix.ufl.element(family, "triangle", degree) for family, degree in (("RT", 1), ("DG", 0))
+    ]
+    W = fem.functionspace(square, basix.ufl.mixed_element(parts))
+
+    def residual(w, u, v):
+        (flux, pressure), (t, q) = ufl.split(w), ufl.split(v)
+        edge = (1 - ufl.SpatialCoordinate(square)[0]) * dot(t, ufl.FacetNormal(square)) * ds
+        return (exp(-u) * dot(flux, t) - pressure * div(t) - q * div(flux)) * dx + edge
+
+    pde = rf.PDE(residual, W, fem.functionspace(square, ("P", 1)), quadrature_degree=3)
+    return posterior_of(pde, component=[2, 0, 1, 2, 0])
+
+
+def source_and_boundary(comm):
+    """Q1 with DG0, functionals as readings, and correlated noise."""
+    V = unit_space(2, 4, ("Q", 1), comm, cell_type=mesh.CellType.quadrilateral)
+
+    def residual(w, u, v):
+        return (inner(grad(w), grad(v)) - exp(u) * v) * dx + exp(-u) * w * v * ds
+
+    left = ds(domain=V.mesh, subdomain_data=mesh.meshtags(V.mesh, 1, np.sort(left_facets(V)), 1))(1)
+    sensors = rf.FunctionalObservations(
+        [lambda w: w * left, lambda w: w.dx(0) * dx],
+        [0, 0],
+        noise_covariance=[[4e-4, 1e-4], [1e-4, 1e-4]],
+    )
+    Q = fem.functionspace(V.mesh, ("DG", 0))
+    return posterior_of(rf.PDE(residual, V, Q, quadrature_degree=2), sensors)
+
+
+def loaded(V, load, conductivity=1.0, edge=0.0):
+    load, conductivity = (fem.Constant(V.mesh, float(value)) for value in (load, conductivity))
+
+    def residual(w, u, v):
+        return (conductivity * exp(u) * inner(grad(w), grad(v)) - load * v) * dx
+
+    return rf.PDE(residual, V, V, [held_left(V, edge)], quadrature_degree=2)
+
+
+def experiments(comm):
+    """The first two share their operator."""
+    V = unit_space(2, 4, comm=comm)
+    return posterior_of([loaded(V, 1), loaded(V, -2, edge=1.0), loaded(V, 1, conductivity=2)])
+
+
+def regions(comm):
+    V = unit_space(2, 4, comm=comm)
+    Q, cells = (
+        fem.functionspace(V.mesh, ("DG", 0)),
+        mesh.locate_entities(V.mesh, 2, lambda x: x[0] < 2),
+    )
+    strips = (4 * mesh.compute_midpoints(V.mesh, 2, cells)[:, 0]).astype(np.int32)
+    prior = rf.RegionPrior(Q, mesh.meshtags(V.mesh, 2, cells, 10 + strips), std=0.5)
+    return posterior_of(rf.thermal_fin(V, left_facets(V), 1.0, parameter_space=Q), prior=prior)
+
+
+KINDS = {
+    kind.__name__: kind
+    for kind in (nonlinear, advection, elastic, darcy, source_and_boundary, experiments, regions)
+}

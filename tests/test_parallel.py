@@ -1,0 +1,52 @@
+"""Real runs on two and three ranks, each within a time limit, against one rank."""
+
+import functools
+import json
+import os
+
+import numpy as np
+import parallel_job
+import pytest
+from helpers import SELF, TESTS, launch
+
+pytestmark = pytest.mark.parallel
+JOB = TESTS / "parallel_job.py"
+
+
+def on_ranks(ranks, name, folder, **options):
+    launch(ranks, JOB, name, folder, **options)
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(ranks)]
+
+
+def assert_all_equal(results, expected, tolerance):
+    for result in results:
+        assert result.keys() == expected.keys()
+        for name in expected:
+            np.testing.assert_allclose(result[name], expected[name], 0, tolerance, err_msg=name)
+
+
+@functools.cache
+def serial_chains():
+    return parallel_job.chains(SELF)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_same_seed_gives_the_same_chain(ranks, tmp_path):
+    assert_all_equal(on_ranks(ranks, "chains", tmp_path), serial_chains(), 1e-6)
+
+
+def test_every_kind_of_pde_on_two_ranks(tmp_path):
+    assert_all_equal(on_ranks(2, "kinds", tmp_path), parallel_job.kinds(SELF), 1e-8)
+
+
+def test_chains_side_by_side_equal_chains_in_turn(tmp_path):
+    assert_all_equal(on_ranks(3, "groups", tmp_path), parallel_job.groups(SELF, tmp_path), 1e-6)
+
+
+def test_errors_reach_every_rank_and_blas_has_one_thread(tmp_path):
+    unset = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
+    assert on_ranks(2, "errors", tmp_path, env=unset) == [{"threads": 1}] * 2
+
+
+def test_an_uncaught_error_on_one_rank_ends_the_job(tmp_path):
+    assert "rank 1 alone has failed" in launch(2, JOB, "crash", tmp_path, status=None, seconds=60)

@@ -1,0 +1,112 @@
+"""A target in closed form, on which the samplers are tested without any PDE."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.layout import Layout
+from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.samplers.walker import Walker
+
+
+class Quadratic:
+    """f(z) = offset + linear·z + ½ z·quadratic·z, which cannot be solved for z₀ above `wall`."""
+
+    def __init__(self, offset, linear, quadratic=None, wall=np.inf):
+        self.offset, self.linear = np.array(offset, float), np.array(linear, float)
+        count, size = self.linear.shape
+        self.quadratic = np.zeros((count, size, size)) if quadratic is None else np.array(quadratic)
+        self.layout, self.wall = Layout.even(MPI.COMM_SELF, size), wall
+
+    def at(self, position):
+        if position.array_r[0] > self.wall:
+            raise SolveError("beyond the wall")
+        return Point(self, position)
+
+    def point(self, values):
+        return self.at(self.layout.vector(np.array(values, float)))
+
+
+class Point:
+    def __init__(self, target, position):
+        self.target, self.position, z = target, position, position.array_r.copy()
+        self.jacobian = target.linear + target.quadratic @ z
+        self.residual = target.offset + (target.linear + self.jacobian) @ z / 2
+        self.potential = float(z @ z + self.residual @ self.residual) / 2
+
+    def gradient(self):
+        return self.target.layout.vector(self.position.array_r + self.residual @ self.jacobian)
+
+    def hessian(self, direction):
+        return self.jacobian @ direction @ self.jacobian + self.residual @ (
+            self.target.quadratic @ direction
+        )
+
+    def push(self, directions):
+        return directions @ self.jacobian.T
+
+    def rows(self, weights):
+        return Rows(self, weights, weights @ self.jacobian)
+
+    def expansion(self):
+        return self.jacobian, self.target.quadratic
+
+    def watched(self):
+        return self.position.array_r[:8].copy()
+
+
+@dataclass
+class Rows:
+    point: Point
+    weights: np.ndarray
+    values: np.ndarray
+
+    def curvature(self, directions, weights):
+        target = self.point.target
+        bent = np.einsum("rk,kij,rj->i", self.weights, target.quadratic, directions)
+        return target.layout.vector(bent + weights @ self.point.jacobian)
+
+
+def banana(stiffness=3.0, wall=np.inf):
+    """Two parameters; the first reading ties z₁ to z₀², and the second informs z₀ a little."""
+    quadratic = [[[stiffness, 0], [0, 0]], [[0, 0.2], [0.2, 0]]]
+    return Quadratic([-0.3 * stiffness, 0.2], [[0.1, stiffness], [0.5, 0]], quadratic, wall)
+
+
+def random_quadratic(size, count, seed, bend=0.3):
+    rng = np.random.default_rng(seed)
+    quadratic = bend * rng.normal(size=(count, size, size))
+    return Quadratic(
+        rng.normal(size=count), rng.normal(size=(count, size)), quadratic + quadratic.mT
+    )
+
+
+def features(z):
+    return np.concatenate([z, z**2], axis=-1)
+
+
+def exact_features(target):
+    """The expectation of `features` for two parameters, by the midpoint rule."""
+    edges = np.linspace(-6, min(6, target.wall), 1201), np.linspace(-7, 5, 1201)
+    z = np.stack(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges)), axis=-1).reshape(-1, 2)
+    f = target.offset + z @ target.linear.T + np.einsum("ni,kij,nj->nk", z, target.quadratic, z) / 2
+    weights = np.exp(-(np.sum(z**2, axis=1) + np.sum(f**2, axis=1)) / 2)
+    return weights @ features(z) / weights.sum()
+
+
+def set_up(sampler, target):
+    return sampler._set_up(target, target.at(target.layout.vector()))
+
+
+def walk(sampler, target, draws, warmup=200, seed=1):
+    """Draws with shape (1, draws, size), and the transitions that made them."""
+    walker = Walker(sampler, target, set_up(sampler, target), warmup)
+    walker.start(Noise(seed, Purpose.START))
+    with np.errstate(all="ignore"):
+        moves = [
+            walker.advance(i, Noise(seed, Purpose.TRANSITION, i)) for i in range(warmup + draws)
+        ]
+    return np.array([[move.site.point.position.array_r for move in moves[warmup:]]]), moves[warmup:]
