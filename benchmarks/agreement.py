@@ -1,0 +1,63 @@
+"""The comparisons of posteriors that take too long for the tests, in standard errors."""
+
+from mpi4py import MPI
+
+import numpy as np
+from shared import QUIET
+
+# isort: split
+import paper_multi_parameter as rod
+import paper_two_parameter as two
+from arviz_stats.base import array_stats
+from fin_job import classical_posterior
+from helpers import errors_off
+from test_posteriors import two_parameter_error
+
+import rmhmc_fenics as rf
+
+
+def apart(first: np.ndarray, second: np.ndarray) -> float:
+    error = array_stats.mcse(second, chain_axis=0, draw_axis=1)
+    return errors_off(first, second.mean(axis=(0, 1)), error).max()
+
+
+def weak_rod() -> None:
+    posterior = rod.make_posterior(128, 0.1)
+    lifted = rf.sample(posterior, rf.LiftedRMHMC(), 1000, 150, **QUIET).at(rod.PROBES)
+    split = rf.sample(posterior, rf.SplitHMC(), 3000, **QUIET).at(rod.PROBES)
+    centre = lifted.mean(axis=(0, 1))
+    print(
+        "weak rod, LiftedRMHMC against SplitHMC at the worst probe: "
+        f"means {apart(lifted, split):.1f}, "
+        f"variances {apart((lifted - centre) ** 2, (split - centre) ** 2):.1f}"
+    )
+
+
+def ridge() -> None:
+    posterior = two.make_posterior(two.CASES[3])
+    for sampler, draws in ((rf.SplitHMC(), 4000), (rf.PCN(), 100_000)):
+        run = rf.sample(posterior, sampler, draws, **QUIET)
+        summary = run.summary()
+        print(
+            f"ridge, {type(sampler).__name__}: moments off by {two_parameter_error(run, 3):.1f}, "
+            f"min ESS {summary.min_ess:.0f}, {len(summary.warnings)} warning(s)"
+        )
+
+
+def refinement() -> None:
+    """The same readings, inverted on finer and finer meshes of the 2D fin."""
+    points, means = [(0.2, 1.4), (0.0, 0.5), (0.0, 2.5), (-1.5, 0.875)], []
+    for resolution in (1, 2, 4, 8):
+        posterior, _ = classical_posterior(MPI.COMM_SELF, resolution, 2, data_resolution=16)
+        draws = rf.sample(posterior, None, 600, 100, probes=points, keep_field=False, **QUIET).at(
+            points
+        )
+        means.append(draws.mean(axis=(0, 1)))
+        error = array_stats.mcse(draws, chain_axis=0, draw_axis=1).max()
+        print(f"2D fin at resolution {resolution}: means {means[-1].round(3)} ± {error:.3f}")
+
+
+if __name__ == "__main__":
+    weak_rod()
+    ridge()
+    refinement()

@@ -1,0 +1,18 @@
+"""Simulation-based calibration in full: the truth's rank among the draws must be uniform."""
+
+import argparse
+
+import shared  # noqa: F401
+
+# isort: split
+from calibrate import p_values, ranks
+
+import rmhmc_fenics as rf
+
+if __name__ == "__main__":
+    flags = argparse.ArgumentParser(description=__doc__)
+    flags.add_argument("--replications", type=int, default=500)
+    count = flags.parse_args().replications
+    print("p-values of a χ² test of uniformity, for u(0), u(0.5), u(1) and the misfit")
+    for sampler, thin in ((rf.SplitHMC(), 4), (rf.LiftedRMHMC(), 3)):
+        print(type(sampler).__name__, p_values(ranks(sampler, count, thin)).round(3), flush=True)

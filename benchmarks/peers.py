@@ -1,0 +1,199 @@
+"""Us, hIPPYlib and a bare DOLFINx loop on the subsurface problem, on one core each, as ratios.
+
+hIPPYlib needs legacy DOLFIN. On Debian 12:
+
+    apt install python3-dolfin python3-venv
+    /usr/bin/python3 -m venv --system-site-packages peer
+    peer/bin/pip install --no-deps hippylib==3.2.0
+    ./run python benchmarks/peers.py --peer-python peer/bin/python
+
+Without --peer-python, only the lines that need no peer are measured. Compilation is not timed.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from shared import QUIET, interleaved_seconds, timed
+
+# isort: split
+import paper_multi_parameter as rod
+import subsurface
+import ufl
+from arviz_stats.base import array_stats
+from bare import bare_gradient
+from dolfinx import fem
+
+import rmhmc_fenics as rf
+
+WANTED_ESS = 400
+
+
+class Peer:
+    def __init__(self, python: str, observations: rf.PointObservations) -> None:
+        driver = Path(__file__).with_name("hippylib_driver.py")
+        # It has an MPI and a Python of its own.
+        environment = {
+            k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "VIRTUAL_ENV")
+        }
+        environment["PATH"] = os.defpath
+        self._process = subprocess.Popen(
+            [Path(python).absolute(), driver],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=environment,
+        )
+        problem = {"points": observations.points, "values": observations.values}
+        problem |= {"probes": subsurface.PROBES, "diffusion": subsurface.DIFFUSION}
+        problem = {name: array.tolist() for name, array in problem.items()}
+        self._send(problem | {"reaction": subsurface.REACTION, "noise_std": subsurface.NOISE_STD})
+
+    def ask(self, *command: object) -> dict:
+        self._send(command)
+        answer = next(line for line in self._process.stdout if line.startswith("ANSWER"))
+        return json.loads(answer.removeprefix("ANSWER"))
+
+    def _send(self, message: object) -> None:
+        print(json.dumps(message), file=self._process.stdin, flush=True)
+
+
+def report(label: str, over: np.ndarray, under: np.ndarray, unit: str = "ms") -> None:
+    top, bottom = (np.median(times) * (1e3 if unit == "ms" else 1) for times in (over, under))
+    print(
+        f"{label}: {np.median(over / under):.2f}× ({top:.3g} against {bottom:.3g} {unit})",
+        flush=True,
+    )
+
+
+def baseline(posterior: rf.Posterior, is_rod: bool):
+    V, Q, observations = posterior.pde.state_space, posterior.prior.space, posterior.observations
+    x, bcs = ufl.SpatialCoordinate(V.mesh)[0], posterior.pde._bcs
+
+    def bilinear(w, u, v):
+        flux = subsurface.residual(w, u, v)
+        return flux + 0.1 * x * w * v * ufl.ds if is_rod else flux
+
+    def load(v):
+        return (1 - x) * v * ufl.ds if is_rod else fem.Constant(V.mesh, 0.0) * v * ufl.ds
+
+    data = observations._matrix(V), observations.values, observations.noise_std
+    evaluate = bare_gradient(V, Q, bilinear, load, bcs, *data)
+    ours = posterior.linearize(fem.Function(Q)).gradient().array
+    np.testing.assert_allclose(evaluate(), ours, atol=1e-7 * np.abs(ours).max())
+    return evaluate
+
+
+def step_seconds(posterior: rf.Posterior, draws: int, steps: int) -> float:
+    """With everything that a chain does for each draw."""
+    run = rf.sample(posterior, rf.SplitHMC(step_size=0.35, steps=steps), draws, 0, **QUIET)
+    return run.seconds["sampling"] / (run.pde_solves["sampling"] / 2)
+
+
+def against_the_baseline() -> None:
+    for name, posterior, draws, steps in (
+        ("subsurface", subsurface.make_posterior(), 20, 5),
+        ("rod", rod.make_posterior(), 200, 3),
+    ):
+        jobs = {
+            "step": partial(step_seconds, posterior, draws, steps),
+            "bare": partial(timed, baseline(posterior, name == "rod"), draws * steps),
+        }
+        report(
+            f"one SplitHMC step against the bare gradient, {name}",
+            *interleaved_seconds(jobs, 7).values(),
+        )
+
+
+def side_by_side() -> None:
+    def seconds(ranks: int) -> float:
+        command = ["mpirun", "-n", str(ranks), sys.executable, __file__, "--two-chains"]
+        return float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+    times = interleaved_seconds({"one": partial(seconds, 1), "two": partial(seconds, 2)}, 3)
+    report("two chains on two ranks against one rank", *times.values(), unit="s")
+
+
+def two_chains() -> None:
+    posterior, world = subsurface.make_posterior(), MPI.COMM_WORLD
+    world.Barrier()
+    seconds = timed(lambda: rf.sample(posterior, None, 200, 50, 2, 1, world, **QUIET))
+    if world.rank == 0:
+        print(seconds)
+
+
+def to_laplace() -> rf.Laplace:
+    return rf.Laplace(subsurface.make_posterior(), rank=100)
+
+
+def min_ess(draws: np.ndarray) -> float:
+    series = np.transpose(draws)[:, None]
+    squares = (series - series.mean(axis=2, keepdims=True)) ** 2
+    return min(array_stats.ess(series).min(), array_stats.ess(squares).min())
+
+
+def best_step(peer: Peer) -> float:
+    """By the mean squared jump of the probes, which a short chain estimates better than its ESS."""
+    peer.ask("chain", 0.3, 300, True)
+    steps = (0.2, 0.35, 0.5, 0.65, 0.8)
+    jumps = [
+        np.mean(np.diff(peer.ask("chain", s, 300, False)["draws"], axis=0) ** 2) for s in steps
+    ]
+    return steps[int(np.argmax(jumps))]
+
+
+def against_hippylib(python: str) -> None:
+    posterior = subsurface.make_posterior()
+    peer, fit = Peer(python, posterior.observations), rf.find_map(posterior)
+    np.testing.assert_allclose(peer.ask("setup")["misfit"], fit.misfit, rtol=1e-4)
+    jobs = {"peer": lambda: peer.ask("setup")["seconds"], "we": partial(timed, to_laplace)}
+    setup = interleaved_seconds(jobs, 2)
+    report("from nothing to MAP point and Laplace approximation", *setup.values(), unit="s")
+    jobs = {
+        "peer": lambda: peer.ask("gradient", 10)["seconds"],
+        "we": partial(timed, lambda: posterior.linearize(fit.u).gradient(), 100),
+    }
+    report("misfit gradient", *interleaved_seconds(jobs, 7).values())
+
+    step, draws, seconds, runs = best_step(peer), [], 0.0, []
+    while len(runs) < 3 or min_ess(draws) < 100:  # the two take turns
+        part = peer.ask("chain", step, 4000, False)
+        draws, seconds = draws + part["draws"], seconds + part["seconds"]
+        if len(runs) < 3:
+            options = {"seed": len(runs) + 1, "probes": subsurface.PROBES, **QUIET}
+            runs.append(rf.sample(posterior, **options))
+    theirs = min_ess(draws) / seconds
+    rates = np.array([run.summary().min_ess / run.seconds["sampling"] for run in runs])
+    print(f"gpCN: step {step}, {len(draws):,} draws, min ESS {min_ess(draws):.0f}, {seconds:.0f} s")
+    costs = [run.pde_solves["sampling"] / run.summary().min_ess for run in runs]
+    print(f"SplitHMC: {np.median(costs):.1f} solves per min ESS")
+    report("min ESS per second", rates, np.array([theirs]), unit="per s")
+    before = np.array([run.seconds["setup"] + run.seconds["warmup"] for run in runs])
+    waits = (
+        np.median(setup["peer"], keepdims=True) + WANTED_ESS / theirs,
+        before + WANTED_ESS / rates,
+    )
+    report(f"the whole wait for min ESS {WANTED_ESS}", *waits, unit="s")
+
+
+if __name__ == "__main__":
+    flags = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    flags.add_argument("--peer-python", help="a Python that has hIPPYlib")
+    flags.add_argument("--two-chains", action="store_true", help=argparse.SUPPRESS)
+    args = flags.parse_args()
+    if args.two_chains:
+        two_chains()
+    else:
+        against_the_baseline()
+        side_by_side()
+        if args.peer_python:
+            against_hippylib(args.peer_python)

@@ -1,0 +1,34 @@
+"""Simulation-based calibration (Talts et al. 2018) on a rod with three parameters."""
+
+import numpy as np
+from helpers import left_facets, sample, unit_space, values_at
+from scipy import stats
+
+import rmhmc_fenics as rf
+
+NODES, SENSORS, NOISE_STD = [0.0, 0.5, 1.0], [0.0, 0.6], 0.1
+DRAWS, BINS = 9, 5
+
+
+def ranks(sampler, replications, thin, assumed_noise_std=NOISE_STD):
+    """For each simulated data set, the truth's rank in the nodal values and in the misfit."""
+    V = unit_space(1, 2)
+    pde = rf.thermal_fin(V, left_facets(V), quadrature_degree=8)
+    prior, rows = rf.GaussianPrior(V, alpha=2, s=0.6), []
+    for seed in range(replications):
+        truth = prior.draw(seed)
+        values = rf.synthetic_observations(pde, truth, SENSORS, NOISE_STD, seed=seed).values
+        posterior = rf.Posterior(
+            pde, rf.PointObservations(SENSORS, values, assumed_noise_std), prior
+        )
+        run = sample(posterior, sampler, DRAWS, 25, seed=seed, thin=thin)
+        draws = np.column_stack([run.at(NODES)[0], run._record.read("sample_stats/misfit")[0]])
+        rows.append(
+            (draws < [*values_at(truth, NODES), posterior.linearize(truth).misfit]).sum(axis=0)
+        )
+    return np.array(rows)
+
+
+def p_values(ranks):
+    counts = [np.bincount(column * BINS // (DRAWS + 1), minlength=BINS) for column in ranks.T]
+    return stats.chisquare(counts, axis=1).pvalue
