@@ -13,18 +13,18 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
-from rmhmc_fenics.core.parallel import anywhere, same_everywhere, together
+from rmhmc_fenics.core.parallel import same_everywhere, together
 from rmhmc_fenics.fem.spaces import require_space
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
 from rmhmc_fenics.run import Run
 from rmhmc_fenics.runs.crew import Crew
+from rmhmc_fenics.runs.fingerprint import fingerprint, problem_difference
 from rmhmc_fenics.runs.loop import Job
 from rmhmc_fenics.runs.memory_store import MemoryStore
 from rmhmc_fenics.runs.quantities import Quantities, Quantity
@@ -81,7 +81,7 @@ def sample(
     """
     began = time.perf_counter()
     require_posterior(posterior)
-    target, solves_before = posterior._target(), posterior.pde_solves
+    target, solves_before = posterior._target(repeatable=path is not None), posterior.pde_solves
     crew = Crew(target.layout.comm, comm)
     with together(crew.everyone):
         sampler = _checked_sampler(sampler, target.layout.size)
@@ -97,8 +97,9 @@ def sample(
     recorder = Recorder(target, probes, wanted, settings.seed)
     origin = target.anchor_at_prior_mean()
     row = _example_row(recorder, origin, settings)
-    if crew.count > 1:
-        _require_same_problem(crew, origin, recorder.order.layout.size)
+    if crew.count > 1 or path is not None:
+        about["fingerprint"] = fingerprint(target, origin, wanted)
+        _require_same_problem(crew, about["fingerprint"])
 
     with ExitStack() as held:
         store: Store
@@ -106,10 +107,8 @@ def sample(
             store = MemoryStore(crew, recorder, settings, about, row)
         else:
             # Zarr is loaded only by those who use it.
-            from rmhmc_fenics.runs.disk.description import fingerprint
             from rmhmc_fenics.runs.disk.store import DiskStore
 
-            about["fingerprint"] = fingerprint(target, origin, wanted)
             store = DiskStore(Path(path), crew, recorder, target.layout, about, row, held)
         job = Job(target, sampler, settings, recorder, crew, store)
         setup = job.set_up(origin, solves_before, began)
@@ -175,8 +174,9 @@ def _example_row(recorder: Recorder, point: WhitenedPoint, settings: Settings) -
     return {name: value for name, value in row.items() if settings.keep_field or name != FIELD}
 
 
-def _require_same_problem(crew: Crew, origin: WhitenedPoint, size: int) -> None:
-    first_size, first = crew.everyone.bcast((size, origin.residual))
-    same = (first_size, first.shape) == (size, origin.residual.shape)
-    if anywhere(crew.everyone, not (same and np.allclose(first, origin.residual, 1e-6, 1e-3))):
-        raise ValueError("The groups in comm must all build the same posterior, but theirs differ")
+def _require_same_problem(crew: Crew, mine: dict[str, Any]) -> None:
+    reasons = crew.everyone.allgather(problem_difference(crew.everyone.bcast(mine), mine))
+    if any(reasons):
+        raise ValueError(
+            f"The groups in comm must all build the same posterior; of one, {max(reasons)}"
+        )

@@ -35,7 +35,7 @@ def chains(comm, folder=None):
     line, ridge = [0.0, 0.5, 1.0], make_posterior(CASES[3], comm)
     runs = {
         "low rank": (make_rod(48, comm=comm), rf.SimplifiedRMHMC(0.2, 2, rank=8), 0, line),
-        "no cell on a rank": (ridge, rf.RMMALA(0.7), 0, line),
+        "no cell on a rank": (ridge, rf.RMMALA(0.3), 0, line),
         "dense": (ridge, rf.RMHMC(0.2, 1), 0, line),
         "repeated eigenvalues": (symmetric(comm), rf.SplitHMC(rank=2), 45, POINTS),
         "truncated": (symmetric(comm, modes=5), rf.SimplifiedRMMALA(0.7), 0, POINTS),
@@ -86,6 +86,19 @@ def groups(comm, folder=None):
     return results
 
 
+def repeats(comm, folder):
+    """A mesh so large that only a stored run gets the solver whose bits repeat."""
+    posterior = unit_fin(2, 75, comm)
+    sampler, solver = rf.SplitHMC(step_size=0.5, steps=2), posterior.pde._workspace.operator.solver
+    first, second = (
+        sample(posterior, sampler, 5, 0, path=folder / name).at(POINTS) for name in "ab"
+    )
+    used = [solver.ksp.pc.getType()]
+    np.testing.assert_array_equal(first, second)
+    np.testing.assert_allclose(sample(posterior, sampler, 5, 0).at(POINTS), first, atol=1e-6)
+    return [*used, solver.ksp.pc.getFactorSolverType()]
+
+
 def errors(comm, folder):
     """Mistakes that one rank alone can see must be raised on all."""
     posterior = unit_fin(2, 4, comm)
@@ -119,7 +132,9 @@ def errors(comm, folder):
             calls.clear()
             or sample(apart, rf.PCN(), 10**5, 0, 2, 1, comm, quantities={"q": fragile})
         ),
-        "must all build the same": lambda: sample(unit_fin(2, 3 + comm.rank, SELF), comm=comm),
+        "must all build the same": lambda: sample(
+            unit_fin(2, 3, SELF, prior={"alpha": 1 + comm.rank}), comm=comm
+        ),
         "no run": lambda: sample(posterior, path=folder / "file"),
         "does not exist": lambda: rf.read_mesh(folder / "none.msh", comm),
     }

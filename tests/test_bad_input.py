@@ -96,7 +96,10 @@ MISTAKES = {
     "seed must be at least 0": lambda: sample(posterior(), seed=-1),
     "name must be an identifier": lambda: quantity("u", lambda w, u: 1.0),
     "'q' must return a number": lambda: quantity("q", lambda w, u: w * u),
-    "fit must be what find_map": lambda: rf.Laplace(posterior(), rf.find_map(posterior())),
+    "fit must be what find_map": lambda: rf.Laplace(
+        one := posterior(), rf.find_map(rf.Posterior(one.pde, reading((0.1, 0.1)), one.prior))
+    ),
+    "holds a number that changes": lambda: quantity("q", lambda w, u: w.x.array[0] * u * dx),
     "must be a PETSc Vec": lambda: posterior().linearize(fem.Function(V)).fisher(np.ones(16)),
     "was destroyed": lambda: (
         posterior().linearize(fem.Function(V)).fisher(fem.Function(V).x.petsc_vec)

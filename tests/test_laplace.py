@@ -57,6 +57,13 @@ def test_the_two_parameter_map_points(number):
     )
 
 
+def test_a_start_where_the_gradient_vanishes_is_not_taken_for_the_minimum():
+    pde = rf.PDE(lambda w, u, v: (w - u**2) * v * ufl.dx, unit_space(1, 4))
+    prior = rf.GaussianPrior(pde.parameter_space, 1, 2)
+    fit = rf.find_map(rf.Posterior(pde, rf.PointObservations([0.5], [1.0], 0.01), prior))
+    assert fit.converged and fit.misfit < 1e-3
+
+
 def test_a_search_that_is_cut_short_says_so(small_rod):
     with pytest.warns(rf.SamplingWarning, match="did not converge.*after 1 iterations"):
         assert not rf.find_map(small_rod, max_iterations=1).converged

@@ -43,9 +43,9 @@ def test_gmsh(path):
 @pytest.mark.parallel
 def test_gmsh_on_three_ranks():
     program = (
-        "import test_meshes as t; [t.check_box(p, None) for p in t.BOXES[::5]]; print('all read')"
+        "import helpers, test_meshes as t; [t.check_box(p, None) for p in t.BOXES[::5]]; print(1)"
     )
-    assert "all read" in launch(3, "-c", program)
+    assert launch(3, "-c", program).count("1") == 3
 
 
 @pytest.mark.parametrize(("name", "root"), [("saveall", "hot end"), ("unnamed", 8)])

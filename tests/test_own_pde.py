@@ -1,6 +1,7 @@
 """Users' own PDEs, observations and quantities of interest."""
 
 import aristoff_bangerth
+import basix.ufl
 import numpy as np
 import pde_kinds
 import pytest
@@ -140,6 +141,47 @@ def test_a_constant_that_is_changed_later_takes_effect():
     constants[1].value = 4.0
     first, second = posterior.linearize(fem.Function(V)).prediction.reshape(2, -1)
     np.testing.assert_allclose(first, 4 * second)
+
+
+def second_of_two_fields(large, small_field, mixed):
+    """A field's value at x = 0.5, beside an independent one that `large` scales."""
+    line, P1 = unit_space(1, 16).mesh, basix.ufl.element("P", "interval", 1)
+    element = basix.ufl.mixed_element([P1, P1]) if mixed else basix.ufl.blocked_element(P1, (2,))
+
+    def residual(w, u, v):
+        edge = (w[1] - 1) * v[1] * ufl.ds
+        return (large(w[0]) * v[0] + small_field(w[1], u, v[1])) * dx(degree=4) + edge
+
+    pde = rf.PDE(residual, fem.functionspace(line, element), fem.functionspace(line, P1))
+    sensor = rf.PointObservations([0.5], [0.0], 1.0, component=1)
+    return rf.synthetic_observations(
+        pde, fem.Function(pde.parameter_space), sensor, seed=None
+    ).values
+
+
+@pytest.mark.parametrize("mixed", [True, False], ids=["mixed", "vector"])
+def test_a_large_field_hides_neither_asymmetry_nor_an_unfinished_newton_solve(mixed):
+    def advected(c, u, v):
+        return 0.05 * exp(u) * c.dx(0) * v.dx(0) + (c.dx(0) - 1) * v
+
+    def reacting(c, u, v):
+        return c.dx(0) * v.dx(0) + 200 * exp(u) * c**3 * v
+
+    for small_field, huge in ((advected, lambda p: 1e17 * (p - 1)), (reacting, lambda p: p - 1e8)):
+        expected = second_of_two_fields(lambda p: p - 1, small_field, mixed)
+        assert second_of_two_fields(huge, small_field, mixed) == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_quantity_that_solves_another_pde_follows_the_chain():
+    posterior = unit_fin(1, 2)
+    other = rf.thermal_fin(posterior.prior.space, [0], biot=3.0)
+    quantities = {
+        "as_form": lambda w, u: other.solve(u) * dx,
+        "as_number": lambda w, u: fem.assemble_scalar(fem.form(other.solve(u) * dx)),
+    }
+    found = sample(posterior, draws=10, warmup=0, quantities=quantities).quantities
+    assert found["as_form"].std() > 0
+    np.testing.assert_allclose(found["as_form"], found["as_number"])
 
 
 def test_a_tiny_coefficient_in_si_units_is_solved():

@@ -43,6 +43,10 @@ def test_chains_side_by_side_equal_chains_in_turn(tmp_path):
     assert_all_equal(on_ranks(3, "groups", tmp_path), parallel_job.groups(SELF, tmp_path), 1e-6)
 
 
+def test_a_stored_run_repeats_bit_for_bit_where_mumps_would_not(tmp_path):
+    assert on_ranks(2, "repeats", tmp_path)[0] == ["redundant", "mumps"]
+
+
 def test_errors_reach_every_rank_and_blas_has_one_thread(tmp_path):
     unset = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
     assert on_ranks(2, "errors", tmp_path, env=unset) == [{"threads": 1}] * 2

@@ -109,14 +109,14 @@ def test_truncation_does_not_split_a_repeated_eigenvalue():
     assert rf.GaussianPrior(square, 1, 2, modes=2)._latent.size == 3
 
 
-@pytest.mark.parametrize(("dim", "cells", "nu"), [(1, 400, 0.8), (1, 400, None), (2, 64, None)])
+@pytest.mark.parametrize(("dim", "cells", "nu"), [(1, 400, 0.8), (1, 400, 4.0), (2, 64, None)])
 def test_matern_has_the_deviation_and_the_correlation_asked_for(dim, cells, nu):
     space, length = unit_space(dim, cells), 0.25
     centre, apart, edge = ([x] + [0.5] * (dim - 1) for x in (0.5, 0.25, 0.0))
     prior = rf.GaussianPrior.matern(space, 0.7, length, nu)
     middle, boundary = values_at(prior.std(), [centre, edge])
     assert middle == pytest.approx(0.7, rel=0.01)
-    assert 0.75 < boundary / 0.7 < 1.05
+    assert boundary == pytest.approx(0.7, rel=0.02)
 
     nodes = space.tabulate_dof_coordinates()[:, :dim]
     units = np.array([np.isclose(nodes, point).all(axis=1) for point in (centre, apart)], float)

@@ -251,8 +251,10 @@ def test_an_error_in_a_quantity_keeps_the_draws_so_far(fin):
         return 1 / (12 - len(calls))
 
     with pytest.raises(ZeroDivisionError) as caught:
-        sample(fin, draws=20, warmup=0, quantities={"fragile": fragile})
+        sample(fin, draws=20, warmup=0, quantities={"fragile": fragile}, keep_field=False)
     assert caught.value.run.draws == 10
+    expected = sample(fin, draws=10, warmup=0).mean().x.array
+    np.testing.assert_allclose(caught.value.run.mean().x.array, expected)
 
 
 def test_a_run_of_format_1_opens_whole():

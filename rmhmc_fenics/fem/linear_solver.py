@@ -1,6 +1,7 @@
 """Solves with one matrix whose values change, each checked by its true residual."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,9 +15,9 @@ from rmhmc_fenics.fem.solver_choice import Kind, SolverChoice, temporary_prefix
 # A direct solver reports success on a singular matrix. Rounding alone leaves about 1e-16 times
 # the condition number, so a residual above this means that the solution has few digits left.
 _LARGEST_RESIDUAL = 1e-4
-_ASYMMETRY = 1e-13
+_ASYMMETRY = 1e-12
 _COLUMNS_AT_ONCE = 32
-_DIRECT = ("lu", "cholesky")
+_DIRECT = ("lu", "cholesky", "redundant")
 _ADVICE = "It may be singular (is a boundary condition missing?), or need other `petsc_options`."
 
 
@@ -42,20 +43,24 @@ class LinearSolver:
         """The solver in use."""
         return self._solvers[self._kind]
 
-    def forget(self) -> None:
-        """Drop what was kept from earlier values."""
+    def forget(self, repeatable: bool) -> None:
+        """Drop what was kept from earlier values, and choose the solvers anew."""
+        self._choice = replace(self._choice, repeatable=repeatable)
         self._solvers.clear()
 
     def factor(self) -> None:
         """Prepare for the matrix's present values."""
-        # Symmetry is tested each time: an operator can have it at one u and lack it at the next.
+        # Symmetry is tested each time, as an operator can have it at one u and lack it at the
+        # next; and row by row, as large rows would hide small ones.
         self.matrix.mult(self.generic, self._work)
         self.matrix.multTranspose(self.generic, self._solution)
-        size = self._work.norm()
-        if not math.isfinite(size):
+        self.matrix.getDiagonal(self._load)
+        image = self._work.array_r
+        if not math.isfinite(self._work.norm(PETSc.NormType.N1)):
             raise SolveError("The operator holds NaN or infinity.", Failure.OVERFLOW)
-        self._work.axpy(-1.0, self._solution)
-        self._use(Kind.SYMMETRIC if self._work.norm() <= _ASYMMETRY * size else Kind.GENERAL)
+        scale = np.abs(image) + np.abs(self._load.array_r)
+        differs = (np.abs(image - self._solution.array_r) > _ASYMMETRY * scale).any()
+        self._use(Kind.GENERAL if anywhere(self._comm, differs) else Kind.SYMMETRIC)
 
     def solve(self, loads: Block, *, transpose: bool = False) -> Block:
         """Solve for each row.

@@ -1,6 +1,7 @@
 """Which PETSc solver suits a matrix, and how users override the choice."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,8 +13,12 @@ from petsc4py import PETSc
 type Options = Mapping[str, object]
 
 # In unknowns, by the mesh's dimension. benchmarks/solvers.py measures the crossings.
-_PETSC_FACTORS_UP_TO = {1: float("inf"), 2: 50_000, 3: 2_000}
-_DIRECT_UP_TO = {1: float("inf"), 2: 2_000_000, 3: 20_000}
+_SMALL = {1: math.inf, 2: 5_000, 3: 2_000}
+_PETSC_UP_TO = {1: math.inf, 2: 120_000, 3: 2_000}
+_COPIED_UP_TO = {1: math.inf, 2: 120_000, 3: 20_000}
+_DIRECT_UP_TO = {1: math.inf, 2: 2_000_000, 3: 20_000}
+
+_FACTOR_OPTIONS = {"pc_type", "pc_factor_mat_solver_type"}
 
 _serial_numbers = itertools.count()
 
@@ -34,11 +39,13 @@ class SolverChoice:
         space: Gives the size, the dimension and the number of ranks.
         prefix: Entries of PETSc's options database with this prefix override the defaults.
         overrides: Options without a prefix, which override both.
+        repeatable: Whether a solve must give the same bits each time, even if that is slower.
     """
 
     space: fem.FunctionSpace
     prefix: str
     overrides: Options | None = None
+    repeatable: bool = False
 
     def user_options(self) -> dict[str, object]:
         """What the user has asked for."""
@@ -49,17 +56,25 @@ class SolverChoice:
         """All options for a matrix of this kind."""
         dofmap, mesh = self.space.dofmap, self.space.mesh
         size, dim = dofmap.index_map.size_global * dofmap.index_map_bs, mesh.topology.dim
-        element = self.space.ufl_element()
-        suits_multigrid = self.space.value_shape == () and not element.discontinuous
-        user = self.user_options()
+        element, user = self.space.ufl_element(), self.user_options()
+        small, serial = size <= _SMALL[dim], mesh.comm.size == 1
+        # MUMPS on several ranks adds in the order in which messages arrive.
+        copied = not serial and (small or self.repeatable) and not _FACTOR_OPTIONS & user.keys()
         if "pc_type" in user:
             direct = user["pc_type"] in ("lu", "cholesky")
         else:
-            direct = size <= _DIRECT_UP_TO[dim] or not suits_multigrid
+            suits_multigrid = self.space.value_shape == () and not element.discontinuous
+            direct = (
+                size <= (_COPIED_UP_TO if copied else _DIRECT_UP_TO)[dim] or not suits_multigrid
+            )
         if not direct:
             return _multigrid(kind) | user
-        small = mesh.comm.size == 1 and size <= _PETSC_FACTORS_UP_TO[dim]
-        return _factorisation(kind, small, dim) | user
+        # The fields of a mixed state can differ in scale by many orders, or form a saddle point.
+        kind = Kind.NEEDS_PIVOTING if element.is_mixed else kind
+        options = _factorisation(kind, (serial or copied) and size <= _PETSC_UP_TO[dim], dim)
+        if copied:
+            options = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
+        return {"ksp_type": "preonly"} | options | user
 
 
 def _multigrid(kind: Kind) -> dict[str, object]:
@@ -73,14 +88,13 @@ def _multigrid(kind: Kind) -> dict[str, object]:
     }
 
 
-def _factorisation(kind: Kind, small: bool, dim: int) -> dict[str, object]:
+def _factorisation(kind: Kind, by_petsc: bool, dim: int) -> dict[str, object]:
     options: dict[str, object] = {
-        "ksp_type": "preonly",
         "pc_type": "cholesky" if kind is Kind.SYMMETRIC else "lu",
         # PETSc's threshold is absolute, and would refuse a permeability in SI units.
         "pc_factor_zeropivot": 1e-300,
     }
-    if PETSc.Sys.hasExternalPackage("mumps") and (kind is Kind.NEEDS_PIVOTING or not small):
+    if PETSc.Sys.hasExternalPackage("mumps") and (kind is Kind.NEEDS_PIVOTING or not by_petsc):
         return options | {
             "pc_factor_mat_solver_type": "mumps",
             # The analysis is reused, so it must not look at the first matrix's values.

@@ -42,6 +42,18 @@ def global_dofs(space: fem.FunctionSpace) -> np.ndarray:
     return (size * blocks[:, None] + np.arange(size)).ravel()
 
 
+def component_dofs(space: fem.FunctionSpace) -> list[np.ndarray]:
+    """The owned degrees of freedom of each subspace that has no subspaces itself."""
+
+    def of(part: fem.FunctionSpace) -> list[np.ndarray]:
+        if part.num_sub_spaces:
+            return [dofs for index in range(part.num_sub_spaces) for dofs in of(part.sub(index))]
+        dofs = np.unique(part.dofmap.list)
+        return [dofs[dofs < owned_size(space)]]
+
+    return of(space)
+
+
 def owned_cells(space: fem.FunctionSpace) -> int:
     """The number of cells that this rank owns."""
     topology = space.mesh.topology

@@ -73,10 +73,10 @@ class ForwardMap:
             solutions.append(Solution(experiment.workspace, u, start, next(equals, None)))
         return solutions
 
-    def forget(self) -> None:
+    def forget(self, repeatable: bool) -> None:
         """Make the solvers independent of what they have solved before."""
         for experiment in self.experiments:
-            experiment.workspace.operator.solver.forget()
+            experiment.workspace.operator.solver.forget(repeatable)
             experiment.workspace.operator.holds = None
 
     def _experiment(self, pde: PDE, is_own: list[bool], sets: list[Observations]) -> Experiment:

@@ -6,9 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.parallel import total
 from rmhmc_fenics.fem.linear_solver import reason_name
 from rmhmc_fenics.fem.solver_choice import Options, temporary_prefix
-from rmhmc_fenics.fem.spaces import fill, layout_of
+from rmhmc_fenics.fem.spaces import component_dofs, fill, layout_of
 from rmhmc_fenics.model.forms import Forms
 from rmhmc_fenics.model.operator import Operator
 
@@ -20,7 +21,8 @@ _DEFAULTS = {
     "snes_divergence_tolerance": -3,  # none: the line search already refuses a growing residual
 }
 _LARGEST_LAST_STEP = 1e-6
-_RESTARTS = 3
+_LAST_STEPS = 30
+_ROUNDING = 1e-14
 
 
 class _Equations:
@@ -63,6 +65,7 @@ class NewtonSolver:
         self._operator = operator
         self._equations = _Equations(forms, operator)
         self._layout = layout_of(forms.w.function_space)
+        self._fields = component_dofs(forms.w.function_space)
         self._state = self._layout.vector()
         self._snes = PETSc.SNES().create(self._layout.comm)
         self._snes.setFunction(self._equations.function, self._layout.vector())
@@ -78,24 +81,23 @@ class NewtonSolver:
 
     def solve(self, start: np.ndarray, token: object) -> np.ndarray:
         """The state, from a start with the right boundary values. Leaves it factored."""
-        state = start
-        for _ in range(_RESTARTS):
-            state = self._iterate(state)
-            # SNES measures the residual against the first one, which after a poor start proves
-            # little. A Newton step that changes nothing does, and the adjoint needs its factors.
+        state = self._iterate(start)
+        reason = self._snes.getConvergedReason()
+        # SNES's tests prove little after a poor start, or of a field that is small beside another.
+        # A Newton step that changes no field does, and the adjoint needs its factors anyway.
+        for _ in range(_LAST_STEPS if reason > 0 else 1):
             misses = self._equations.misses(state)
             self._operator.factor(token)
             (step,) = self._operator.solve(misses[None])
             state = state - step
-            dot = self._layout.dot
-            if dot(step, step) <= _LARGEST_LAST_STEP**2 * dot(state, state):
+            squares = np.array(
+                [[x[dofs] @ x[dofs] for dofs in self._fields] for x in (step, state)]
+            )
+            steps, sizes = np.sqrt(total(self._layout.comm, squares))
+            if (steps <= _LARGEST_LAST_STEP * sizes + _ROUNDING * sizes.max()).all():
                 return state
-            if self._snes.getConvergedReason() < 0:
-                break
-        raise SolveError(
-            "Newton's method for the state did not converge "
-            f"({reason_name(PETSc.SNES, self._snes.getConvergedReason())})."
-        )
+        why = reason_name(PETSc.SNES, reason) if reason < 0 else "its steps do not shrink"
+        raise SolveError(f"Newton's method for the state did not converge ({why}).")
 
     def _iterate(self, start: np.ndarray) -> np.ndarray:
         self._state.array[:] = start

@@ -50,7 +50,7 @@ class Laplace:
         target = posterior._target()
         recipe.check_size(target.layout.size)
         fit = find_map(posterior) if fit is None else fit
-        if not isinstance(fit, Fit) or fit._prior is not posterior.prior:
+        if not isinstance(fit, Fit) or fit._posterior is not posterior:
             raise ValueError("fit must be what find_map returned for this posterior")
         before = posterior.pde_solves
         target.anchor_at_prior_mean()

@@ -12,7 +12,6 @@ from rmhmc_fenics.fem.spaces import to_function
 from rmhmc_fenics.posterior.newton_cg import minimise
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
-from rmhmc_fenics.prior.base import Prior
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Fit:
     iterations: int
     pde_solves: int
     _position: PETSc.Vec = field(repr=False)
-    _prior: Prior = field(repr=False)
+    _posterior: Posterior = field(repr=False)
 
 
 def find_map(posterior: Posterior, *, tolerance: float = 1e-6, max_iterations: int = 200) -> Fit:
@@ -66,5 +65,5 @@ def find_map(posterior: Posterior, *, tolerance: float = 1e-6, max_iterations: i
         search.iterations,
         posterior.pde_solves - before,
         point.position,
-        posterior.prior,
+        posterior,
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import Layout, combine
+from rmhmc_fenics.core.noise import Noise, Purpose
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.posterior.protocol import Point, Target
 
@@ -16,6 +17,7 @@ _SUFFICIENT_DECREASE = 1e-4
 # by so little that rounding can hide it.
 _TOO_SHORT_TO_SEE = 1e-2
 _NEAR = 3.0
+_NUDGE = 0.01
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Search:
 def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 200) -> Search:
     """Search from `point` until Newton's step is below `tolerance` posterior deviations."""
     layout, previous = target.layout, np.inf
+    if point.gradient().norm() == 0:  # by a symmetry, so it may as well be a maximum
+        point = target.at(layout.vector(_NUDGE * Noise(0, Purpose.PROBES).block(layout)[0]))
     for iteration in range(1, most + 1):
         free_dropped(layout.comm)
         # Far from the minimum the Fisher metric, which is always definite, gives better steps.

@@ -55,8 +55,8 @@ class Posterior:
         misfit = Misfit(self._model, parameter_values("u", u, self._model.space))
         return Linearization(misfit, self.prior._order.dofs)
 
-    def _target(self) -> WhitenedTarget:
-        return WhitenedTarget(self._model, self.prior)
+    def _target(self, repeatable: bool = False) -> WhitenedTarget:
+        return WhitenedTarget(self._model, self.prior, repeatable)
 
 
 class Linearization:

@@ -16,8 +16,8 @@ from rmhmc_fenics.prior.base import Prior
 class WhitenedTarget:
     """The posterior of z, where u = mean + Lz."""
 
-    def __init__(self, model: ForwardMap, prior: Prior) -> None:
-        self.model, self.prior = model, prior
+    def __init__(self, model: ForwardMap, prior: Prior, repeatable: bool) -> None:
+        self.model, self.prior, self._repeatable = model, prior, repeatable
         self.layout = prior._latent
         self._starts: list[np.ndarray] | None = None
         owned = prior._order.index[: prior._order.dofs.local_size]
@@ -49,7 +49,7 @@ class WhitenedTarget:
         A start from the chain's previous state would be a little quicker, but then the solution,
         and whether it is found, would depend on the path, and the chain would not be reversible.
         """
-        self.model.forget()
+        self.model.forget(self._repeatable)
         point = self.at(position)
         self._starts = [solution.w for solution in point.misfit.solutions]
         return point

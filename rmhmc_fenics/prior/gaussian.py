@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from scipy.optimize import brentq
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import free_dropped
@@ -80,7 +81,9 @@ class GaussianPrior(Prior):
         if Q.ufl_element().discontinuous:
             smooth = NaturalOrder(fem.functionspace(Q.mesh, ("Lagrange", 1)))
         self.method = _chosen_method(method, smooth.dofs.size, s, modes)
-        choice = SolverChoice(smooth.space, "rmhmc_prior_", dict(petsc_options or {}))
+        choice = SolverChoice(
+            smooth.space, "rmhmc_prior_", dict(petsc_options or {}), repeatable=True
+        )
         pencil = Pencil(*_matrices(smooth.space, diffusion, reaction, robin), smooth, choice)
 
         latent, solves = smooth.layout, 0
@@ -114,8 +117,8 @@ class GaussianPrior(Prior):
             std: The standard deviation at a point.
             correlation_length: The distance at which the correlation has fallen to about 0.14.
             smoothness: Matérn's ν, which is s - dim/2. By default the one that makes s = 2.
-            boundary: "robin" keeps the deviation near `std` up to the boundary. With "neumann"
-                it is √2 times that on a face, and more in corners and thin parts.
+            boundary: With "robin" the deviation is `std` on a flat face too, and with "neumann"
+                √2 times that. With either it is higher in parts thinner than the length.
         """
         spaces.require_space("Q", Q)
         half = Q.mesh.topology.dim / 2
@@ -129,9 +132,20 @@ class GaussianPrior(Prior):
             s=nu + half,
             mean=mean,
             diffusion=length**2,
-            robin=length / 1.42 if absorbs else 0.0,  # Roininen, Huttunen and Lasanen 2014
+            robin=length * _neutral_robin(nu) if absorbs else 0.0,
             petsc_options=petsc_options,
         )
+
+
+def _neutral_robin(nu: float) -> float:
+    """The coefficient, for I - Δ, at which a half-space has its inner variance on the boundary.
+
+    Across the boundary the field's spectrum is (1 + k²)^-(ν + ½), and a mode's square on the
+    boundary is 2k²/(k² + β²) times its mean.
+    """
+    k = np.geomspace(1e-8, 1e8, 2000)
+    weights = k * (1 + k**2) ** -(nu + 0.5)
+    return brentq(lambda beta: weights @ ((k**2 - beta**2) / (k**2 + beta**2)), 1e-6, 1e6)
 
 
 def _mean_values(mean: float | fem.Function, space: fem.FunctionSpace) -> np.ndarray:

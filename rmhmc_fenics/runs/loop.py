@@ -99,7 +99,7 @@ class Job:
                 ends = number or asked or all(c.iteration == settings.iterations for c in chains)
                 if ends or is_due or sum(len(chain.rows) for chain in chains) >= most_waiting:
                     for chain in chains:
-                        self.store.write(chain.index, *chain.take_rows())
+                        self.store.write(chain)
                         self.store.checkpoint(chain)
                     saved = time.monotonic()
                 if ends:
@@ -111,4 +111,4 @@ class Job:
         """Keep the draws made before an error. The chains' states may be torn, and are not."""
         if not isinstance(error, OSError):
             for chain in chains:
-                self.store.write(chain.index, *chain.take_rows())
+                self.store.write(chain)

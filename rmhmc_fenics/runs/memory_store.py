@@ -40,13 +40,15 @@ class MemoryStore:
     def load_chain(self, chain: int) -> None:
         return None
 
-    def write(self, chain: int, first: int, rows: Row) -> None:
+    def write(self, chain: Chain) -> None:
+        first, rows = chain.take_rows()
         for name, stack in rows.items():
-            self._arrays[name][chain, first : first + len(stack)] = stack
-            self._completed[chain] = first + len(stack)
+            self._arrays[name][chain.index, first : first + len(stack)] = stack
+        self._completed[chain.index] = chain.draws
+        self._costs[chain.index], self._moments[chain.index] = chain.cost, chain.moments
 
     def checkpoint(self, chain: Chain) -> None:
-        self._costs[chain.index], self._moments[chain.index] = chain.cost, chain.moments
+        """There is nothing to resume from memory."""
 
     def finish(self) -> Record:
         for chain in range(self._settings.chains if self._crew.count > 1 else 0):

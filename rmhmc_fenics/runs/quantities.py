@@ -19,7 +19,7 @@ _TAKEN = ("u", "u_probe", "coefficients", "chain", "draw", "dof", "probe", "regi
 
 
 class Quantities:
-    """Evaluates them. One that returns a UFL form is called once, and then only assembled."""
+    """Evaluates them. A form is asked for at each draw, since it may hold a new Function."""
 
     def __init__(self, model: ForwardMap, quantities: Mapping[str, Quantity] | None) -> None:
         if not isinstance(quantities or {}, Mapping):
@@ -33,7 +33,7 @@ class Quantities:
         self._comm = model.comm
         self._u = fem.Function(model.space)
         self._states = [fem.Function(e.workspace.forms.w.function_space) for e in model.experiments]
-        self._forms: dict[str, fem.Form] = {}
+        self._forms: dict[str, tuple[ufl.Form, fem.Form]] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
 
     def at(self, misfit: Misfit) -> dict[str, np.ndarray]:
@@ -45,16 +45,19 @@ class Quantities:
         return {name: self._value(name) for name in self._quantities}
 
     def _value(self, name: str) -> np.ndarray:
-        if name in self._forms:
-            return np.array(self._comm.allreduce(fem.assemble_scalar(self._forms[name])))
         w = self._states[0] if len(self._states) == 1 else self._states
         with together(self._comm):
             result = self._quantities[name](w, self._u)
             is_form = isinstance(result, ufl.Form) and not result.arguments()
             value = np.zeros(()) if is_form else self._checked(name, result)
+            if is_form:
+                self._require_same_shape(name, result)
         if is_form:
-            self._forms[name] = compile_form(result)
-            return self._value(name)
+            if name not in self._forms or anywhere(
+                self._comm, not result.equals(self._forms[name][0])
+            ):
+                self._forms[name] = result, compile_form(result)
+            return np.array(self._comm.allreduce(fem.assemble_scalar(self._forms[name][1])))
         first = self._comm.bcast(value)
         agrees = first.shape == value.shape and np.allclose(value, first, 1e-9, 0, equal_nan=True)
         with together(self._comm):
@@ -64,6 +67,14 @@ class Quantities:
                     "the mesh: reduce over them, for example with comm.allreduce."
                 )
         return first
+
+    def _require_same_shape(self, name: str, form: ufl.Form) -> None:
+        known = self._forms[name][0] if name in self._forms else form
+        if not form.equals(known) and form.signature() != known.signature():
+            raise ValueError(
+                f"The form of the quantity {name!r} holds a number that changes, so it would be "
+                "compiled at every draw. Put that number in a fem.Constant."
+            )
 
     def _checked(self, name: str, result: Any) -> np.ndarray:
         value = np.asarray(result) if not isinstance(result, ufl.core.expr.Expr) else np.array(None)

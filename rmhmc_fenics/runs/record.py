@@ -10,7 +10,6 @@ from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.runs.chain import Chain, Cost
 from rmhmc_fenics.runs.moments import Moments
-from rmhmc_fenics.runs.recorder import Row
 
 MAP = "constant_data/map"
 EIGENVALUES = "constant_data/eigenvalues"
@@ -82,8 +81,8 @@ class Store(Protocol):
     def load_chain(self, chain: int) -> tuple[Snapshot, Snapshot] | None:
         """The chain's last checkpoint."""
 
-    def write(self, chain: int, first: int, rows: Row) -> None:
-        """Keep some draws."""
+    def write(self, chain: Chain) -> None:
+        """Take over the chain's waiting draws."""
 
     def checkpoint(self, chain: Chain) -> None:
         """Keep the state of a chain whose draws have all been written."""

@@ -64,7 +64,8 @@ class DiskStore:
     def load_chain(self, chain: int) -> tuple[Snapshot, Snapshot] | None:
         return self._checkpoint(f"chain-{chain}").load()
 
-    def write(self, chain: int, first: int, rows: Row) -> None:
+    def write(self, chain: Chain) -> None:
+        first, rows = chain.take_rows()
         if not rows:
             return
         group, draws = self._crew.group, slice(first, first + len(rows[LP]))
@@ -73,12 +74,12 @@ class DiskStore:
             block = reslice(group, rows[FIELD], range(layout.start, layout.stop), columns)
             with together(group), writing(self._path):
                 if columns:
-                    self._arrays[FIELD][chain, draws, columns.start : columns.stop] = block
+                    self._arrays[FIELD][chain.index, draws, columns.start : columns.stop] = block
 
         def write_the_rest() -> None:
             with writing(self._path):
                 for name in sorted(rows.keys() - {FIELD}, key=lambda name: name == LP):
-                    self._arrays[name][chain, draws] = rows[name]
+                    self._arrays[name][chain.index, draws] = rows[name]
 
         on_root(group, write_the_rest)
 
