@@ -35,7 +35,7 @@ def bare_gradient(V, Q, bilinear, load, bcs, reads, data, noise_std):
         for bc in bcs:
             bc.set(b)
         ksp.solve(right.x.petsc_vec, w.x.petsc_vec)
-        b[:] = spreads @ (data - reads @ w.x.array) / noise_std**2
+        b[:] = spreads @ ((data - reads @ w.x.array) / noise_std**2)
         for bc in bcs:
             bc.set(b, alpha=0.0)
         ksp.solve(right.x.petsc_vec, adjoint.x.petsc_vec)

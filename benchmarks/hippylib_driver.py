@@ -11,6 +11,7 @@ import dolfin as dl
 import hippylib as hp
 import numpy as np
 import ufl
+from hippylib.mcmc.chain import SampleStruct
 
 dl.set_log_active(False)
 RANK, OVERSAMPLING = 100, 20
@@ -37,7 +38,9 @@ class Peer:
         pde = hp.PDEVariationalProblem([V, Q, V], residual, *bcs, is_fwd_linear=True)
         tensor = dl.Constant((10 * np.array(problem["diffusion"])).tolist())
         prior = hp.BiLaplacianPrior(Q, 0.1, problem["reaction"], tensor, robin_bc=True)
-        misfit = hp.PointwiseStateObservation(V, np.array(problem["points"]))
+        misfit = hp.DiscreteStateObservation(
+            hp.assemblePointwiseObservation(V, np.array(problem["points"]))
+        )
         misfit.d.set_local(np.array(problem["values"]))
         misfit.d.apply("")
         misfit.noise_variance = problem["noise_std"] ** 2
@@ -72,9 +75,9 @@ class Peer:
         """gpCN, from the MAP point or from where the last call ended."""
         kernel = hp.gpCNKernel(self.model, self.laplace)
         kernel.parameters["s"] = step
-        proposed = hp.SampleStruct(kernel)
+        proposed = SampleStruct(kernel)
         if restart:
-            self.current = hp.SampleStruct(kernel)
+            self.current = SampleStruct(kernel)
             self.current.m.axpy(1.0, self.map[hp.PARAMETER])
             kernel.init_sample(self.current)
         began, rows, accepted = time.perf_counter(), [], 0

@@ -2,7 +2,7 @@
 
 hIPPYlib needs legacy DOLFIN. On Debian 12:
 
-    apt install python3-dolfin python3-venv
+    apt install python3-dolfin python3-matplotlib python3-scipy python3-venv
     /usr/bin/python3 -m venv --system-site-packages peer
     peer/bin/pip install --no-deps hippylib==3.2.0
     ./run python benchmarks/peers.py --peer-python peer/bin/python

@@ -65,6 +65,14 @@ def test_the_sparse_factors_transpose():
     np.testing.assert_allclose(transpose, factor(prior), atol=1e-12)
 
 
+def test_a_long_rods_factor_is_compressed_and_still_the_same_matrix(rod):
+    assert rod.prior._factor.size < 1025**2 / 2
+    sparse = rf.GaussianPrior(rod.prior.space, 10, 0.6, method="sparse")
+    np.testing.assert_allclose(rod.prior.draw(1).x.array, sparse.draw(1).x.array, atol=1e-7)
+    transpose = rod.prior._factor.apply_transpose(np.eye(1025))
+    np.testing.assert_allclose(transpose, factor(rod.prior), atol=1e-14)
+
+
 def test_the_method_follows_the_size_and_whole_powers_need_no_fit():
     assert rf.GaussianPrior(unit_space(2, 4), 1, 2).method == "eigen"
     whole, fractional = (rf.GaussianPrior(unit_space(2, 40), 1, s) for s in (2, 1.5))

@@ -3,6 +3,7 @@
 import fcntl
 import functools
 import hashlib
+import os
 import platform
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -31,7 +32,7 @@ def _claim(cache: Path, stack: ExitStack) -> None:
         fcntl.flock(lock, fcntl.LOCK_EX)
         # FFCx takes a source file with no finished module for a compilation in progress, and
         # would wait for a killed one for ever.
-        names = {file.name for file in cache.iterdir()}
+        names = set(os.listdir(cache))  # noqa: PTH208 (far quicker for thousands of files)
         for name in names:
             if name.endswith(".c") and f"{name}.cached" not in names:
                 (cache / name).unlink()

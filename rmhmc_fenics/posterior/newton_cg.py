@@ -40,7 +40,7 @@ def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 
         # Far from the minimum the Fisher metric, which is always definite, gives better steps.
         near = previous < _NEAR
         accuracy = min(0.1, max(previous, 1e-4)) if near else 0.1
-        step, solved = _newton_step(layout, point, near, accuracy)
+        step, solved = _newton_step(layout, point, near, accuracy, tolerance / 4)
         length = abs(layout.dot(step, point.gradient().array_r)) ** 0.5
         found = _line_search(target, point, step, length)
         point = found or point
@@ -58,9 +58,9 @@ def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 
 
 
 def _newton_step(
-    layout: Layout, point: Point, full: bool, accuracy: float
+    layout: Layout, point: Point, full: bool, accuracy: float, enough: float
 ) -> tuple[np.ndarray, bool]:
-    """CG, and whether it reached the accuracy.
+    """CG, and whether its error fell to `accuracy` times the step, or to `enough`.
 
     Unlike PETSc's, it keeps its residuals orthogonal, which with a few huge eigenvalues halves the
     PDE solves, and stops on the error in the metric's norm.
@@ -71,7 +71,7 @@ def _newton_step(
     earlier = np.empty((min(_MOST_CG_STEPS, layout.size), layout.local_size))
     for count in range(len(earlier)):
         # The metric is at least I, so |residual| bounds the step's error in deviations.
-        if square <= accuracy**2 * gain:
+        if square <= max(accuracy**2 * gain, enough**2):
             return step, True
         earlier[count] = residual / square**0.5
         if full:
@@ -80,14 +80,14 @@ def _newton_step(
             image = direction + point.rows(point.push(direction[None])).values[0]
         curvature = layout.dot(direction, image)
         if curvature <= 0:
-            return _newton_step(layout, point, False, 0.1) if count == 0 else (step, False)
+            return _newton_step(layout, point, False, 0.1, enough) if count == 0 else (step, False)
         step = step + square / curvature * direction
         gain += square**2 / curvature
         residual = residual - square / curvature * image
         residual -= layout.inner(residual[None], earlier[: count + 1])[0] @ earlier[: count + 1]
         square, before = layout.dot(residual, residual), square
         direction = residual + square / before * direction
-    return step, square <= accuracy**2 * gain
+    return step, square <= max(accuracy**2 * gain, enough**2)
 
 
 def _line_search(target: Target, point: Point, step: np.ndarray, length: float) -> Point | None:

@@ -9,6 +9,7 @@ import numpy as np
 from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.fem.linear_map import DenseMap, LinearMap, Product, SparseMap
 from rmhmc_fenics.fem.linear_solver import LinearSolver
+from rmhmc_fenics.prior.compressed import compressed
 from rmhmc_fenics.prior.mass_root import MassRoot
 from rmhmc_fenics.prior.pencil import Pencil
 from rmhmc_fenics.prior.rational import fractions_for_power
@@ -23,7 +24,7 @@ def by_eigenpairs(pencil: Pencil, s: float, scale: float) -> LinearMap:
     values, vectors = pencil.lowest_pairs(order.dofs.size)
     right = order.to_dofs.apply_transpose(MassRoot(pencil).apply_transpose(vectors))
     left = vectors.T * (scale * values ** (-s / 2))
-    return DenseMap(left @ order.layout.gather(right), order.layout)
+    return compressed(left @ order.layout.gather(right), order.layout)
 
 
 def truncated(pencil: Pencil, s: float, scale: float, modes: int) -> tuple[LinearMap, Layout]:
