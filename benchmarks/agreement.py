@@ -35,7 +35,11 @@ def weak_rod() -> None:
 
 def ridge() -> None:
     posterior = two.make_posterior(two.CASES[3])
-    for sampler, draws in ((rf.SplitHMC(), 4000), (rf.PCN(), 100_000)):
+    for sampler, draws in (
+        (rf.SimplifiedRMHMC(0.02, 100), 5000),
+        (rf.SplitHMC(), 4000),
+        (rf.PCN(), 100_000),
+    ):
         run = rf.sample(posterior, sampler, draws, **QUIET)
         summary = run.summary()
         print(

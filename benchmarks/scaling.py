@@ -10,7 +10,7 @@ import sys
 
 from shared import QUIET, megabytes
 
-RESOLUTIONS = {2: (8, 26), 3: (2, 6)}
+RESOLUTIONS = {2: (8, 27), 3: (3, 6)}
 
 
 def case(dim: int, resolution: int) -> None:

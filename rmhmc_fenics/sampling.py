@@ -101,7 +101,8 @@ def sample(
         about["fingerprint"] = fingerprint(target, origin, wanted)
         _require_same_problem(crew, about["fingerprint"])
 
-    with ExitStack() as held:
+    signals = (signal.SIGINT,) if path is None else (signal.SIGINT, signal.SIGTERM)
+    with catching(*signals) as stop, ExitStack() as held:
         store: Store
         if path is None:
             store = MemoryStore(crew, recorder, settings, about, row)
@@ -112,19 +113,7 @@ def sample(
             store = DiskStore(Path(path), crew, recorder, target.layout, about, row, held)
         job = Job(target, sampler, settings, recorder, crew, store)
         setup = job.set_up(origin, solves_before, began)
-        signals = (signal.SIGINT,) if path is None else (signal.SIGINT, signal.SIGTERM)
-        with catching(*signals) as stop:
-            error = job.run(setup, stop, checkpoint_seconds, progress)
-            try:
-                with together(crew.everyone):
-                    if error is not None:
-                        raise error
-            except Exception as shared:
-                if path is None:
-                    vars(shared)["run"] = Run(store.finish())
-                    shared.add_note("The draws so far are in this error's attribute `run`.")
-                raise
-            run = Run(store.finish())
+        run = _finished(job, job.run(setup, stop, checkpoint_seconds, progress))
 
     speaks = crew.everyone.rank == 0
     if stop.signal == signal.SIGTERM:
@@ -158,6 +147,20 @@ def load(
         require_space("space", space)
         comm = space.mesh.comm
     return Run(open_record(Path(path), comm or MPI.COMM_WORLD, space))
+
+
+def _finished(job: Job, error: Exception | None) -> Run:
+    """The run, unless any group has an error, which all then raise."""
+    try:
+        with together(job.crew.everyone):
+            if error is not None:
+                raise error
+    except Exception as shared:
+        if isinstance(job.store, MemoryStore):
+            vars(shared)["run"] = Run(job.store.finish())
+            shared.add_note("The draws so far are in this error's attribute `run`.")
+        raise
+    return Run(job.store.finish())
 
 
 def _checked_sampler(sampler: Sampler | None, size: int) -> Sampler:

@@ -84,6 +84,7 @@ def _multigrid(kind: Kind) -> dict[str, object]:
         "ksp_rtol": 1e-12,
         "ksp_max_it": 1000,
         "pc_type": "gamg",
+        "pc_gamg_threshold": 0.01,
         "pc_gamg_reuse_interpolation": True,
     }
 
@@ -97,6 +98,7 @@ def _factorisation(kind: Kind, by_petsc: bool, dim: int) -> dict[str, object]:
     if PETSc.Sys.hasExternalPackage("mumps") and (kind is Kind.NEEDS_PIVOTING or not by_petsc):
         return options | {
             "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_7": 5,  # nested dissection by METIS, where MUMPS has it
             # The analysis is reused, so it must not look at the first matrix's values.
             "mat_mumps_icntl_6": 0,
             "mat_mumps_icntl_8": 7 if kind is Kind.NEEDS_PIVOTING else 0,

@@ -55,7 +55,7 @@ class Job:
         return setup
 
     def run(self, setup: Setup, stop: StopRequest, interval: float, show: bool) -> Exception | None:
-        """Run this group's chains, then wait for the others. Returns any group's error."""
+        """Run this group's chains, then wait for the others. Returns this group's error."""
         error, chains = None, []
         try:
             for index in self.crew.chains(self.settings.chains):

@@ -1,10 +1,13 @@
-"""Turning Ctrl-C and SIGTERM into a request to stop after the present transition."""
+"""Turning Ctrl-C and SIGTERM into a request to stop after the set-up or transition."""
 
+import os
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from mpi4py import MPI
 
 # mpirun can pass on a signal that a rank has already had.
 _ECHO_SECONDS = 2.0
@@ -21,6 +24,8 @@ class StopRequest:
         """Note the signal. A second Ctrl-C interrupts at once."""
         if not self.signal:
             self.signal, self._first = number, time.monotonic()
+            if number == signal.SIGINT and MPI.COMM_WORLD.rank == 0:
+                os.write(2, b"\nStopping at the next draw. Ctrl-C again interrupts at once.\n")
         elif number == signal.SIGINT and time.monotonic() > self._first + _ECHO_SECONDS:
             raise KeyboardInterrupt
 
