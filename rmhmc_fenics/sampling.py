@@ -173,8 +173,8 @@ def _checked_sampler(sampler: Sampler | None, size: int) -> Sampler:
 
 def _example_row(recorder: Recorder, point: WhitenedPoint, settings: Settings) -> Row:
     """Gives the variables' shapes, and finds a faulty quantity before any time is spent."""
-    row = recorder.row(Transition(Site(point)), Tally(), 0, 0)
-    return {name: value for name, value in row.items() if settings.keep_field or name != FIELD}
+    row = recorder.stacked([recorder.row(Transition(Site(point)), Tally())], 0, 0)
+    return {name: value[0] for name, value in row.items() if settings.keep_field or name != FIELD}
 
 
 def _require_same_problem(crew: Crew, mine: dict[str, Any]) -> None:

@@ -38,14 +38,18 @@ class Noise:
 
     def normal(self, *shape: int) -> np.ndarray:
         """Standard normal numbers, the same on every rank."""
-        # The inverse distribution function uses exactly one number each, which `block` relies on.
+        # The inverse distribution function uses exactly one number each, which `skip` relies on.
         return ndtri(np.maximum(self._generator.random(shape), 2.0**-54))
+
+    def skip(self, count: int) -> None:
+        """Pass over this many numbers."""
+        self._bits.advance(count)
 
     def block(self, layout: Layout, rows: int = 1) -> Block:
         """Distributed standard normal vectors. Each rank skips the entries of the others."""
         block = np.empty((rows, layout.local_size))
         for row in block:
-            self._bits.advance(layout.start)
+            self.skip(layout.start)
             row[:] = self.normal(layout.local_size)
-            self._bits.advance(layout.size - layout.stop)
+            self.skip(layout.size - layout.stop)
         return block

@@ -43,9 +43,7 @@ class Chain:
         self.iteration, self.cost, self._tally = 0, Cost(), Tally()
         self.moments = Moments.empty(recorder.order.layout.local_size)
         if saved is None:
-            before = model.solves
             walker.start(Noise(settings.seed, Purpose.START, index))
-            self.cost.start_solves = model.solves - before
         else:
             own, walker_state = saved
             walker.restore(walker_state)
@@ -69,7 +67,7 @@ class Chain:
         else:
             self._tally.add(transition, self._model.solves - before)
             if (self.iteration + 1 - settings.warmup) % settings.thin == 0:
-                self._keep(self._recorder.row(transition, self._tally, self.index, self.draws))
+                self._keep(self._recorder.row(transition, self._tally))
             self.cost.sampling_seconds += time.perf_counter() - began
         self.iteration += 1
         return transition.accepted
@@ -77,8 +75,8 @@ class Chain:
     def take_rows(self) -> tuple[int, Row]:
         """Hand over the waiting draws: the number of the first, and each variable's stack."""
         rows, self.rows = self.rows, []
-        stacks = {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
-        return self.draws - len(rows), stacks
+        first = self.draws - len(rows)
+        return first, self._recorder.stacked(rows, self.index, first) if rows else {}
 
     def snapshots(self) -> tuple[Snapshot, Snapshot]:
         """Its own state, in the field's layout, and its sampler's, in that of z."""

@@ -46,22 +46,17 @@ class Job:
             if len(setup.gaussian.metric.values):
                 field = self.target.prior._field(setup.gaussian.centre.array_r)
                 own.spread["map"] = self.recorder.order.to_dofs.apply_transpose(field[None])
-            own.facts["setup_solves"] = self.target.model.solves - solves_before + 1
+            own.facts["setup_solves"] = self.target.model.solves - solves_before
             own.facts["setup_seconds"] = time.perf_counter() - began
             own.facts = self.crew.everyone.bcast(own.facts)
             state = self.store.save_setup((own, setup.snapshot()))
-        setup = Setup.restored(self.target.layout, state[1])
-        self.target.anchor(setup.gaussian.centre)  # the one solve added above
-        return setup
+        return Setup.restored(self.target.layout, state[1])
 
     def run(self, setup: Setup, stop: StopRequest, interval: float, show: bool) -> Exception | None:
         """Run this group's chains, then wait for the others. Returns this group's error."""
         error, chains = None, []
         try:
-            for index in self.crew.chains(self.settings.chains):
-                walker = Walker(self.sampler, self.target, setup, self.settings.warmup)
-                parts = walker, self.target.model, self.recorder, self.settings
-                chains.append(Chain(index, *parts, self.store.load_chain(index)))
+            chains = self._chains(setup)
             self._advance(chains, stop, interval, show and self.crew.everyone.rank == 0)
         except Exception as caught:
             known_to_group = raised_together(caught) or isinstance(caught, StepError)
@@ -74,6 +69,18 @@ class Job:
         self.crew.meet()
         stop.signal = self.crew.everyone.allreduce(stop.signal, MPI.MAX)
         return error
+
+    def _chains(self, setup: Setup) -> list[Chain]:
+        model, chains, before = self.target.model, [], self.target.model.solves
+        self.target.anchor(setup.gaussian.centre)
+        for index in self.crew.chains(self.settings.chains):
+            walker = Walker(self.sampler, self.target, setup, self.settings.warmup)
+            saved = self.store.load_chain(index)
+            chains.append(Chain(index, walker, model, self.recorder, self.settings, saved))
+            if saved is None:
+                chains[-1].cost.start_solves = model.solves - before
+            before = model.solves
+        return chains
 
     def _advance(self, chains: list[Chain], stop: StopRequest, interval: float, show: bool) -> None:
         """The chains take turns, so that an unfinished run has draws of each to compare."""

@@ -97,8 +97,8 @@ class Recorder:
         """This rank's part of u, in natural order."""
         return self.order.to_dofs.apply_transpose(point.misfit.u[None])[0]
 
-    def row(self, transition: Transition, tally: Tally, chain: int, draw: int) -> Row:
-        """Everything about a kept draw. Collective."""
+    def row(self, transition: Transition, tally: Tally) -> Row:
+        """What must be noted of a kept draw at once. Collective."""
         point = transition.site.point
         assert isinstance(point, WhitenedPoint)
         row = {FIELD: self.field(point)}
@@ -107,11 +107,7 @@ class Recorder:
         if self._watched_name is not None:
             row[self._watched_name] = point.watched()
         row |= {f"posterior/{name}": v for name, v in self._quantities.at(point.misfit).items()}
-        prediction = point.misfit.prediction
-        noise = Noise(self._seed, Purpose.PREDICTIVE, chain, draw).normal(len(prediction))
-        row["predictions/readings"] = prediction
-        row["log_likelihood/readings"] = self._data.log_likelihood(prediction)
-        row["posterior_predictive/readings"] = prediction + self._data.colour(noise)
+        row["predictions/readings"] = point.misfit.prediction
         statistics = {
             "misfit": point.misfit.value,
             "energy": transition.energy,
@@ -122,6 +118,19 @@ class Recorder:
             "accepted": tally.accepted,
             "pde_solves": tally.pde_solves,
             "failures": tally.failures,
-            "lp": -point.potential,  # last, since on disk it marks the draw as whole
+            "lp": -point.potential,
         }
         return row | {f"sample_stats/{name}": np.array(v) for name, v in statistics.items()}
+
+    def stacked(self, rows: list[Row], chain: int, first: int) -> Row:
+        """Each variable's values in consecutive draws, with those that follow from them."""
+        stacks = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        predictions = stacks["predictions/readings"]
+        noise = Noise(self._seed, Purpose.PREDICTIVE, chain)
+        noise.skip(first * predictions.shape[1])
+        # Row by row, since BLAS's last bits depend on how many rows it is given.
+        stacks["log_likelihood/readings"] = np.array(
+            list(map(self._data.log_likelihood, predictions))
+        )
+        errors = list(map(self._data.colour, noise.normal(*predictions.shape)))
+        return stacks | {"posterior_predictive/readings": predictions + errors}

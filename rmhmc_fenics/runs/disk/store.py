@@ -78,6 +78,7 @@ class DiskStore:
 
         def write_the_rest() -> None:
             with writing(self._path):
+                # lp goes last, since it marks the draws as whole.
                 for name in sorted(rows.keys() - {FIELD}, key=lambda name: name == LP):
                     self._arrays[name][chain.index, draws] = rows[name]
 
