@@ -1,3 +1,5 @@
+import fcntl
+
 import pytest
 from hypothesis import settings
 
@@ -5,6 +7,19 @@ import rmhmc_fenics  # noqa: F401  (loads MPI before PETSc)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.get_closest_marker("parallel") is not None)
+
+
+@pytest.fixture(autouse=True)
+def one_mpi_job_at_a_time(request, tmp_path_factory):
+    """Waiting ranks spin, so MPI jobs run last, and in turn, rather than beside other tests."""
+    with (tmp_path_factory.getbasetemp().parent / "mpi.lock").open("w") as lock:
+        if request.node.get_closest_marker("parallel"):
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
 
 
 @pytest.fixture(scope="session")
