@@ -1,5 +1,7 @@
 """The comparisons of posteriors that take too long for the tests, in standard errors."""
 
+import argparse
+
 from mpi4py import MPI
 
 import numpy as np
@@ -34,18 +36,14 @@ def weak_rod() -> None:
 
 
 def ridge() -> None:
-    posterior = two.make_posterior(two.CASES[3])
-    for sampler, draws in (
-        (rf.SimplifiedRMHMC(0.02, 100), 5000),
-        (rf.SplitHMC(), 4000),
-        (rf.PCN(), 100_000),
-    ):
-        run = rf.sample(posterior, sampler, draws, **QUIET)
-        summary = run.summary()
-        print(
-            f"ridge, {type(sampler).__name__}: moments off by {two_parameter_error(run, 3):.1f}, "
-            f"min ESS {summary.min_ess:.0f}, {len(summary.warnings)} warning(s)"
-        )
+    """The samplers that mix slowly there. Several chains keep the standard errors honest."""
+    posterior, world = two.make_posterior(two.CASES[3]), MPI.COMM_WORLD
+    slow = (rf.SimplifiedRMHMC(0.02, 100), 5000), (rf.SplitHMC(), 2000), (rf.PCN(), 30_000)
+    for sampler, draws in slow:
+        run = rf.sample(posterior, sampler, draws, chains=4, comm=world, **QUIET)
+        error, size = two_parameter_error(run, 3), run.summary().min_ess
+        if world.rank == 0:
+            print(f"ridge, {type(sampler).__name__}: off by {error:.1f}, min ESS {size:.0f}")
 
 
 def refinement() -> None:
@@ -62,6 +60,8 @@ def refinement() -> None:
 
 
 if __name__ == "__main__":
-    weak_rod()
-    ridge()
-    refinement()
+    parts = {part.__name__: part for part in (weak_rod, ridge, refinement)}
+    flags = argparse.ArgumentParser(description=__doc__)
+    flags.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    for name in flags.parse_args().parts:
+        parts[name]()

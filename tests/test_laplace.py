@@ -72,7 +72,7 @@ def test_a_search_that_is_cut_short_says_so(small_rod):
 class TestLinearProblem:
     """With u in the source the posterior is Gaussian, and known."""
 
-    @pytest.fixture(scope="class")
+    @pytest.fixture
     def problem(self):
         V = unit_space(1, 12)
         pde = rf.PDE(lambda w, u, v: (0.01 * w.dx(0) * v.dx(0) + w * v - u * v) * ufl.dx, V)

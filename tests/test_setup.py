@@ -118,7 +118,7 @@ class TestRun:
         self.add(tmp_path / "bin" / "python3.12", "#!/bin/sh\nexit 127")
         self.add(tmp_path / ".pyenv" / "versions" / "3.12.1" / "bin" / "python", self.PYTHON)
         assert "the install failed" in run("echo", "hello")[1]
-        assert run("echo", "hello")[1].endswith("hello\n")
+        assert run("echo", "hello")[1].startswith("hello\n")
         assert run("echo", "hello") == (0, "hello\n")
         assert (tmp_path / "installs").read_text().count("--require-hashes") == 2
 

@@ -90,9 +90,11 @@ class PCN(Sampler):
     """Preconditioned Crank-Nicolson: one PDE solve per draw, and no gradient.
 
     Args:
-        step_size: β, at most 1. By default tuned in warm-up, and then a fifth of the proposals
-            take the prior's covariance, to reach heavy tails.
-        around: "laplace" (also known as gpCN) or "prior", which needs no MAP point either.
+        step_size: β, at most 1. Given one, this is the plain method. By default it is tuned,
+            warm-up refits a Laplace Gaussian as `SplitHMC` does, and a fifth of the proposals take
+            the prior's covariance, to reach heavy tails.
+        around: "laplace" (also known as gpCN), which takes gradients in set-up and warm-up only,
+            or "prior", which never does.
         rank: Of the Laplace approximation. By default chosen from the spectrum.
     """
 
@@ -108,7 +110,8 @@ class PCN(Sampler):
         self._recipe()
 
     def _plan(self) -> Plan:
-        return Plan(self.step_size, 1, acceptance=0.3, largest_step=1.0)
+        refits = self.step_size is None and self.around == "laplace"
+        return Plan(self.step_size, 1, acceptance=0.3, largest_step=1.0, refits_gaussian=refits)
 
     def _recipe(self) -> MetricRecipe:
         return MetricRecipe(rank=self.rank, oversampling=10)
