@@ -18,7 +18,7 @@ SOLVERS = {
 
 if __name__ == "__main__":
     comm = MPI.COMM_WORLD
-    for dim, resolution in ((2, 4), (2, 8), (2, 27), (3, 1), (3, 2), (3, 4), (3, 6)):
+    for dim, resolution in ((2, 4), (2, 8), (2, 27), (3, 1), (3, 2), (3, 3), (3, 5)):
         fin = fin_geometry.fin_mesh(comm, resolution, dim)
         V = fem.functionspace(fin, ("Lagrange", 1))
         size, times = V.dofmap.index_map.size_global, {}

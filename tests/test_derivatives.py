@@ -1,5 +1,7 @@
 """The misfit and its derivatives against reference values, the paper's equations and Taylor."""
 
+import copy
+
 import numpy as np
 import pytest
 import ufl
@@ -8,6 +10,7 @@ from helpers import function, left_facets, reference, unit_fin, unit_space
 from scipy.sparse.linalg import spsolve
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.fem.assembly import create_matrix
 from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.samplers.geometry import Geometry
 from rmhmc_fenics.samplers.lifted_leapfrog import LiftedLeapfrog
@@ -166,6 +169,13 @@ def test_an_overflow_is_an_error_that_leaves_no_trace():
         with pytest.raises(rf.SolveError):
             posterior.linearize(function(u.function_space, lambda x, c=level: c + 0 * x[0]))
         assert posterior.linearize(u).misfit == before
+
+
+def test_a_dropped_matrix_is_released():
+    V = unit_space(1, 2)
+    form = fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+    watcher = copy.copy(create_matrix(form))
+    assert watcher.getRefCount() == 1
 
 
 class TestLogDeterminant:

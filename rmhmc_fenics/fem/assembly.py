@@ -1,5 +1,6 @@
 """Forms that are compiled on first use and assembled many times into the same storage."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -46,7 +47,11 @@ def create_matrix(form: fem.Form) -> PETSc.Mat:
     """An empty matrix for a bilinear form, on the package's communicator. Collective."""
     pattern = fem.create_sparsity_pattern(form)
     pattern.finalize()
-    return cpp.la.petsc.create_matrix(shared_comm(form.mesh.comm), pattern, "aij")
+    immortal = cpp.la.petsc.create_matrix(shared_comm(form.mesh.comm), pattern, "aij")
+    # DOLFINx 0.11 never releases that Python object, so the matrix moves to another.
+    matrix = copy.copy(immortal)
+    immortal.destroy()
+    return matrix
 
 
 def assemble_into(matrix: PETSc.Mat, form: fem.Form, bcs: Sequence[fem.DirichletBC] = ()) -> None:
