@@ -71,7 +71,6 @@ def main() -> None:
     )
     flags.add_argument("--cases", type=int, nargs="+", choices=CASES, default=list(CASES))
     args = flags.parse_args()
-    draws = args.draws or (5000 if args.paper else 250)
     warmup = (100 if args.paper else 20) if args.warmup is None else args.warmup
     chains = 1 if args.paper else args.chains
 
@@ -83,6 +82,8 @@ def main() -> None:
         # Each rank has the whole rod, and `comm` shares the chains among the ranks.
         posterior, nodal = make_posterior(case), {}
         for name, sampler in samplers(case, args.paper).items():
+            # A Langevin draw is one step, so a quick run can afford more of them.
+            draws = args.draws or (5000 if args.paper else 3000 if "MALA" in name else 350)
             run = rf.sample(posterior, sampler, draws, warmup, chains, args.seed, WORLD, warn=False)
             runs[f"{number}: {name}"] = all_draws(run)
             nodal[name] = run.at([0.0, 1.0])
