@@ -9,7 +9,7 @@ from common import whole_number
 from fin_job import classical_posterior, fin_parser, invert, mesh_comm
 
 if __name__ == "__main__":
-    flags = fin_parser(__doc__, "fin_3d", draws=400)
+    flags = fin_parser(__doc__, "fin_3d", draws=1000)
     flags.add_argument("--resolution", type=whole_number, default=1, help="cells across a subfin")
     args = flags.parse_args()
     posterior, truth = classical_posterior(mesh_comm(args), args.resolution, dim=3)

@@ -56,6 +56,7 @@ def _mixing(traces: Any, correlations: Any, record: Record) -> None:
         correlations.plot(lags, ".-", color=f"C{colour}", label=scalars.labels[row])
     for chain in range(1, len(record.chains)):
         traces.axvline(chain * record.draws, color="black", lw=0.8)
+    traces.locator_params("x", nbins=5)
     traces.set(title="Traces of the slowest values", xlabel="draw, chain after chain")
     correlations.axhline(0, color="black", lw=0.5)
     correlations.set(title="Their autocorrelation", xlabel="lag")

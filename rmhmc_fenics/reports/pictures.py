@@ -82,7 +82,10 @@ def draw(
         axes.add_collection3d(colours)
         axes.auto_scale_xyz(*flat.T)
         axes.view_init(elev=25, azim=20, vertical_axis="y")
-        axes.locator_params(nbins=3)
+        for name, share in zip(
+            "xyz", np.ptp(flat, axis=0) / np.ptp(flat, axis=0).max(), strict=True
+        ):
+            axes.locator_params(name, nbins=max(round(4 * share), 1), min_n_ticks=1)
         axes.computed_zorder = False
     axes.set_aspect("equal")
     colours.set_clim(*(limits or (values.min(), values.max())))
