@@ -56,7 +56,7 @@ def test_gmsh_with_entities_in_no_group_or_in_two_unnamed_ones(name, root):
 def test_gmsh_saved_on_windows(tmp_path):
     path = tmp_path / "triangle-crlf.MSH"
     text = (MESHES / "triangle-4.1-text.msh").read_bytes()
-    path.write_bytes(b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n"))
+    path.write_bytes(b"\xef\xbb\xbf" + text.replace(b"\n", b" \r\n"))
     check_box(path, SELF)
 
 

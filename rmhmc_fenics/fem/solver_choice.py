@@ -71,7 +71,9 @@ class SolverChoice:
             return _multigrid(kind) | user
         # The fields of a mixed state can differ in scale by many orders, or form a saddle point.
         kind = Kind.NEEDS_PIVOTING if element.is_mixed else kind
-        options = _factorisation(kind, (serial or copied) and size <= _PETSC_UP_TO[dim], dim)
+        options = _factorisation(
+            kind, (serial or copied) and size <= _PETSC_UP_TO[dim], _ordering(dim, small)
+        )
         if copied:
             options = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
         return {"ksp_type": "preonly"} | options | user
@@ -89,7 +91,7 @@ def _multigrid(kind: Kind) -> dict[str, object]:
     }
 
 
-def _factorisation(kind: Kind, by_petsc: bool, dim: int) -> dict[str, object]:
+def _factorisation(kind: Kind, by_petsc: bool, ordering: str) -> dict[str, object]:
     options: dict[str, object] = {
         "pc_type": "cholesky" if kind is Kind.SYMMETRIC else "lu",
         # PETSc's threshold is absolute, and would refuse a permeability in SI units.
@@ -105,7 +107,13 @@ def _factorisation(kind: Kind, by_petsc: bool, dim: int) -> dict[str, object]:
             "mat_mumps_icntl_12": 1,
             "mat_mumps_icntl_14": 200 if kind is Kind.NEEDS_PIVOTING else 30,
         }
-    return options | {"pc_factor_mat_ordering_type": "rcm" if dim == 1 else "nd"}
+    return options | {"pc_factor_mat_ordering_type": ordering}
+
+
+def _ordering(dim: int, small: bool) -> str:
+    if dim == 1:
+        return "rcm"
+    return "nd" if small or not PETSc.Sys.hasExternalPackage("metis") else "metisnd"
 
 
 @contextmanager

@@ -47,7 +47,9 @@ def read_gmsh(path: Path) -> RawMesh:
 
 def _cut(section: bytes, data: bytes) -> tuple[bytes, bytes]:
     """A section's content, and the file without it."""
-    match = re.search(rb"\$%b\r?\n(.*?)\$End%b\r?\n" % (section, section), data, re.DOTALL)
+    match = re.search(
+        rb"\$%b[ \t\r]*\n(.*?)\$End%b[ \t\r]*\n" % (section, section), data, re.DOTALL
+    )
     return (match[1], data[: match.start()] + data[match.end() :]) if match else (b"", data)
 
 
