@@ -11,7 +11,11 @@ from dolfinx import fem
 import rmhmc_fenics as rf
 
 SOLVERS = {
-    "PETSc": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "petsc"},
+    "PETSc": {
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "petsc",
+        "pc_factor_mat_ordering_type": "nd",
+    },
     "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
     "GAMG": {"pc_type": "gamg"},
 }

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 type Options = Mapping[str, object]
 
-# In unknowns, by the mesh's dimension. benchmarks/solvers.py measures the crossings.
+# In unknowns, by the mesh's dimension. benchmarks/solvers.py compares the solvers.
 _SMALL = {1: math.inf, 2: 5_000, 3: 2_000}
 _PETSC_UP_TO = {1: math.inf, 2: 120_000, 3: 2_000}
 _COPIED_UP_TO = {1: math.inf, 2: 120_000, 3: 20_000}
