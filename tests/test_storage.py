@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import ufl
 import xarray as xr
+from dolfinx import fem, mesh
 from helpers import SELF, TESTS, left_facets, sample, unit_fin, values_at
 from killing import assert_same_bits
 from pde_kinds import KINDS
@@ -105,6 +106,16 @@ def test_xarray_opens_it_and_it_says_what_it_is(stored):
     np.testing.assert_allclose(tree["posterior"]["u"], rf.load(stored).at(x), atol=1e-14)
     assert (tree.attrs["format_version"], tree.attrs["settings"]["seed"]) == (1, 3)
     assert {"dolfinx", "rmhmc_fenics"} <= tree.attrs["versions"].keys()
+
+
+def test_a_run_on_a_submesh(tmp_path):
+    square = mesh.create_unit_square(SELF, 4, 4)
+    half, *_ = mesh.create_submesh(square, 2, mesh.locate_entities(square, 2, lambda x: x[0] < 0.6))
+    V = fem.functionspace(half, ("Lagrange", 1))
+    reading = rf.PointObservations([[0.3, 0.3]], [5.0], 0.1)
+    posterior = rf.Posterior(rf.thermal_fin(V, left_facets(V)), reading, rf.GaussianPrior(V, 1, 2))
+    run = sample(posterior, draws=5, warmup=5, path=tmp_path / "run")
+    np.testing.assert_allclose(rf.load(tmp_path / "run").at(POINTS[:2]), run.at(POINTS[:2]))
 
 
 def test_asking_for_fewer_draws_loses_none(fin, stored):

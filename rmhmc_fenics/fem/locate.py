@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import total
+from rmhmc_fenics.fem.spaces import input_cell_numbers
 
 # How far a point may be moved unless the user says. A circle of 16 chords lies within 5% of a
 # chord's length of its polygon.
@@ -78,7 +79,7 @@ class _Cells:
         self._domain = domain
         topology, nodes = domain.topology, domain.geometry.x
         self.owned = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-        self._inputs = topology.original_cell_index
+        self._inputs = input_cell_numbers(domain)
         self._nodes = domain.geometry.dofmaps[0]
         self._map = domain.geometry.cmaps[0]
         self._simplex = len(basix.geometry(domain.basix_cell())) == topology.dim + 1

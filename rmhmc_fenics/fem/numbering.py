@@ -8,7 +8,13 @@ from scipy import sparse
 
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.fem.linear_map import SparseMap
-from rmhmc_fenics.fem.spaces import global_dofs, layout_of, owned_cells, to_function
+from rmhmc_fenics.fem.spaces import (
+    global_dofs,
+    input_cell_numbers,
+    layout_of,
+    owned_cells,
+    to_function,
+)
 
 
 class NaturalOrder:
@@ -51,7 +57,7 @@ def _first_mentions(space: fem.FunctionSpace, dofs: Layout) -> np.ndarray:
     cells = owned_cells(space)
     cell_dofs = global_dofs(space)[space.dofmap.list[:cells]]
     width = cell_dofs.shape[1]
-    places = width * space.mesh.topology.original_cell_index[:cells, None] + np.arange(width)
+    places = width * input_cell_numbers(space.mesh)[:, None] + np.arange(width)
     mentions = np.column_stack([cell_dofs.ravel(), places.ravel()])
     owners = np.searchsorted(dofs.bounds, mentions[:, 0], side="right") - 1
     received = np.vstack(dofs.comm.alltoall([mentions[owners == r] for r in range(dofs.comm.size)]))

@@ -49,8 +49,10 @@ class SolverChoice:
 
     def user_options(self) -> dict[str, object]:
         """What the user has asked for."""
-        database = PETSc.Options(self.prefix).getAll()
-        return database | {key.lstrip("-"): value for key, value in (self.overrides or {}).items()}
+        database = PETSc.Options(self.prefix)
+        # Asking for each by name keeps PETSc from reporting it as unused.
+        found = {key: value for key, value in database.getAll().items() if database.hasName(key)}
+        return found | {key.lstrip("-"): value for key, value in (self.overrides or {}).items()}
 
     def options(self, kind: Kind) -> dict[str, object]:
         """All options for a matrix of this kind."""

@@ -1,7 +1,7 @@
 """Between DOLFINx's spaces and Functions, and the owned entries that the package works on."""
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.parallel import anywhere
@@ -58,6 +58,15 @@ def owned_cells(space: fem.FunctionSpace) -> int:
     """The number of cells that this rank owns."""
     topology = space.mesh.topology
     return topology.index_map(topology.dim).size_local
+
+
+def input_cell_numbers(domain: mesh.Mesh) -> np.ndarray:
+    """Each owned cell's place in the mesh's input."""
+    cells = domain.topology.index_map(domain.topology.dim)
+    try:
+        return domain.topology.original_cell_index[: cells.size_local]
+    except RuntimeError:  # a submesh has had no input
+        return np.arange(*cells.local_range)
 
 
 def require_space(name: str, space: object) -> None:

@@ -9,7 +9,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 
-from rmhmc_fenics.fem.spaces import owned_cells
+from rmhmc_fenics.fem.spaces import input_cell_numbers, owned_cells
 
 
 def describe(space: fem.FunctionSpace) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def gather_mesh(space: fem.FunctionSpace) -> dict[str, np.ndarray]:
     domain, count = space.mesh, owned_cells(space)
     geometry = domain.geometry
     inputs = geometry.input_global_indices
-    places = domain.topology.original_cell_index[:count]
+    places = input_cell_numbers(domain)
     mine = inputs, geometry.x[:, : geometry.dim], places, inputs[geometry.dofmaps[0][:count]]
     parts = domain.comm.gather(mine)
     if parts is None:
