@@ -93,15 +93,11 @@ class Recorder:
             points = np.column_stack([target.watched(axis) for axis in axes])
             self.constants["constant_data/probe_points"] = points
 
-    def field(self, point: WhitenedPoint) -> np.ndarray:
-        """This rank's part of u, in natural order."""
-        return self.order.to_dofs.apply_transpose(point.misfit.u[None])[0]
-
     def row(self, transition: Transition, tally: Tally) -> Row:
         """What must be noted of a kept draw at once. Collective."""
         point = transition.site.point
         assert isinstance(point, WhitenedPoint)
-        row = {FIELD: self.field(point)}
+        row = {FIELD: self.order.to_dofs.apply_transpose(point.misfit.u[None])[0]}
         if self._probes is not None:
             row[PROBES] = total(self.order.layout.comm, self._probes @ row[FIELD])
         if self._watched_name is not None:

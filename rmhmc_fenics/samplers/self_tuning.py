@@ -28,8 +28,7 @@ class _Rotating(Sampler):
 
     def __post_init__(self) -> None:
         checks.optional_step(self.step_size, self.steps)
-        if self.rank is not None:
-            checks.count("rank", self.rank)
+        self._recipe()  # checks the rank
         if checks.positive("target_acceptance", self.target_acceptance) >= 1:
             raise ValueError(f"target_acceptance must be below 1, got {self.target_acceptance}")
 
