@@ -5,12 +5,14 @@ import pytest
 import subsurface
 import toy
 import ufl
-from helpers import reference, sample, unit_space, values_at
+from helpers import SELF, reference, sample, unit_space, values_at
 from hypothesis import given
 from hypothesis import strategies as st
 from paper_two_parameter import CASES, make_posterior
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.core.layout import Layout
+from rmhmc_fenics.posterior.preconditioner import Preconditioner
 from rmhmc_fenics.posterior.spectrum import MetricRecipe
 
 pytestmark = pytest.mark.filterwarnings("ignore:The rank is too low")
@@ -139,3 +141,17 @@ def test_the_automatic_rank_grows_until_little_is_missed():
     assert 22 < len(metric.values) < 200
     relative = metric.power(-0.5, metric.power(-0.5, np.diag(1 + exact)).T)
     assert np.linalg.eigvalsh(relative)[[0, -1]] == pytest.approx(1, abs=0.3)
+
+
+@given(size=st.integers(2, 8), blocks=st.integers(1, 3), seed=st.integers(0, 1000))
+def test_the_preconditioner_is_definite_and_inverts_its_latest_hessian(size, blocks, seed):
+    rng, memory = np.random.default_rng(seed), Preconditioner(Layout.even(SELF, size))
+    for _ in range(blocks):
+        root, rows = rng.normal(size=(size, size)), rng.normal(size=(size // 2, size))
+        hessian = np.eye(size) + root @ root.T
+        directions = np.linalg.solve(np.linalg.cholesky(rows @ hessian @ rows.T), rows)
+        memory.learn(directions, directions @ hessian)
+    inverse = np.array([memory.apply(unit) for unit in np.eye(size)])
+    np.testing.assert_allclose(directions @ hessian @ inverse, directions, atol=1e-9)
+    np.testing.assert_allclose(inverse, inverse.T, atol=1e-9)
+    assert np.linalg.eigvalsh(inverse).min() > 0

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmhmc_fenics.core.errors import StepError
-from rmhmc_fenics.core.layout import Layout, combine
+from rmhmc_fenics.core.layout import combine
 from rmhmc_fenics.core.noise import Noise, Purpose
 from rmhmc_fenics.core.parallel import free_dropped
+from rmhmc_fenics.posterior.preconditioner import Preconditioner
 from rmhmc_fenics.posterior.protocol import Point, Target
 
 _MOST_CG_STEPS = 400
@@ -32,7 +33,7 @@ class Search:
 
 def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 200) -> Search:
     """Search from `point` until Newton's step is below `tolerance` posterior deviations."""
-    layout, previous = target.layout, np.inf
+    layout, previous, memory = target.layout, np.inf, Preconditioner(target.layout)
     if point.gradient().norm() == 0:  # by a symmetry, so it may as well be a maximum
         point = target.at(layout.vector(_NUDGE * Noise(0, Purpose.PROBES).block(layout)[0]))
     for iteration in range(1, most + 1):
@@ -40,7 +41,8 @@ def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 
         # Far from the minimum the Fisher metric, which is always definite, gives better steps.
         near = previous < _NEAR
         accuracy = min(0.1, max(previous, 1e-4)) if near else 0.1
-        step, solved = _newton_step(layout, point, near, accuracy, tolerance / 4)
+        memory = memory if near else Preconditioner(layout)  # a long step changes the Hessian
+        step, solved = _newton_step(point, memory, near, accuracy, tolerance / 4)
         length = abs(layout.dot(step, point.gradient().array_r)) ** 0.5
         found = _line_search(target, point, step, length)
         point = found or point
@@ -58,36 +60,38 @@ def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 
 
 
 def _newton_step(
-    layout: Layout, point: Point, full: bool, accuracy: float, enough: float
+    point: Point, memory: Preconditioner, full: bool, accuracy: float, enough: float
 ) -> tuple[np.ndarray, bool]:
     """CG, and whether its error fell to `accuracy` times the step, or to `enough`.
 
-    Unlike PETSc's, it keeps its residuals orthogonal, which with a few huge eigenvalues halves the
-    PDE solves, and stops on the error in the metric's norm.
+    Unlike PETSc's, it keeps all its directions conjugate, which with a few huge eigenvalues halves
+    the PDE solves, and stops on the error in the metric's norm.
     """
-    residual = -point.gradient().array_r
-    step, direction = np.zeros_like(residual), residual
-    square, gain = layout.dot(residual, residual), 0.0
-    earlier = np.empty((min(_MOST_CG_STEPS, layout.size), layout.local_size))
-    for count in range(len(earlier)):
+    layout, residual = memory.layout, -point.gradient().array_r
+    step, gain, solved = np.zeros_like(residual), 0.0, False
+    directions, images = np.empty((2, min(_MOST_CG_STEPS, layout.size), layout.local_size))
+    for count in range(len(directions) + 1):
         # The metric is at least I, so |residual| bounds the step's error in deviations.
-        if square <= max(accuracy**2 * gain, enough**2):
-            return step, True
-        earlier[count] = residual / square**0.5
+        solved = layout.dot(residual, residual) <= max(accuracy**2 * gain, enough**2)
+        if solved or count == len(directions):
+            break
+        direction = memory.apply(residual)
+        direction = direction - layout.inner(direction, images[:count]) @ directions[:count]
         if full:
             image = direction + point.hessian(direction)
         else:
             image = direction + point.rows(point.push(direction[None])).values[0]
         curvature = layout.dot(direction, image)
         if curvature <= 0:
-            return _newton_step(layout, point, False, 0.1, enough) if count == 0 else (step, False)
-        step = step + square / curvature * direction
-        gain += square**2 / curvature
-        residual = residual - square / curvature * image
-        residual -= layout.inner(residual[None], earlier[: count + 1])[0] @ earlier[: count + 1]
-        square, before = layout.dot(residual, residual), square
-        direction = residual + square / before * direction
-    return step, square <= max(accuracy**2 * gain, enough**2)
+            if count == 0:
+                return _newton_step(point, memory, False, 0.1, enough)
+            break
+        directions[count], images[count] = direction / curvature**0.5, image / curvature**0.5
+        length = layout.dot(directions[count], residual)
+        step, residual = step + length * directions[count], residual - length * images[count]
+        gain += length**2
+    memory.learn(directions[:count], images[:count])
+    return step, solved
 
 
 def _line_search(target: Target, point: Point, step: np.ndarray, length: float) -> Point | None:
