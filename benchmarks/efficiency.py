@@ -27,6 +27,8 @@ ROWS = [
     ("rod-64", rf.SplitHMC(), 1000, None, "1.5 × the rod's"),
     ("rod-16384", rf.SplitHMC(), 600, 200, "1.5 × the rod's"),
     ("subsurface", rf.SplitHMC(), 1000, None, "35"),
+    ("rod", rf.SplitHMC(straighten=False), 1000, None, ""),
+    ("subsurface", rf.SplitHMC(straighten=False), 1000, None, ""),
     ("rod", rf.LiftedRMHMC(), 500, 150, "700"),
     ("ridge", rf.LiftedRMHMC(), 1000, None, "150"),
     ("weak-rod", rf.LiftedRMHMC(), 500, 150, "2,000"),
@@ -59,8 +61,9 @@ if __name__ == "__main__":
         )
         cost, size, setup, tuning, accepted = np.median(results, axis=0)
         spread = f"{results[:, 0].min():,.0f} to {results[:, 0].max():,.0f}"
+        label = type(sampler).__name__ + ", no shear" * (sampler == rf.SplitHMC(straighten=False))
         print(
-            f"| {name} | {type(sampler).__name__} | {cost:,.1f} ({spread}) | {target} | {size:.0f} "
+            f"| {name} | {label} | {cost:,.1f} ({spread}) | {target} | {size:.0f} "
             f"| {setup:,.0f} | {tuning:,.0f} | {accepted:.2f} |",
             flush=True,
         )

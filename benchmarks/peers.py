@@ -92,24 +92,24 @@ def baseline(posterior: rf.Posterior, is_rod: bool):
 
 
 def step_seconds(posterior: rf.Posterior, draws: int, steps: int) -> float:
-    """With everything that a chain does for each draw."""
-    run = rf.sample(posterior, rf.SplitHMC(step_size=0.35, steps=steps), draws, 0, **QUIET)
+    """With its share of all that a chain does for each draw."""
+    run = rf.sample(posterior, rf.SplitHMC(step_size=0.6, steps=steps), draws, 0, **QUIET)
     return run.seconds["sampling"] / (run.pde_solves["sampling"] / 2)
 
 
 def against_the_baseline() -> None:
-    for name, posterior, draws, steps in (
-        ("subsurface", subsurface.make_posterior(), 20, 5),
-        ("rod", rod.make_posterior(), 200, 3),
+    """In long trajectories, which show the step itself, and in those of the tuned length."""
+    for name, posterior, count in (
+        ("subsurface", subsurface.make_posterior(), 120),
+        ("rod", rod.make_posterior(), 1000),
     ):
-        jobs = {
-            "step": partial(step_seconds, posterior, draws, steps),
-            "bare": partial(timed, baseline(posterior, name == "rod"), draws * steps),
-        }
-        report(
-            f"one SplitHMC step against the bare gradient, {name}",
-            *interleaved_seconds(jobs, 7).values(),
-        )
+        bare = partial(timed, baseline(posterior, name == "rod"), count)
+        for steps in (20, 2):
+            jobs = {"step": partial(step_seconds, posterior, count // steps, steps), "bare": bare}
+            report(
+                f"one SplitHMC step of {steps} per draw against the bare gradient, {name}",
+                *interleaved_seconds(jobs, 9).values(),
+            )
 
 
 def side_by_side() -> None:
@@ -124,7 +124,7 @@ def side_by_side() -> None:
 def two_chains() -> None:
     posterior, world = subsurface.make_posterior(), MPI.COMM_WORLD
     world.Barrier()
-    seconds = timed(lambda: rf.sample(posterior, None, 200, 50, 2, 1, world, **QUIET))
+    seconds = timed(lambda: rf.sample(posterior, None, 1000, 400, 2, 1, world, **QUIET))
     if world.rank == 0:
         print(seconds)
 
@@ -154,13 +154,13 @@ def against_hippylib(python: str) -> None:
     peer, fit = Peer(python, posterior.observations), rf.find_map(posterior)
     np.testing.assert_allclose(peer.ask("setup")["misfit"], fit.misfit, rtol=1e-4)
     jobs = {"peer": lambda: peer.ask("setup")["seconds"], "we": partial(timed, to_laplace)}
-    setup = interleaved_seconds(jobs, 2)
+    setup = interleaved_seconds(jobs, 5)
     report("from nothing to MAP point and Laplace approximation", *setup.values(), unit="s")
     jobs = {
-        "peer": lambda: peer.ask("gradient", 10)["seconds"],
-        "we": partial(timed, lambda: posterior.linearize(fit.u).gradient(), 100),
+        "peer": lambda: peer.ask("gradient", 4)["seconds"],
+        "we": partial(timed, lambda: posterior.linearize(fit.u).gradient(), 40),
     }
-    report("misfit gradient", *interleaved_seconds(jobs, 7).values())
+    report("misfit gradient", *interleaved_seconds(jobs, 60).values())
 
     step, draws, seconds, runs = best_step(peer), [], 0.0, []
     while len(runs) < 3 or min_ess(draws) < 100:  # the two take turns

@@ -14,7 +14,7 @@ SOLVERS = {
     "PETSc": {
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "petsc",
-        "pc_factor_mat_ordering_type": "nd",
+        "pc_factor_mat_ordering_type": "metisnd",
     },
     "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
     "GAMG": {"pc_type": "gamg"},

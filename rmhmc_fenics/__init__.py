@@ -5,7 +5,7 @@ from rmhmc_fenics.core.startup import start as _start
 _start()
 
 from rmhmc_fenics.core.errors import SamplingWarning, SolveError, StorageError
-from rmhmc_fenics.core.version import VERSION
+from rmhmc_fenics.core.version import VERSION as _VERSION
 from rmhmc_fenics.files.meshes import read_mesh
 from rmhmc_fenics.files.readings import read_observations
 from rmhmc_fenics.model.observations import FunctionalObservations, PointObservations
@@ -24,7 +24,7 @@ from rmhmc_fenics.samplers.paper import RMHMC, RMMALA, SimplifiedRMHMC, Simplifi
 from rmhmc_fenics.samplers.self_tuning import PCN, LiftedRMHMC, SplitHMC
 from rmhmc_fenics.sampling import load, sample
 
-__version__ = VERSION
+__version__ = _VERSION
 
 __all__ = [
     "PCN",

@@ -65,6 +65,11 @@ def unit_fin(dim, cells, comm=SELF, noise_std=0.02, prior=None, **options):
     return rf.Posterior(pde, observations, rf.GaussianPrior(V, **settings))
 
 
+def is_sheared(posterior):
+    target = posterior._target()
+    return len(rf.SplitHMC()._set_up(target, target.anchor_at_prior_mean()).shear.tensor) > 0
+
+
 def errors_off(draws, expected, expected_error=0.0):
     """How far the mean of (chain, draw, ...) is from `expected`, in standard errors."""
     error = array_stats.mcse(draws, chain_axis=0, draw_axis=1)

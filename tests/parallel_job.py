@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from helpers import SELF, left_facets, sample, unit_fin, unit_space
+from helpers import SELF, is_sheared, left_facets, sample, unit_fin, unit_space
 from paper_multi_parameter import make_posterior as make_rod
 from paper_two_parameter import CASES, make_posterior
 from pde_kinds import KINDS, POINTS
@@ -38,6 +38,7 @@ def chains(comm, folder=None):
         "no cell on a rank": (ridge, rf.RMMALA(0.3), 0, line),
         "dense": (ridge, rf.RMHMC(0.2, 1), 0, line),
         "repeated eigenvalues": (symmetric(comm), rf.SplitHMC(rank=2), 45, POINTS),
+        "sheared": (symmetric(comm), rf.SplitHMC(), 45, POINTS),
         "truncated": (symmetric(comm, modes=5), rf.SimplifiedRMMALA(0.7), 0, POINTS),
         "sparse prior": (unit_fin(2, 5, comm, prior={"method": "sparse"}), rf.PCN(), 10, POINTS),
         "lifted": (unit_fin(2, 4, comm), rf.LiftedRMHMC(), 3, POINTS),
@@ -49,6 +50,7 @@ def chains(comm, folder=None):
         run = sample(posterior, sampler, 20, warmup)
         assert run.acceptance_rate > 0, name
         results[name] = run.at(points).tolist()
+    assert is_sheared(runs["sheared"][0])
     return results
 
 

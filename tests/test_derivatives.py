@@ -1,7 +1,5 @@
 """The misfit and its derivatives against reference values, the paper's equations and Taylor."""
 
-import copy
-
 import numpy as np
 import pytest
 import ufl
@@ -10,7 +8,6 @@ from helpers import function, left_facets, reference, unit_fin, unit_space
 from scipy.sparse.linalg import spsolve
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.fem.assembly import create_matrix
 from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.samplers.geometry import Geometry
 from rmhmc_fenics.samplers.lifted_leapfrog import LiftedLeapfrog
@@ -171,27 +168,20 @@ def test_an_overflow_is_an_error_that_leaves_no_trace():
         assert posterior.linearize(u).misfit == before
 
 
-def test_a_dropped_matrix_is_released():
-    V = unit_space(1, 2)
-    form = fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
-    watcher = copy.copy(create_matrix(form))
-    assert watcher.getRefCount() == 1
-
-
 class TestLogDeterminant:
     @pytest.fixture
     def parts(self):
         target = unit_fin(1, 5)._target()
         z = np.random.default_rng(0).normal(size=(2, 6))
         dynamics = LiftedLeapfrog(target, np.eye(12))
-        return target, z, lambda values: dynamics.site(target.at(target.layout.vector(values)))
+        return target, z, lambda values: dynamics.site(target.layout.vector(values))
 
     def test_its_gradient_matches_the_dense_tensor(self, parts):
         target, (z, _), site_at = parts
         site = site_at(z)
         dense = Geometry.at(target.layout, site.point)
         assert site.log_volume == pytest.approx(np.linalg.slogdet(dense.metric).logabsdet / 2)
-        np.testing.assert_allclose(site.kick.z.array_r, dense.volume_gradient(), atol=1e-9)
+        np.testing.assert_allclose(site.kick.z.array_r, dense.volume_gradient, atol=1e-9)
 
     def test_its_gradient_has_a_second_order_remainder(self, parts):
         _, (z, c), site_at = parts

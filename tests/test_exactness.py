@@ -25,6 +25,7 @@ def worst_error(sampler, target, draws):
         (rf.SimplifiedRMHMC(steps=5, metric="hessian"), 3000),
         (rf.RMHMC(), 1200),
         (rf.SplitHMC(), 3000),
+        (rf.SplitHMC(straighten=False), 3000),
         (rf.LiftedRMHMC(), 1500),
         (rf.LiftedRMHMC(rank=1), 1500),
         (rf.PCN(), 20000),
@@ -38,7 +39,7 @@ def test_moments_with_tuned_steps(sampler, draws):
     assert np.mean([move.chance for move in moves]) > sampler._plan().acceptance - 0.2
 
 
-TOO_LONG = rf.SplitHMC(step_size=0.8, steps=2, adapt_metric=False)
+TOO_LONG = rf.SplitHMC(step_size=0.8, steps=2, adapt_metric=False, straighten=False)
 
 
 def test_retries_keep_the_moments():
@@ -52,7 +53,7 @@ def one_way_retries():
     target, stride, count = toy.banana(4.0), kernel.Stride(0.8, 2, retries=2), 0
     setup = toy.set_up(TOO_LONG, target)
     dynamics = TOO_LONG._dynamics(target, setup, setup.gaussian)
-    site = dynamics.site(target.at(setup.gaussian.centre))
+    site = dynamics.site(setup.gaussian.centre)
     for seed in range(500):
         start = dynamics.launch(site, toy.Noise(seed, toy.Purpose.TRANSITION))
         move = kernel.transition(dynamics, site, toy.Noise(seed, toy.Purpose.TRANSITION), stride)
@@ -129,3 +130,15 @@ def test_the_length_follows_a_direction_that_is_wider_than_the_metric_says():
     ring = toy.Quadratic([-10.0], [[0.01, 0.0]], [5.0 * np.eye(2)])
     _, moves = toy.walk(rf.SplitHMC(adapt_metric=False), ring, 100, 400)
     assert np.mean([move.steps * move.step_size for move in moves]) > 2.5
+
+
+def test_pcn_warms_up_where_a_gradient_cannot_be_had(monkeypatch):
+    gradient = toy.Point.gradient
+
+    def fragile(point):
+        if point.position.array_r[0] > 0.8:
+            raise rf.SolveError("no adjoint here")
+        return gradient(point)
+
+    monkeypatch.setattr(toy.Point, "gradient", fragile)
+    assert worst_error(rf.PCN(), toy.banana(), 20000)[0] < 4

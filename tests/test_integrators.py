@@ -15,7 +15,8 @@ from rmhmc_fenics.samplers.geometry import Geometry
 
 HAMILTONIAN = {
     "leapfrog": rf.SimplifiedRMHMC(metric="fisher"),
-    "split": rf.SplitHMC(),
+    "split": rf.SplitHMC(straighten=False),
+    "split and sheared": rf.SplitHMC(),
     "generalised": rf.RMHMC(),
     "lifted": rf.LiftedRMHMC(rank=2),
     "lifted on one of two readings": rf.LiftedRMHMC(rank=1),
@@ -25,9 +26,10 @@ each_integrator = pytest.mark.parametrize("name", HAMILTONIAN)
 
 def launched(name, seed=0):
     target, sampler = toy.random_quadratic(3, 2, seed), HAMILTONIAN[name]
-    setup = toy.set_up(sampler, target)
+    with toy.always_sheared():
+        setup = toy.set_up(sampler, target)
     dynamics = sampler._dynamics(target, setup, setup.gaussian)
-    site = dynamics.site(target.point(setup.gaussian.centre.array_r + np.array([0.2, -0.1, 0.3])))
+    site = dynamics.site(setup.gaussian.centre + target.layout.vector(np.array([0.2, -0.1, 0.3])))
     return target, dynamics, dynamics.launch(site, Noise(seed, Purpose.TRANSITION))
 
 
@@ -39,7 +41,7 @@ def follow(dynamics, phase, size, steps):
 
 def canonical(phase):
     """(z, p), or (z, G⁻¹p) for a constant G, which has the same volume."""
-    z, momentum = phase.site.point.position.array_r, phase.momentum
+    z, momentum = phase.site.coordinates().array_r, phase.momentum
     if isinstance(momentum, lifted_leapfrog.Lifted):
         return np.r_[z, (np.eye(3) + slope(phase.site).T @ slope(phase.site)) @ momentum.z.array_r]
     return np.r_[z, np.asarray(momentum)]
@@ -50,7 +52,7 @@ def slope(site):
 
 
 def from_canonical(target, dynamics, like, state):
-    site, p = dynamics.site(target.point(state[:3])), state[3:]
+    site, p = dynamics.site(target.layout.vector(state[:3])), state[3:]
     if isinstance(like.momentum, lifted_leapfrog.Lifted):
         velocity = np.linalg.solve(np.eye(3) + slope(site).T @ slope(site), p)
         return Phase(
@@ -155,7 +157,7 @@ def test_a_long_step_fails_by_kind_or_else_reverses(sampler):
         if seed % 30 == 0:
             setup = toy.set_up(sampler, target)
         dynamics, centre = sampler._dynamics(target, setup, setup.gaussian), setup.gaussian.centre
-        site = dynamics.site(target.at(centre))
+        site = dynamics.site(centre)
         start = dynamics.launch(site, Noise(seed, Purpose.TRANSITION))
         try:
             with np.errstate(all="ignore"):

@@ -49,7 +49,7 @@ def test_hmc_accepts_nearly_all_at_the_papers_steps_and_costs_no_more(kind, numb
         (1, rf.RMHMC(0.3, 6), 600),
         (2, rf.RMHMC(0.4, 4), 600),
         (3, rf.RMHMC(0.2, 8), 600),
-        (1, rf.SplitHMC(), 1500),
+        (1, rf.SplitHMC(), 6000),  # a shorter chain underrates the error of the skewed squares
         (2, rf.SplitHMC(), 1500),
         *((number, rf.LiftedRMHMC(), 800) for number in CASES),
         (1, rf.PCN(), 15000),
@@ -110,12 +110,13 @@ def test_a_prior_twice_as_strong_misses_the_rods_moments():
 
 
 def test_the_subsurface_moments():
-    run = sample(subsurface.make_posterior(), draws=350, warmup=100)
+    run = sample(subsurface.make_posterior(), draws=1000, warmup=200)
     assert max(probe_errors(run, "subsurface")) < 4
 
 
 def test_the_split_step_does_not_shrink_with_the_mesh_but_the_leapfrogs_does():
-    split, plain = rf.SplitHMC(step_size=0.3, steps=5), rf.SimplifiedRMHMC(0.3, 5)
+    split = rf.SplitHMC(step_size=0.3, steps=5, straighten=False)
+    plain = rf.SimplifiedRMHMC(0.3, 5)
     coarse, fine = make_rod(64), make_rod(2048)
     assert sample(coarse, plain, 60, 10).acceptance_rate > 0.7
     assert sample(fine, plain, 20, 0).acceptance_rate == 0

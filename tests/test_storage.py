@@ -12,7 +12,7 @@ import pytest
 import ufl
 import xarray as xr
 from dolfinx import fem, mesh
-from helpers import SELF, TESTS, left_facets, sample, unit_fin, values_at
+from helpers import SELF, TESTS, is_sheared, left_facets, sample, unit_fin, values_at
 from killing import assert_same_bits
 from pde_kinds import KINDS
 
@@ -45,6 +45,10 @@ def stored(original, tmp_path):
 
 def contents(path):
     return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
+
+
+def test_the_set_up_that_these_tests_store_has_a_shear(fin):
+    assert is_sheared(fin)
 
 
 def interrupt_after(monkeypatch, transitions):
@@ -277,3 +281,12 @@ def test_a_run_of_format_1_opens_whole():
     np.testing.assert_allclose(values_at(run.map(), POINTS), expected["map"], atol=1e-13)
     np.testing.assert_allclose(run.quantities["heat"], expected["heat"], atol=1e-13)
     assert run.to_arviz()["log_likelihood"]["readings"].shape == (2, 8, 12)
+
+
+def test_a_run_of_format_1_can_be_extended(tmp_path):
+    path = shutil.copytree(TESTS / "data" / "run-format-1.zarr", tmp_path / "run")
+    before = rf.load(path).at(POINTS)
+    heat = {"heat": lambda w, u: w * ufl.dx}
+    run = sample(unit_fin(2, 4), None, 30, 20, 2, path=path, quantities=heat)
+    np.testing.assert_array_equal(run.at(POINTS)[:, :8], before)
+    assert run.draws == 30 and run.acceptance_rate > 0.5

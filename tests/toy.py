@@ -1,6 +1,7 @@
 """A target in closed form, on which the samplers are tested without any PDE."""
 
 from dataclasses import dataclass
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -9,6 +10,7 @@ import numpy as np
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.samplers import shear_fit
 from rmhmc_fenics.samplers.walker import Walker
 
 
@@ -69,6 +71,10 @@ class Rows:
         bent = np.einsum("rk,kij,rj->i", self.weights, target.quadratic, directions)
         return target.layout.vector(bent + weights @ self.point.jacobian)
 
+    def second_derivatives(self, directions):
+        hessians = np.tensordot(self.weights, self.point.target.quadratic, 1)
+        return directions @ hessians @ directions.T
+
 
 def banana(stiffness=3.0, wall=np.inf):
     """Two parameters; the first reading ties z₁ to z₀², and the second informs z₀ a little."""
@@ -95,6 +101,12 @@ def exact_features(target):
     f = target.offset + z @ target.linear.T + np.einsum("ni,kij,nj->nk", z, target.quadratic, z) / 2
     weights = np.exp(-(np.sum(z**2, axis=1) + np.sum(f**2, axis=1)) / 2)
     return weights @ features(z) / weights.sum()
+
+
+def always_sheared():
+    """A context in which a shear is used however little it helps."""
+    limits = {"_NEGLIGIBLE_BEND": 0.0, "_LARGEST_BEND_LEFT": np.inf, "_LARGEST_SHARE_LEFT": np.inf}
+    return mock.patch.multiple(shear_fit, **limits)
 
 
 def set_up(sampler, target):

@@ -19,6 +19,7 @@ class Purpose(IntEnum):
     LAPLACE_DRAW = 4
     READINGS = 5
     PREDICTIVE = 6
+    SHEAR = 7
 
 
 class Noise:

@@ -13,6 +13,12 @@ from dolfinx import fem, jit
 
 from rmhmc_fenics.core.parallel import together
 
+# Sums may be reordered. Unlike -ffast-math, these keep NaN and infinity, which tell of overflow.
+_FLAGS = (
+    "-O3 -g0 -march=native -ffp-contract=fast -fassociative-math -fno-signed-zeros "
+    "-fno-trapping-math -fno-math-errno"
+)
+
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compile a form. Collective."""
@@ -44,7 +50,7 @@ def _options() -> dict:
     flags = defaults["cffi_extra_compile_args"]
     features = _processor_features()
     if features and flags == jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"][0]:
-        flags = ["-O3", "-g0", "-march=native", "-fno-math-errno"]
+        flags = _FLAGS.split()
     # Nodes of a cluster share a home folder but not always a processor.
     folder = f"rmhmc-{hashlib.sha256(features.encode()).hexdigest()[:8]}"
     return {

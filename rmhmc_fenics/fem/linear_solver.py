@@ -10,7 +10,7 @@ from rmhmc_fenics.core.errors import Failure, SolveError
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import anywhere, total
 from rmhmc_fenics.fem.linear_map import row_by_row
-from rmhmc_fenics.fem.solver_choice import Kind, SolverChoice, temporary_prefix
+from rmhmc_fenics.fem.solver_choice import Kind, Options, SolverChoice, temporary_prefix
 
 # A direct solver reports success on a singular matrix. Rounding alone leaves about 1e-16 times
 # the condition number, so a residual above this means that the solution has few digits left.
@@ -33,6 +33,7 @@ class LinearSolver:
         self._choice = choice
         self._comm = matrix.comm.tompi4py()
         self._solvers: dict[Kind, PETSc.KSP] = {}
+        self._options: dict[Kind, Options] = {}
         self._kind = Kind.GENERAL
         self._solution, self._load = matrix.createVecs()
         self._work, self.generic = matrix.createVecs()
@@ -44,9 +45,18 @@ class LinearSolver:
         return self._solvers[self._kind]
 
     def forget(self, repeatable: bool) -> None:
-        """Drop what was kept from earlier values, and choose the solvers anew."""
+        """Drop what was kept from earlier values, and choose the solvers anew.
+
+        A direct solver keeps only its ordering, which is dear and does not depend on the values.
+        """
         self._choice = replace(self._choice, repeatable=repeatable)
-        self._solvers.clear()
+        self._solvers = {
+            kind: ksp
+            for kind, ksp in self._solvers.items()
+            if ksp.pc.getType() in _DIRECT
+            and not self._choice.user_options()
+            and self._choice.options(kind) == self._options[kind]
+        }
 
     def factor(self) -> None:
         """Prepare for the matrix's present values."""
@@ -55,12 +65,12 @@ class LinearSolver:
         self.matrix.mult(self.generic, self._work)
         self.matrix.multTranspose(self.generic, self._solution)
         self.matrix.getDiagonal(self._load)
-        image = self._work.array_r
         if not math.isfinite(self._work.norm(PETSc.NormType.N1)):
             raise SolveError("The operator holds NaN or infinity.", Failure.OVERFLOW)
-        scale = np.abs(image) + np.abs(self._load.array_r)
-        differs = (np.abs(image - self._solution.array_r) > _ASYMMETRY * scale).any()
-        self._use(Kind.GENERAL if anywhere(self._comm, differs) else Kind.SYMMETRIC)
+        self._solution.axpy(-1.0, self._work)
+        self._work.pointwiseMaxAbs(self._work, self._load)
+        differs = self._solution.maxPointwiseDivide(self._work) > _ASYMMETRY
+        self._use(Kind.GENERAL if differs else Kind.SYMMETRIC)
 
     def solve(self, loads: Block, *, transpose: bool = False) -> Block:
         """Solve for each row.
@@ -73,7 +83,12 @@ class LinearSolver:
         except SolveError as error:
             if not self._may_pivot() or error.kind is Failure.OVERFLOW:
                 raise
-        self._use(Kind.NEEDS_PIVOTING)
+        kind = self._kind
+        try:
+            self._use(Kind.NEEDS_PIVOTING)
+        except SolveError:
+            self._kind = kind  # whose factors are still there for other loads
+            raise
         return self._solve(loads, transpose)
 
     def _may_pivot(self) -> bool:
@@ -99,7 +114,7 @@ class LinearSolver:
 
     def _created(self, kind: Kind) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._comm)
-        options = self._choice.options(kind)
+        options = self._options[kind] = self._choice.options(kind)
         with temporary_prefix(options) as prefix:
             try:
                 ksp.setOptionsPrefix(prefix)

@@ -17,6 +17,7 @@ _SMALL = {1: math.inf, 2: 5_000, 3: 2_000}
 _PETSC_UP_TO = {1: math.inf, 2: 120_000, 3: 2_000}
 _COPIED_UP_TO = {1: math.inf, 2: 120_000, 3: 20_000}
 _DIRECT_UP_TO = {1: math.inf, 2: 2_000_000, 3: 20_000}
+_LASTING_IN_ALL_COPIES = 400_000
 
 _FACTOR_OPTIONS = {"pc_type", "pc_factor_mat_solver_type"}
 
@@ -40,12 +41,14 @@ class SolverChoice:
         prefix: Entries of PETSc's options database with this prefix override the defaults.
         overrides: Options without a prefix, which override both.
         repeatable: Whether a solve must give the same bits each time, even if that is slower.
+        lasting: Whether the matrix never changes, so that a dear factorisation pays.
     """
 
     space: fem.FunctionSpace
     prefix: str
     overrides: Options | None = None
     repeatable: bool = False
+    lasting: bool = False
 
     def user_options(self) -> dict[str, object]:
         """What the user has asked for."""
@@ -66,15 +69,15 @@ class SolverChoice:
             direct = user["pc_type"] in ("lu", "cholesky")
         else:
             suits_multigrid = self.space.value_shape == () and not element.discontinuous
-            direct = (
-                size <= (_COPIED_UP_TO if copied else _DIRECT_UP_TO)[dim] or not suits_multigrid
-            )
+            limit = (_COPIED_UP_TO if copied else _DIRECT_UP_TO)[dim]
+            pays = self.lasting and size * max(mesh.comm.size, 2) <= _LASTING_IN_ALL_COPIES
+            direct = size <= limit or pays or not suits_multigrid
         if not direct:
             return _multigrid(kind) | user
         # The fields of a mixed state can differ in scale by many orders, or form a saddle point.
         kind = Kind.NEEDS_PIVOTING if element.is_mixed else kind
         options = _factorisation(
-            kind, (serial or copied) and size <= _PETSC_UP_TO[dim], _ordering(dim, small)
+            kind, (serial or copied) and size <= _PETSC_UP_TO[dim], _ordering(dim)
         )
         if copied:
             options = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
@@ -112,10 +115,10 @@ def _factorisation(kind: Kind, by_petsc: bool, ordering: str) -> dict[str, objec
     return options | {"pc_factor_mat_ordering_type": ordering}
 
 
-def _ordering(dim: int, small: bool) -> str:
+def _ordering(dim: int) -> str:
     if dim == 1:
         return "rcm"
-    return "nd" if small or not PETSc.Sys.hasExternalPackage("metis") else "metisnd"
+    return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 
 @contextmanager

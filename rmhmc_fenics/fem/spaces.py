@@ -1,5 +1,7 @@
 """Between DOLFINx's spaces and Functions, and the owned entries that the package works on."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from dolfinx import fem, mesh
 
@@ -24,8 +26,9 @@ def owned(function: fem.Function) -> np.ndarray:
 
 def fill(function: fem.Function, values: np.ndarray) -> None:
     """Set the owned entries and update the ghosts. Collective."""
-    function.x.array[: len(values)] = values
-    function.x.scatter_forward()
+    vector = function.x
+    vector.array[: len(values)] = values
+    vector.scatter_forward()
 
 
 def to_function(space: fem.FunctionSpace, values: np.ndarray, name: str) -> fem.Function:
@@ -52,6 +55,12 @@ def component_dofs(space: fem.FunctionSpace) -> list[np.ndarray]:
         return [dofs[dofs < owned_size(space)]]
 
     return of(space)
+
+
+def constrained_dofs(bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+    """The owned degrees of freedom that have Dirichlet data."""
+    parts = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in bcs)]
+    return np.unique(np.concatenate([np.empty(0, dtype=np.int32), *parts]))
 
 
 def owned_cells(space: fem.FunctionSpace) -> int:

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from rmhmc_fenics.fem.assembly import VectorForm
 from rmhmc_fenics.fem.jit import compile_form
+from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.residual import checked_residual, is_affine, with_fixed_quadrature
 
 type Residual = Callable[[fem.Function, fem.Function, ufl.Argument], ufl.Form]

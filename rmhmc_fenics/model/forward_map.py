@@ -1,5 +1,6 @@
 """The map from the parameter to all readings, over one or several experiments."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,8 @@ from rmhmc_fenics.model.data import Data
 from rmhmc_fenics.model.observations import Observations
 from rmhmc_fenics.model.pde import PDE
 from rmhmc_fenics.model.solution import Solution, Workspace
+
+_DENSE_UP_TO = 2000
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,8 @@ class Experiment:
     """
 
     workspace: Workspace
-    reads: sparse.csr_array
-    spreads: sparse.csr_array
+    reads: sparse.csr_array | np.ndarray
+    spreads: sparse.csr_array | np.ndarray
     rows: np.ndarray
     twins: list[int]
 
@@ -92,7 +95,12 @@ class ForwardMap:
             for index, earlier in enumerate(self.experiments)
             if twins.same_structure(earlier.workspace, pde._workspace)
         ]
-        return Experiment(pde._workspace, reads, sparse.csr_array(reads.T), rows, alike)
+        return Experiment(pde._workspace, _quickest(reads), _quickest(reads.T), rows, alike)
+
+
+def _quickest(matrix: sparse.sparray) -> sparse.csr_array | np.ndarray:
+    """SciPy's overhead outweighs a small dense product."""
+    return matrix.toarray() if math.prod(matrix.shape) <= _DENSE_UP_TO else sparse.csr_array(matrix)
 
 
 def _listed[T](name: str, given: T | Sequence[T], kind: type) -> list[T]:

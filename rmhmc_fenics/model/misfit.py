@@ -1,6 +1,5 @@
 """The misfit at one parameter, and its derivatives by adjoints (the paper's section 3)."""
 
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -57,10 +56,10 @@ class Misfit:
         adjoints = []
         for experiment, solution in zip(self._model.experiments, self.solutions, strict=True):
             sources = (experiment.spreads @ weights.T).T
-            needed = weights[:, experiment.rows].any(axis=1)
-            if needed.all():
+            if len(self.solutions) == 1:
                 sources = solution.adjoint_solve(sources)
-            elif needed.any():  # the other rows read nothing of this experiment, and stay zero
+            elif (needed := weights[:, experiment.rows].any(axis=1)).any():
+                # The other rows read nothing of this experiment, and stay zero.
                 sources[needed] = solution.adjoint_solve(sources[needed])
             adjoints.append(sources)
         return adjoints
@@ -105,7 +104,7 @@ class Misfit:
         """The derivative of JᵀJa as u varies along c. Five solves."""
         tangents = self.tangents(np.array([a, c]))
         second = [
-            solution.forward_solve(solution.second_order_source((a, along_a), (c, along_c))[None])
+            solution.forward_solve(solution.second_order_sources((a, along_a), [(c, along_c)]))
             for solution, (along_a, along_c) in zip(self.solutions, tangents, strict=True)
         ]
         adjoints = self.adjoints(self.observe(tangents)[:1])
@@ -114,18 +113,23 @@ class Misfit:
 
     def expansion(self, directions: Block) -> tuple[np.ndarray, np.ndarray]:
         """f's first (K×n) and second (K×n×n) derivatives along n directions. n + K solves."""
-        size, count = len(directions), len(self.residual)
-        tangents = self.tangents(directions)
-        second = np.zeros((count, size, size))
-        adjoints = self.adjoints(np.eye(count))
+        tangents, adjoints = self.tangents(directions), self.adjoints(np.eye(len(self.residual)))
+        return self.observe(tangents).T, self.second_derivatives(adjoints, directions, tangents)
+
+    def second_derivatives(
+        self, adjoints: States, directions: Block, tangents: States
+    ) -> np.ndarray:
+        """aₖᵀHⱼaₗ, in the terms of `curvature`. No solve, but an assembly for each pair."""
+        size = len(directions)
+        second = np.zeros((len(adjoints[0]), size, size))
         for solution, along, adjoint in zip(self.solutions, tangents, adjoints, strict=True):
             responses = list(zip(directions, along, strict=True))
-            for i, j in itertools.combinations_with_replacement(range(size), 2):
-                second[:, i, j] += adjoint @ solution.second_order_source(
-                    responses[i], responses[j]
+            for i, response in enumerate(responses):
+                second[:, i, i:] += (
+                    adjoint @ solution.second_order_sources(response, responses[i:]).T
                 )
-                second[:, j, i] = second[:, i, j]
-        return self.observe(tangents).T, total(self._model.comm, second)
+                second[:, i:, i] = second[:, i, i:]
+        return total(self._model.comm, second)
 
     def _read(self, states: States) -> np.ndarray:
         pairs = zip(self._model.experiments, states, strict=True)

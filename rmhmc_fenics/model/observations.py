@@ -14,11 +14,11 @@ from ufl.algorithms import expand_derivatives
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import anywhere, same_everywhere
-from rmhmc_fenics.fem.assembly import VectorForm
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.fem.spaces import global_dofs, layout_of
+from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.residual import is_affine, with_fixed_quadrature
 
 

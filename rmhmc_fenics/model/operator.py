@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.fem.assembly import assemble_into, create_matrix
 from rmhmc_fenics.fem.linear_solver import LinearSolver
+from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
+from rmhmc_fenics.fem.spaces import constrained_dofs
 
 
 class Operator:
@@ -22,10 +22,9 @@ class Operator:
     def __init__(
         self, form: fem.Form, bcs: Sequence[fem.DirichletBC], choice: SolverChoice
     ) -> None:
-        self._form, self._bcs = form, bcs
-        self.solver = LinearSolver(create_matrix(form), choice)
-        parts = [dofs[:owned] for dofs, owned in (bc.dof_indices() for bc in bcs)]
-        self.constrained = np.unique(np.concatenate([np.empty(0, dtype=np.int32), *parts]))
+        self._form = matrix_form(form, bcs)
+        self.solver = LinearSolver(self._form.matrix, choice)
+        self.constrained = constrained_dofs(bcs)
         self.holds: object = None
         self._is_regular = False
         self.solves = 0
@@ -34,7 +33,7 @@ class Operator:
     def factor(self, token: object = None) -> None:
         """Assemble and factor at what the form's Functions hold now."""
         self.holds = None
-        assemble_into(self.solver.matrix, self._form, self._bcs)
+        self._form.assemble()
         self.factorisations += 1
         self.solver.factor()
         if not self._is_regular:

@@ -8,8 +8,8 @@ from dolfinx import fem
 
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.fem.assembly import assemble_into, create_matrix
 from rmhmc_fenics.fem.linear_map import SparseMap
+from rmhmc_fenics.fem.matrix_form import MatrixForm, matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
 from rmhmc_fenics.fem.spaces import fill, to_function
 from rmhmc_fenics.model.forms import Forms, Variation
@@ -36,9 +36,10 @@ class Workspace:
         self.coupling_holds: object = None
 
     @cached_property
-    def coupling(self) -> SparseMap:
-        """∂R/∂u."""
-        return SparseMap(create_matrix(self.forms.coupling))
+    def coupling(self) -> tuple[MatrixForm, SparseMap]:
+        """∂R/∂u, to assemble and to apply."""
+        form = matrix_form(self.forms.coupling)
+        return form, SparseMap(form.matrix)
 
     @cached_property
     def newton(self) -> NewtonSolver:
@@ -114,12 +115,15 @@ class Solution:
         _set(self._forms.first, response)
         return self._forms.varied_adjoint_load.assemble(), self._forms.varied_gradient.assemble()
 
-    def second_order_source(self, first: Response, second: Response) -> np.ndarray:
-        """The source whose forward solve is the state's second derivative."""
+    def second_order_sources(self, first: Response, seconds: Sequence[Response]) -> Block:
+        """The sources whose forward solves are the state's second derivatives."""
         self._load()
         _set(self._forms.first, first)
-        _set(self._forms.second, second)
-        return self._forms.twice_varied_residual.assemble()
+        sources = np.empty((len(seconds), len(self.w)))
+        for source, second in zip(sources, seconds, strict=True):
+            _set(self._forms.second, second)
+            source[:] = self._forms.twice_varied_residual.assemble()
+        return sources
 
     def _solve_linear(self) -> np.ndarray:
         workspace = self._workspace
@@ -158,11 +162,12 @@ class Solution:
 
     def _coupling(self) -> SparseMap:
         workspace = self._workspace
+        form, coupling = workspace.coupling
         if workspace.coupling_holds is not self._token:
             self._load()
-            assemble_into(workspace.coupling.matrix, self._forms.coupling)
+            form.assemble()
             workspace.coupling_holds = self._token
-        return workspace.coupling
+        return coupling
 
 
 def _set(variation: Variation, response: Response) -> None:

@@ -21,6 +21,9 @@ class Rows(Protocol):
     def curvature(self, directions: Block, weights: np.ndarray) -> PETSc.Vec:
         """Σⱼ Hⱼaⱼ + Jᵀ·weights, with Hⱼ the Hessian of yⱼ·f and aⱼ row j of `directions`."""
 
+    def second_derivatives(self, directions: Block) -> np.ndarray:
+        """Entry [j, k, l] is aₖᵀHⱼaₗ."""
+
 
 class Point(Protocol):
     """The target at one position, which is never changed."""

@@ -110,3 +110,8 @@ class _Rows:
         tangents = self._misfit.tangents(fields)
         result = self._misfit.curvature(self._adjoints, fields, tangents, weights)
         return self._layout.vector(self._factor.apply_transpose(result[None])[0])
+
+    def second_derivatives(self, directions: Block) -> np.ndarray:
+        fields = self._factor.apply(directions)
+        tangents = self._misfit.tangents(fields)
+        return self._misfit.second_derivatives(self._adjoints, fields, tangents)

@@ -12,8 +12,8 @@ from scipy.optimize import brentq
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.fem import spaces
-from rmhmc_fenics.fem.assembly import assemble_matrix
 from rmhmc_fenics.fem.linear_map import Product
+from rmhmc_fenics.fem.matrix_form import assemble_matrix
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.prior import factors

@@ -1,5 +1,6 @@
 """The matrices of the prior's elliptic operator, and what SLEPc finds out about them."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -26,19 +27,19 @@ class Pencil:
         self.stiffness, self.mass, self.order = stiffness, mass, order
         self._choice = choice
 
-    def solver(self, on_stiffness: float, on_mass: float) -> LinearSolver:
+    def solver(self, on_stiffness: float, on_mass: float, *, lasting: bool = False) -> LinearSolver:
         """A solver for this combination of K and M."""
         matrix = self.stiffness.copy()
         matrix.scale(on_stiffness)
         matrix.axpy(on_mass, self.mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        solver = LinearSolver(matrix, self._choice)
+        solver = LinearSolver(matrix, replace(self._choice, lasting=lasting))
         solver.factor()
         return solver
 
     @cached_property
     def stiffness_solver(self) -> LinearSolver:
-        """A solver for K."""
-        return self.solver(1.0, 0.0)
+        """A solver for K. A fraction needs too many others for each to be factored at this size."""
+        return self.solver(1.0, 0.0, lasting=True)
 
     def lowest_pairs(self, count: int, tolerance: float = 1e-12) -> tuple[np.ndarray, Block]:
         """A's lowest eigenvalues, rising, and their M-orthonormal eigenvectors.

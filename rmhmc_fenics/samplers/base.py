@@ -10,8 +10,9 @@ from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.posterior.newton_cg import minimise
 from rmhmc_fenics.posterior.protocol import Point, Target
-from rmhmc_fenics.posterior.spectrum import MetricRecipe
+from rmhmc_fenics.posterior.spectrum import MetricRecipe, Spectrum
 from rmhmc_fenics.samplers.dynamics import Dynamics
+from rmhmc_fenics.samplers.shear import Shear
 
 
 @dataclass(frozen=True)
@@ -48,12 +49,14 @@ class Setup:
     Attributes:
         gaussian: The MAP point and the metric, or the prior.
         readings: The combinations of readings that inform the metric's vectors.
+        shear: Straightens the posterior about the MAP point.
         missed: About the largest eigenvalue that the metric lacks.
         trouble: Why the search for the MAP point failed, if it did.
     """
 
     gaussian: Gaussian
     readings: np.ndarray
+    shear: Shear
     missed: float = 0.0
     trouble: str = ""
 
@@ -63,16 +66,22 @@ class Setup:
         centre, metric = self.gaussian.centre, self.gaussian.metric
         state.shared = {"readings": self.readings, "eigenvalues": metric.values}
         state.spread = {"centre": as_block(centre), "eigenvectors": metric.vectors}
+        if len(self.shear.tensor):
+            state.shared["shear_tensor"] = self.shear.tensor
+            state.spread["shear_basis"] = self.shear.basis
         return state
 
     @classmethod
     def restored(cls, layout: Layout, state: Snapshot) -> "Setup":
         """The set-up that gave this snapshot."""
         # The order in memory decides the order of BLAS's sums, and so the last bits.
-        vectors = np.ascontiguousarray(state.spread["eigenvectors"])
-        metric = Metric(layout, state.shared["eigenvalues"], vectors)
-        gaussian = Gaussian(layout.vector(state.spread["centre"][0]), metric)
-        return cls(gaussian, np.ascontiguousarray(state.shared["readings"]), **state.facts)
+        arrays = {k: np.ascontiguousarray(v) for k, v in (state.shared | state.spread).items()}
+        centre = layout.vector(arrays["centre"][0])
+        metric = Metric(layout, arrays["eigenvalues"], arrays["eigenvectors"])
+        shear = Shear.none(layout, centre)
+        if "shear_basis" in arrays:
+            shear = Shear(layout, centre, arrays["shear_basis"], arrays["shear_tensor"])
+        return cls(Gaussian(centre, metric), arrays["readings"], shear, **state.facts)
 
 
 class Sampler(ABC):
@@ -98,10 +107,15 @@ class Sampler(ABC):
         """Refuse a problem that is too large."""
         self._recipe().check_size(size)
 
+    def _shear(self, target: Target, point: Point, spectrum: Spectrum) -> Shear:
+        """The shear to build at the MAP point."""
+        return Shear.none(target.layout, point.position)
+
     def _set_up(self, target: Target, origin: Point) -> Setup:
         """Find the MAP point from the prior's mean, and the metric there."""
         search = minimise(target, origin)
         spectrum = self._recipe().build(target.layout, search.point)
         gaussian = Gaussian(search.point.position, spectrum.metric)
         trouble = "" if search.converged else search.message
-        return Setup(gaussian, spectrum.readings, spectrum.missed, trouble)
+        shear = self._shear(target, search.point, spectrum)
+        return Setup(gaussian, spectrum.readings, shear, spectrum.missed, trouble)

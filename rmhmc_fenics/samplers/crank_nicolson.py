@@ -23,8 +23,8 @@ class CrankNicolson:
     def __init__(self, target: Target, gaussian: Gaussian, wide_share: float) -> None:
         self._target, self._gaussian, self._wide_share = target, gaussian, wide_share
 
-    def site(self, point: Point) -> Site:
-        return Site(point)
+    def site(self, coordinates: PETSc.Vec) -> Site:
+        return Site(self._target.at(coordinates))
 
     def launch(self, site: Site, noise: Noise) -> Phase[Site, Momentum]:
         is_wide = noise.uniform() < self._wide_share

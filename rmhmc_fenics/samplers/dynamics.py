@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+from petsc4py import PETSc
+
 from rmhmc_fenics.core.noise import Noise
 from rmhmc_fenics.posterior.protocol import Point
 
@@ -12,6 +15,14 @@ class Site:
     """A point. Subclasses add what their integrator has computed there."""
 
     point: Point
+
+    def coordinates(self) -> PETSc.Vec:
+        """Where it is, in the variables that the dynamics moves."""
+        return self.point.position
+
+    def potential_gradient(self) -> np.ndarray:
+        """With respect to those variables."""
+        return self.point.gradient().array_r
 
 
 @dataclass(frozen=True)
@@ -26,8 +37,8 @@ class Phase[S: Site, M]:
 class Dynamics[S: Site, M](Protocol):
     """A proposal that is accepted with probability exp(-the rise in energy)."""
 
-    def site(self, point: Point) -> S:
-        """Compute all that a step from this point needs."""
+    def site(self, coordinates: PETSc.Vec) -> S:
+        """Solve there, and compute all that a step from there needs."""
 
     def launch(self, site: S, noise: Noise) -> Phase[S, M]:
         """Draw a momentum."""

@@ -3,10 +3,11 @@
 import itertools
 
 import numpy as np
+from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.noise import Noise
-from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.samplers.dynamics import Phase
 from rmhmc_fenics.samplers.geometry import Geometry, solve
 from rmhmc_fenics.samplers.implicit import converged, may_go_on, returned
@@ -21,8 +22,8 @@ class GeneralisedLeapfrog:
         self._target, self._layout = target, target.layout
         self._identity = np.eye(target.layout.size)
 
-    def site(self, point: Point) -> Geometry:
-        return Geometry.at(self._layout, point)
+    def site(self, coordinates: PETSc.Vec) -> Geometry:
+        return Geometry.at(self._layout, self._target.at(coordinates))
 
     def launch(self, site: Geometry, noise: Noise) -> Phase[Geometry, np.ndarray]:
         values, vectors = np.linalg.eigh(site.metric)
@@ -34,7 +35,7 @@ class GeneralisedLeapfrog:
         middle = self._implicit_kick(start, phase.momentum, size)
         end = self._implicit_drift(start, middle, size)
         velocity = end.inverse @ middle
-        force = end.gradient + end.volume_gradient() - end.derivative @ velocity @ velocity / 2
+        force = end.gradient + end.volume_gradient - end.derivative @ velocity @ velocity / 2
         momentum = middle - size / 2 * force
 
         # The equations can have several solutions, and Newton may find another on the way back.
@@ -51,7 +52,7 @@ class GeneralisedLeapfrog:
         return _phase(end, momentum)
 
     def _implicit_kick(self, site: Geometry, momentum: np.ndarray, size: float) -> np.ndarray:
-        explicit = momentum - size / 2 * (site.gradient + site.volume_gradient())
+        explicit = momentum - size / 2 * (site.gradient + site.volume_gradient)
         guess, square = momentum, np.inf
         for _ in range(_MOST_ITERATIONS):
             velocity = site.inverse @ guess
@@ -84,7 +85,7 @@ class GeneralisedLeapfrog:
                 if returned(gap @ goal.metric @ gap):
                     return goal
             try:
-                site = self.site(self._target.at(self._layout.vector(self._layout.local(position))))
+                site = self.site(self._layout.vector(self._layout.local(position)))
             except StepError:
                 if site is start:
                     raise

@@ -1,6 +1,7 @@
 """The Fisher metric of a small problem with its derivative, as dense arrays on every rank."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
@@ -55,9 +56,10 @@ class Geometry(Site):
 
     def christoffel_trace(self) -> np.ndarray:
         """Σᵢⱼ G⁻¹ᵢⱼ Γᵏᵢⱼ."""
-        lowered = np.einsum("ij,imj->m", self.inverse, self.derivative) - self.volume_gradient()
+        lowered = np.einsum("ij,imj->m", self.inverse, self.derivative) - self.volume_gradient
         return self.inverse @ lowered
 
+    @cached_property
     def volume_gradient(self) -> np.ndarray:
         """The gradient of ½ log det G."""
         return self.derivative.reshape(len(self.position), -1) @ self.inverse.ravel() / 2

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.layout import combine
 from rmhmc_fenics.core.noise import Noise
 from rmhmc_fenics.posterior.metric import Metric
-from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.posterior.spectrum import exact_fisher
 from rmhmc_fenics.samplers.dynamics import Phase, Site
 from rmhmc_fenics.samplers.geometry import Geometry
@@ -28,7 +28,8 @@ class Langevin:
     def __init__(self, target: Target) -> None:
         self._target, self._layout = target, target.layout
 
-    def site(self, point: Point) -> Drift:
+    def site(self, coordinates: PETSc.Vec) -> Drift:
+        point = self._target.at(coordinates)
         metric = exact_fisher(self._layout, point).metric
         drift = metric.times(-1.0, point.gradient())
         drift.scale(-0.5)
@@ -40,7 +41,7 @@ class Langevin:
     def step(self, phase: Phase[Drift, PETSc.Vec], size: float) -> Phase[Drift, PETSc.Vec]:
         start = phase.site
         move = combine(size**2, start.drift, size, start.metric.times(-0.5, phase.momentum))
-        end = self.site(self._target.at(combine(1.0, start.point.position, 1.0, move)))
+        end = self.site(combine(1.0, start.point.position, 1.0, move))
         # Minus the noise with which the proposal from the end would return.
         return _phase(end, end.metric.times(0.5, combine(1 / size, move, size, end.drift)))
 
@@ -48,8 +49,9 @@ class Langevin:
 class ChristoffelLangevin(Langevin):
     """RMMALA, with the Christoffel term as the paper prints it."""
 
-    def site(self, point: Point) -> Drift:
-        layout, geometry = self._layout, Geometry.at(self._layout, point)
+    def site(self, coordinates: PETSc.Vec) -> Drift:
+        layout, point = self._layout, self._target.at(coordinates)
+        geometry = Geometry.at(layout, point)
         drift = -geometry.inverse @ geometry.gradient / 2 - geometry.christoffel_trace()
         values, vectors = np.linalg.eigh(np.nan_to_num(geometry.metric))
         metric = Metric(layout, values - 1, layout.local(vectors.T))

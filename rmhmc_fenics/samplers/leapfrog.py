@@ -3,20 +3,30 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 from petsc4py import PETSc
 
-from rmhmc_fenics.core.layout import combine
+from rmhmc_fenics.core.layout import as_block, combine
 from rmhmc_fenics.core.noise import Noise
 from rmhmc_fenics.posterior.metric import Gaussian
-from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.samplers.dynamics import Phase, Site
+from rmhmc_fenics.samplers.shear import Shear
 
 
 @dataclass(frozen=True)
 class Slope(Site):
     """A point with the rate at which a kick there lowers the velocity."""
 
+    place: PETSc.Vec
+    gradient: np.ndarray
     kick: PETSc.Vec
+
+    def coordinates(self) -> PETSc.Vec:
+        return self.place
+
+    def potential_gradient(self) -> np.ndarray:
+        return self.gradient
 
 
 class Leapfrog:
@@ -25,16 +35,18 @@ class Leapfrog:
     def __init__(self, target: Target, gaussian: Gaussian) -> None:
         self._target, self._centre, self._metric = target, gaussian.centre, gaussian.metric
 
-    def site(self, point: Point) -> Slope:
-        return Slope(point, self._metric.times(-1.0, point.gradient()))
+    def site(self, coordinates: PETSc.Vec) -> Slope:
+        point = self._target.at(coordinates)
+        gradient = point.gradient()
+        return Slope(point, coordinates, gradient.array_r, self._metric.times(-1.0, gradient))
 
     def launch(self, site: Slope, noise: Noise) -> Phase[Slope, PETSc.Vec]:
         return self._phase(site, self._metric.draw(-1.0, noise))
 
     def step(self, phase: Phase[Slope, PETSc.Vec], size: float) -> Phase[Slope, PETSc.Vec]:
         velocity = combine(1.0, phase.momentum, -size / 2, phase.site.kick)
-        position, velocity = self._drift(phase.site.point.position, velocity, size)
-        site = self.site(self._target.at(position))
+        position, velocity = self._drift(phase.site.place, velocity, size)
+        site = self.site(position)
         velocity.axpy(-size / 2, site.kick)
         return self._phase(site, velocity)
 
@@ -50,14 +62,20 @@ class Leapfrog:
 class SplitLeapfrog(Leapfrog):
     """Rotates the Gaussian exactly and kicks with the rest, so the mesh does not limit the step.
 
-    See Beskos et al. 2011 and Shahbaba et al. 2014.
+    See Beskos et al. 2011 and Shahbaba et al. 2014. It moves the variables before the shear.
     """
 
-    def site(self, point: Point) -> Slope:
-        site = super().site(point)
-        site.kick.axpy(-1.0, point.position)
-        site.kick.axpy(1.0, self._centre)
-        return site
+    def __init__(self, target: Target, gaussian: Gaussian, shear: Shear) -> None:
+        super().__init__(target, gaussian)
+        self._shear = shear
+
+    def site(self, coordinates: PETSc.Vec) -> Slope:
+        position, slopes = self._shear.apply(coordinates)
+        point = self._target.at(position)
+        gradient = self._shear.pull_back(slopes, as_block(point.gradient()))
+        kick = self._target.layout.vector(self._metric.power(-1.0, gradient)[0])
+        kick.maxpy((-1.0, 1.0), (coordinates, self._centre))
+        return Slope(point, coordinates, gradient[0], kick)
 
     def _drift(
         self, position: PETSc.Vec, velocity: PETSc.Vec, size: float

@@ -11,12 +11,13 @@ import numpy as np
 MARKS = 16
 REACH = 2.0
 """The last mark, in present lengths."""
-JITTER = 0.3
+JITTER = 0.2
 """Lengths vary by this share either way, against resonance."""
 
 _WORST_SHARE = 0.15
 # One draw's autocorrelation understates slow mixing, so a longer length wins if it is this close.
 _TIE = 1.1
+_SLOW = 3.0  # draws per effective draw
 
 
 def best_mark(starts: np.ndarray, ends: np.ndarray, chances: np.ndarray, costs: np.ndarray) -> int:
@@ -43,5 +44,7 @@ def best_mark(starts: np.ndarray, ends: np.ndarray, chances: np.ndarray, costs: 
     mixture = within / within.sum(axis=1, keepdims=True)
     slowest = np.sort(mixture @ decorrelation, axis=1)
     slowest = slowest[:, : max(1, int(_WORST_SHARE * slowest.shape[1]))].mean(axis=1)
-    price = (mixture @ costs) * np.maximum(2 / np.maximum(slowest, 1e-9) - 1, 1.0)
-    return int(np.flatnonzero(price <= _TIE * price.min())[-1])
+    draws = np.maximum(2 / np.maximum(slowest, 1e-9) - 1, 1.0)
+    price = (mixture @ costs) * draws
+    tie = _TIE if draws[np.argmin(price)] > _SLOW else 1.0
+    return int(np.flatnonzero(price <= tie * price.min())[-1])

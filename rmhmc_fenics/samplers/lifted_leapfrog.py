@@ -77,7 +77,10 @@ class LiftedLeapfrog:
     def __init__(self, target: Target, readings: np.ndarray) -> None:
         self._target, self._layout, self._readings = target, target.layout, readings
 
-    def site(self, point: Point) -> Foothold:
+    def site(self, coordinates: PETSc.Vec) -> Foothold:
+        return self._foothold(self._target.at(coordinates))
+
+    def _foothold(self, point: Point) -> Foothold:
         rows, identity = point.rows(self._readings), np.eye(len(self._readings))
         try:
             root = np.linalg.cholesky(identity + self._layout.inner(rows.values, rows.values))
@@ -103,7 +106,7 @@ class LiftedLeapfrog:
         point, place = self._rotate(
             start, phase.momentum.combined(1.0, -size / 2, start.kick), size
         )
-        end = self.site(point)
+        end = self._foothold(point)
         momentum = place.combined(1 / math.tan(size), -1 / math.sin(size), start.place)
         try:
             returns = self._rotate(end, momentum, -size, goal=start)[0] is start.point

@@ -14,6 +14,8 @@ from rmhmc_fenics.samplers.crank_nicolson import CrankNicolson
 from rmhmc_fenics.samplers.dynamics import Dynamics
 from rmhmc_fenics.samplers.leapfrog import SplitLeapfrog
 from rmhmc_fenics.samplers.lifted_leapfrog import LiftedLeapfrog
+from rmhmc_fenics.samplers.shear import Shear
+from rmhmc_fenics.samplers.shear_fit import fitted_shear
 
 _SOLVES_PER_SEARCH = 10
 _WIDE_SHARE = 0.2
@@ -50,15 +52,21 @@ class SplitHMC(_Rotating):
         step_size, steps: By default tuned in warm-up.
         target_acceptance: What a tuned step aims at. Raise it if trajectories diverge.
         adapt_metric: Whether warm-up refits the Gaussian to its draws.
+        straighten: Whether to follow the curvature of the best-informed directions, if a
+            quadratic describes it. That costs a few hundred PDE solves of set-up.
     """
 
     adapt_metric: bool = True
+    straighten: bool = True
 
     def _plan(self) -> Plan:
         return replace(super()._plan(), retries=2, refits_gaussian=self.adapt_metric)
 
+    def _shear(self, target: Target, point: Point, spectrum: Spectrum) -> Shear:
+        return (fitted_shear if self.straighten else super()._shear)(target, point, spectrum)
+
     def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
-        return SplitLeapfrog(target, gaussian)
+        return SplitLeapfrog(target, gaussian, setup.shear)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +127,8 @@ class PCN(Sampler):
         if self.around == "laplace":
             return super()._set_up(target, origin)
         prior = Gaussian(origin.position, Metric.identity(target.layout))
-        return Setup(prior, np.empty((0, len(origin.residual))))
+        shear = Shear.none(target.layout, origin.position)
+        return Setup(prior, np.empty((0, len(origin.residual))), shear)
 
     def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
         return CrankNicolson(target, gaussian, _WIDE_SHARE if self.step_size is None else 0.0)

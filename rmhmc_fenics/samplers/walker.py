@@ -56,32 +56,25 @@ class Walker:
         A draw that the nonlinearity makes absurd is pulled towards the MAP point.
         """
         centre, metric = self._gaussian.centre, self._gaussian.metric
-        point = self._target.at(centre)
+        self._site = self._dynamics.site(centre)
         if self._plan.starts_from_draw:
             offset = metric.draw(-1.0, noise)
             for share in 0.5 ** np.arange(20):
                 try:
-                    trial = self._target.at(combine(1.0, centre, share, offset))
-                    expected = point.potential + share**2 * metric.square(offset) / 2
-                    if trial.potential < expected + _WORST_START or not len(metric.values):
-                        self._site = self._dynamics.site(trial)
-                        return
+                    trial = self._dynamics.site(combine(1.0, centre, share, offset))
                 except StepError:
                     continue
-        self._site = self._dynamics.site(point)
+                expected = self.point.potential + share**2 * metric.square(offset) / 2
+                if trial.point.potential < expected + _WORST_START or not len(metric.values):
+                    self._site = trial
+                    return
 
     def advance(self, iteration: int, noise: Noise) -> Transition:
         """Make the transition with this number, counting from the start of warm-up."""
         plan = self._plan
-        step = plan.step_size or self._tuner.step
-        steps = plan.steps or self._steps_for(step, self._length)
         window = sum(iteration >= end for end in self._ends)
-        reach = math.ceil(min(length_tuner.REACH * self._length / step, MOST_STEPS))
-        if plan.steps is None:
-            stretch = noise.uniform(1 - length_tuner.JITTER, 1 + length_tuner.JITTER)
-            steps = self._steps_for(step, stretch * self._length)
-        if plan.step_size is None and plan.steps != 1:
-            step *= noise.uniform(1 - _STEP_JITTER, 1 + _STEP_JITTER)
+        stride = self._stride(noise)
+        reach = self._steps_for(stride.size, length_tuner.REACH * self._length)
 
         surveyed: list[tuple[float, np.ndarray]] = []
 
@@ -90,11 +83,9 @@ class Walker:
 
         surveys = plan.steps is None and 1 < window < len(self._ends) - 1
         survey = (reach, note) if surveys else None
-        result = transition(
-            self._dynamics, self._site, noise, Stride(step, steps, plan.retries), survey
-        )
+        result = transition(self._dynamics, self._site, noise, stride, survey)
         if surveys:
-            self._note_survey(surveyed, plan.step_size or self._tuner.step)
+            self._note_survey(surveyed, stride.size)
         self._site = result.site
         if iteration < self._warmup:
             self._tuner.update(result.chance - plan.acceptance, plan.largest_step)
@@ -108,7 +99,7 @@ class Walker:
         """All that `restore` needs to go on bit for bit."""
         state = Snapshot({"tuner": asdict(self._tuner), "length": self._length})
         state.shared |= {f"notes/{name}": np.array(rows) for name, rows in self._notes.items()}
-        state.spread |= {"position": as_block(self.point.position), "sums": self._sums}
+        state.spread |= {"position": as_block(self._site.coordinates()), "sums": self._sums}
         if self._rotation is not None:
             state.shared |= {"rotation": self._rotation, "values": self._gaussian.metric.values}
             state.spread["centre"] = as_block(self._gaussian.centre)
@@ -127,8 +118,19 @@ class Walker:
         if "rotation" in state.shared:
             metric = self._turned(state.shared["values"], state.shared["rotation"])
             self._use(Gaussian(layout.vector(state.spread["centre"][0]), metric))
-        position = layout.vector(state.spread["position"][0])
-        self._site = self._dynamics.site(self._target.at(position))
+        self._site = self._dynamics.site(layout.vector(state.spread["position"][0]))
+
+    def _stride(self, noise: Noise) -> Stride:
+        plan, length = self._plan, self._length
+        step = plan.step_size or self._tuner.step
+        if plan.steps is None:
+            length *= noise.uniform(1 - length_tuner.JITTER, 1 + length_tuner.JITTER)
+        if plan.step_size is None and plan.steps != 1:
+            step *= noise.uniform(1 - _STEP_JITTER, 1 + _STEP_JITTER)
+        steps = plan.steps or self._steps_for(step, length)
+        if plan.step_size is None and plan.steps is None and steps < MOST_STEPS:
+            step = length / steps  # with few steps, rounding would miss the length by far
+        return Stride(step, steps, plan.retries)
 
     def _turned(self, values: np.ndarray, rotation: np.ndarray) -> Metric:
         """A metric in the span of the set-up's vectors, so that a checkpoint need not hold any."""
@@ -145,7 +147,7 @@ class Walker:
         position, gradient = self._sums / len(positions)
         centre = layout.vector(position - metric.power(-1.0, gradient[None])[0])
         self._use(Gaussian(centre, metric))
-        self._site = self._dynamics.site(self.point)
+        self._site = self._dynamics.site(self._site.coordinates())
 
     def _steps_for(self, step: float, length: float) -> int:
         return min(max(round(length / step), 1), MOST_STEPS)
@@ -169,7 +171,11 @@ class Walker:
         self._note(starts=start, ends=ends, chances=chances, costs=costs)
 
     def _note_draw(self) -> None:
-        pair = np.array([self.point.position.array_r, self.point.gradient().array_r])
+        try:
+            gradient = self._site.potential_gradient()
+        except StepError:  # PCN has come here without one
+            return
+        pair = np.array([self._site.coordinates().array_r, gradient])
         self._sums = self._sums + pair
         positions, gradients = self._target.layout.inner(pair, self._gaussian.metric.vectors)
         self._note(positions=positions, gradients=gradients)

@@ -1,0 +1,50 @@
+"""Linear forms that are compiled on first use and assembled many times into the same storage."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import cpp, fem, la
+from ufl.algorithms import expand_derivatives
+
+from rmhmc_fenics.fem.jit import compile_form
+from rmhmc_fenics.fem.spaces import owned_size
+
+
+class VectorForm:
+    """A linear form on `space`, which may turn out to be zero."""
+
+    def __init__(self, form: ufl.Form, space: fem.FunctionSpace) -> None:
+        self._form = form
+        self._storage = fem.create_vector(space)
+        self._array = self._storage.array
+        self._owned = self._array[: owned_size(space)]
+
+    @cached_property
+    def _compiled(self) -> fem.Form | None:
+        form = expand_derivatives(self._form)
+        return None if form.empty() else compile_form(form)
+
+    def assemble(
+        self, lifted: fem.Form | None = None, bcs: Sequence[fem.DirichletBC] = ()
+    ) -> np.ndarray:
+        """The owned entries, plus the action of `lifted` on the boundary values. Collective."""
+        self._array.fill(0.0)
+        if self._compiled is not None:
+            form = self._compiled._cpp_object
+            cpp.fem.assemble_vector(self._array, form, *packed(form))
+        if bcs:
+            assert lifted is not None
+            operator, conditions = lifted._cpp_object, [bc._cpp_object for bc in bcs]
+            constants, coefficients = packed(operator)
+            cpp.fem.apply_lifting(
+                self._array, [operator], [constants], [coefficients], [conditions], [], -1.0
+            )
+        self._storage.scatter_reverse(la.InsertMode.add)
+        return self._owned.copy()
+
+
+def packed(form: object) -> tuple:
+    """For DOLFINx's compiled assemblers, whose Python wrappers take longer than a small mesh."""
+    return cpp.fem.pack_constants(form), cpp.fem.pack_coefficients(form)

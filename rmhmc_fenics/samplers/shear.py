@@ -1,0 +1,46 @@
+"""A change of variables that straightens the best-informed directions, and keeps volumes.
+
+Good data pin a few combinations of readings to thin, curved sheets, and a straight step soon leaves
+them. The shear moves each such direction by a quadratic function of the less informed ones, so that
+a straight line follows the sheet. It is triangular, hence one to one with determinant 1: whatever
+the quadratics are, the posterior stays exact.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from rmhmc_fenics.core.layout import Block, Layout
+
+
+@dataclass(frozen=True)
+class Shear:
+    """z = y + ½ Σᵢ (sᵀTᵢs) bᵢ, where s = B(y - centre) and bᵢ is row i of B.
+
+    Attributes:
+        basis: B. Each of its first rows, one for each Tᵢ, is orthogonal to all others.
+        tensor: The symmetric Tᵢ, each with zeros in the rows and columns up to i.
+    """
+
+    layout: Layout
+    centre: PETSc.Vec
+    basis: Block
+    tensor: np.ndarray
+
+    @classmethod
+    def none(cls, layout: Layout, centre: PETSc.Vec) -> "Shear":
+        """The identity."""
+        return cls(layout, centre, np.empty((0, layout.local_size)), np.empty((0, 0, 0)))
+
+    def apply(self, position: PETSc.Vec) -> tuple[PETSc.Vec, np.ndarray]:
+        """z at y, and the slopes Tᵢs there."""
+        values = position.array_r
+        along = self.layout.inner(values - self.centre.array_r, self.basis)
+        slopes = self.tensor @ along
+        return self.layout.vector(values + slopes @ along / 2 @ self.basis[: len(slopes)]), slopes
+
+    def pull_back(self, slopes: np.ndarray, gradients: Block) -> Block:
+        """Gradients with respect to y, from those with respect to z."""
+        along = self.layout.inner(gradients, self.basis[: len(slopes)])
+        return gradients + along @ slopes @ self.basis

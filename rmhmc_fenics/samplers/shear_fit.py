@@ -1,0 +1,105 @@
+"""Finding the shear from the readings' second derivatives at the MAP point.
+
+Lengths are in deviations of the Laplace Gaussian, and a direction's *bend* is how far its unit
+normal moves between the MAP point and a typical draw. The step size falls as 1/√(1 + bend²).
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from rmhmc_fenics.core.errors import StepError
+from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.parallel import free_dropped, on_root
+from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.spectrum import Spectrum
+from rmhmc_fenics.samplers.shear import Shear
+
+_MOST_MOVED = 16
+_MOST_CAUSES = 64
+_DRAWS = 16
+_FIRST_LOOK = 3
+_FAR = 2.5
+# The vectors of a repeated eigenvalue have no order, so none of them may move another.
+_LEAST_GAP = 1e-4
+_NEGLIGIBLE_BEND = 0.5
+_IGNORED_BEND = 0.2
+_HOPELESS_BEND = 1e4
+_LARGEST_BEND_LEFT = 3.0
+_LARGEST_SHARE_LEFT = 0.7
+
+
+def fitted_shear(target: Target, point: Point, spectrum: Spectrum) -> Shear:
+    """The shear at the MAP point, or none if there is little to straighten or it would not help."""
+    none = Shear.none(target.layout, point.position)
+    count = min(_MOST_MOVED, int(np.sum(spectrum.metric.values > 1)))
+    if count:
+        with suppress(StepError), np.errstate(all="ignore"):
+            return _Fit(target, point, spectrum, count).shear(none) or none
+    return none
+
+
+class _Fit:
+    def __init__(self, target: Target, point: Point, spectrum: Spectrum, count: int) -> None:
+        self._target, self._layout, self._centre = target, target.layout, point.position
+        self._metric, self._noise = spectrum.metric, Noise(0, Purpose.SHEAR)
+        moved = spectrum.leading(count)
+        self._values, self._moved = moved.metric.values, moved.metric.vectors
+        # Scaled so that a change of 1 in a combination shifts the sheet by one deviation.
+        self._weights = moved.readings * np.sqrt(self._values / (1 + self._values))[:, None]
+        self._rows = point.rows(self._weights)
+
+    def shear(self, none: Shear) -> Shear | None:
+        """Built from some draws, and tried on others."""
+        causes, bend = self._causes(none)
+        if causes is None:
+            return None
+        basis, values = np.vstack([self._moved, causes]), self._values
+        levels = np.append(values, np.zeros(len(causes)))
+        less_informed = levels < values[:, None] * (1 - _LEAST_GAP)
+        tensor = self._rows.second_derivatives(self._metric.power(-0.5, basis))
+        tensor *= less_informed[:, :, None] & less_informed[:, None, :]
+        tensor /= -(1 + values)[:, None, None]
+        shear = Shear(self._layout, self._centre, self._metric.power(0.5, basis), tensor)
+
+        # A parabola that leaves the sheet within the posterior's bulk would hinder the chain. Few
+        # draws go far along the main cause, so two are sent there.
+        draws = [*self._noise.block(self._layout, _DRAWS), *_FAR * causes[:1], *-_FAR * causes[:1]]
+        squares = [self._square(self._turn(shear, draw)) for draw in draws]
+        left = math.sqrt(np.mean(squares))
+        return shear if left < min(_LARGEST_BEND_LEFT, _LARGEST_SHARE_LEFT * bend) else None
+
+    def _causes(self, none: Shear) -> tuple[Block | None, float]:
+        """The other directions towards which the normals turn, if worth following, and the bend."""
+        count, squares = len(self._moved), []
+        turns = np.empty((_DRAWS * count, self._layout.local_size))
+        for index, draw in enumerate(self._noise.block(self._layout, _DRAWS)):
+            turn = self._turn(none, draw)
+            squares.append(self._square(turn))
+            bend = math.sqrt(np.mean(squares))
+            if not bend < _HOPELESS_BEND or (
+                len(squares) == _FIRST_LOOK and bend < _NEGLIGIBLE_BEND
+            ):
+                return None, bend
+            turns[index * count : (index + 1) * count] = self._unmoved(turn)
+        # The Gram matrix is accurate enough here, and needs no copy of the turns.
+        gram = self._layout.inner(turns, turns)
+        sizes, mixtures = on_root(self._layout.comm, lambda: np.linalg.eigh(gram))
+        kept = np.flatnonzero(np.cumsum(sizes) > _DRAWS * _IGNORED_BEND**2)[::-1][:_MOST_CAUSES]
+        return self._unmoved((mixtures[:, kept] / np.sqrt(sizes[kept])).T @ turns), bend
+
+    def _turn(self, shear: Shear, draw: np.ndarray) -> Block:
+        """How the normals, as seen through a shear, have moved at a standard normal draw."""
+        free_dropped(self._layout.comm)
+        (offset,) = self._metric.power(-0.5, draw[None])
+        position, slopes = shear.apply(self._layout.vector(self._centre.array_r + offset))
+        normals = shear.pull_back(slopes, self._target.at(position).rows(self._weights).values)
+        return self._metric.power(-0.5, normals - self._rows.values)
+
+    def _unmoved(self, block: Block) -> Block:
+        return block - self._layout.inner(block, self._moved) @ self._moved
+
+    def _square(self, turn: Block) -> float:
+        return self._layout.dot(turn.ravel(), turn.ravel())

@@ -1,0 +1,64 @@
+"""Assembly into PETSc's matrices, and the solver that holds their factors."""
+
+import copy
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import unit_space
+
+import rmhmc_fenics as rf
+from rmhmc_fenics.fem.linear_solver import LinearSolver
+from rmhmc_fenics.fem.matrix_form import matrix_form
+from rmhmc_fenics.fem.solver_choice import Kind, SolverChoice
+
+each_shape = pytest.mark.parametrize("shape", [(), (2,)], ids=["scalar", "vector"])
+
+
+def transport(shape):
+    """An unsymmetric form with a coefficient, and a condition on one side."""
+    V = fem.functionspace(unit_space(2, 3).mesh, ("Lagrange", 2, shape))
+    w, v, factor = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)
+    dofs = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-12)
+    form = fem.form(ufl.inner(factor * w + w.dx(0), v) * ufl.dx)
+    return form, [fem.dirichletbc(fem.Function(V), dofs)], factor
+
+
+@each_shape
+def test_each_assembly_gives_what_dolfinx_gives(shape):
+    form, bcs, factor = transport(shape)
+    ours = matrix_form(form, bcs)
+    for factor.value in (1.0, 3.0):
+        ours.assemble()
+        expected = fem.assemble_matrix(form, bcs).to_dense()
+        np.testing.assert_allclose(ours.matrix[:, :], expected, atol=1e-15)
+
+
+@each_shape
+def test_a_dropped_matrix_is_released(shape):
+    watcher = copy.copy(matrix_form(transport(shape)[0]).matrix)
+    assert watcher.getRefCount() == 1
+
+
+def test_the_factors_outlive_a_failed_attempt_to_pivot(monkeypatch):
+    V = unit_space(1, 4)
+    mass = matrix_form(fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx))
+    mass.assemble()
+    solver, load = LinearSolver(mass.matrix, SolverChoice(V, "unused_")), np.ones((1, 5))
+    solver.factor()
+
+    def fail(*_):
+        raise rf.SolveError("failed")
+
+    with monkeypatch.context() as patch, pytest.raises(rf.SolveError):
+        patch.setattr(solver, "_check", fail)
+        patch.setattr(solver, "_created", fail)
+        solver.solve(load)
+    np.testing.assert_allclose(solver.solve(load) @ mass.matrix[:, :], load)
+
+
+def test_only_a_matrix_that_never_changes_is_factored_on_a_large_3d_mesh():
+    V = unit_space(3, 28)
+    choices = (SolverChoice(V, "unused_", lasting=lasting) for lasting in (False, True))
+    assert [choice.options(Kind.SYMMETRIC)["pc_type"] for choice in choices] == ["gamg", "cholesky"]
