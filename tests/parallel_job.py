@@ -101,6 +101,22 @@ def repeats(comm, folder):
     return [*used, solver.ksp.pc.getFactorSolverType()]
 
 
+def recovery(comm, folder):
+    """A good parameter's misfit, before and after each of some whose operators underflow."""
+    V = unit_space(2, 6, comm=comm)
+    pde = rf.PDE(lambda w, u, v: (exp(u) * (inner(grad(w), grad(v)) + w * v) - v) * dx, V)
+    readings, u = rf.PointObservations(POINTS, [1.1] * len(POINTS), 0.1), fem.Function(V)
+    posterior = rf.Posterior(pde, readings, rf.GaussianPrior(V, 1, 2))
+    misfits = []
+    for level in (-800.0, -720.0, -800.0):
+        u.interpolate(lambda x: x[0])
+        misfits.append(posterior.linearize(u).misfit)
+        u.x.array[:] = level
+        with pytest.raises(rf.SolveError):
+            posterior.linearize(u)
+    return misfits
+
+
 def errors(comm, folder):
     """Mistakes that one rank alone can see must be raised on all."""
     posterior = unit_fin(2, 4, comm)

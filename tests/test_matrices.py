@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from helpers import unit_space
 
 import rmhmc_fenics as rf
@@ -39,6 +39,16 @@ def test_each_assembly_gives_what_dolfinx_gives(shape):
 def test_a_dropped_matrix_is_released(shape):
     watcher = copy.copy(matrix_form(transport(shape)[0]).matrix)
     assert watcher.getRefCount() == 1
+
+
+def test_a_pde_may_cover_part_of_the_mesh_if_the_rest_is_constrained():
+    V = unit_space(1, 8)
+    left = mesh.locate_entities(V.mesh, 1, lambda x: x[0] < 0.51)
+    dx = ufl.dx(domain=V.mesh, subdomain_data=mesh.meshtags(V.mesh, 1, left, 1))
+    rest = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] > 0.49), V)
+    pde = rf.PDE(lambda w, u, v: (ufl.exp(u) * w.dx(0) * v.dx(0) - v) * dx(1), V, V, [rest])
+    exact = np.maximum(0.25 - V.tabulate_dof_coordinates()[:, 0] ** 2, 0) / 2
+    np.testing.assert_allclose(pde.solve(fem.Function(V)).x.array, exact, atol=1e-14)
 
 
 def test_the_factors_outlive_a_failed_attempt_to_pivot(monkeypatch):

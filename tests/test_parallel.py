@@ -47,6 +47,10 @@ def test_a_stored_run_repeats_bit_for_bit_where_mumps_would_not(tmp_path):
     assert on_ranks(2, "repeats", tmp_path)[0] == ["redundant", "mumps"]
 
 
+def test_a_failed_solve_leaves_no_trace_in_the_next(tmp_path):
+    assert len(set(on_ranks(2, "recovery", tmp_path)[0])) == 1
+
+
 def test_errors_reach_every_rank_and_blas_has_one_thread(tmp_path):
     unset = {name: value for name, value in os.environ.items() if "NUM_THREADS" not in name}
     assert on_ranks(2, "errors", tmp_path, env=unset) == [{"threads": 1}] * 2

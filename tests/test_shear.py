@@ -48,10 +48,12 @@ def test_a_parabola_becomes_the_straight_line_of_its_closed_form():
     [
         toy.random_quadratic(6, 3, seed=0, bend=0.0),
         toy.Quadratic([-10.0], [[0.01, 0.0]], [5.0 * np.eye(2)]),
+        toy.Quadratic([-22.5], [[0.01, 0.0]], [5.0 * np.eye(2)]),
+        toy.Quadratic([-40, 0], [[0.01, 0], [0, 1.1]], [20 * np.eye(2), np.zeros((2, 2))]),
         toy.banana(wall=0.5),
         toy.Quadratic([0.1], [[0.1, 0.1]], [0.1 * np.eye(2)]),
     ],
-    ids=["Gaussian", "ring", "a solve fails", "weak data"],
+    ids=["Gaussian", "ring", "wide ring", "ring with two readings", "a solve fails", "weak data"],
 )
 def test_there_is_none_where_it_cannot_help(target):
     assert len(fitted(target).tensor) == 0
@@ -62,10 +64,11 @@ def moments_off(target, draws):
     return errors_off(toy.features(chain), toy.exact_features(target)).max()
 
 
-def test_a_chain_goes_round_a_wide_ring_that_the_parabola_fits_near_the_mode_only():
-    ring = toy.Quadratic([-22.5], [[0.01, 0.0]], [5.0 * np.eye(2)])
-    assert len(fitted(ring).tensor) == 1
-    assert moments_off(ring, 2000) < 4
+def test_a_repeated_eigenvalue_does_not_lift_the_limit_on_moved_directions():
+    target = toy.random_quadratic(24, 22, seed=0, bend=0.1)
+    target.offset, target.linear = np.zeros(22), np.eye(22, 24) * np.array([[9], [7], *[[5]] * 20])
+    with toy.always_sheared():
+        assert len(fitted(target).tensor) == 2
 
 
 def test_the_moments_are_right_only_if_it_is_triangular(monkeypatch):

@@ -34,6 +34,7 @@ class LinearSolver:
         self._comm = matrix.comm.tompi4py()
         self._solvers: dict[Kind, PETSc.KSP] = {}
         self._options: dict[Kind, Options] = {}
+        self._spoilt: set[Kind] = set()
         self._kind = Kind.GENERAL
         self._solution, self._load = matrix.createVecs()
         self._work, self.generic = matrix.createVecs()
@@ -96,6 +97,9 @@ class LinearSolver:
 
     def _use(self, kind: Kind) -> None:
         self._kind = kind
+        if kind in self._spoilt:
+            self._spoilt.remove(kind)
+            self._solvers.pop(kind, None)
         if kind in self._solvers:
             self.ksp.setOperators(self.matrix)
             try:
@@ -165,6 +169,9 @@ class LinearSolver:
             raise SolveError("A right-hand side holds NaN or infinity.", Failure.OVERFLOW)
         reason = self.ksp.getConvergedReason()
         if reason < 0 or not miss <= _LARGEST_RESIDUAL * size:
+            # A copied factorisation shows its failure only now, and would not forget it.
+            if self.ksp.pc.getType() == "redundant":
+                self._spoilt.add(self._kind)
             raise SolveError(
                 f"A solve with the operator ({self.ksp.getType()}, {self.ksp.pc.getType()}) did "
                 f"not converge: {reason_name(PETSc.KSP, reason)}, relative residual "

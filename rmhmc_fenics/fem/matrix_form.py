@@ -38,14 +38,20 @@ def assemble_matrix(form: ufl.Form) -> PETSc.Mat:
     return direct.matrix
 
 
+def _pattern(form: fem.Form) -> cpp.la.SparsityPattern:
+    pattern, (rows, columns) = fem.create_sparsity_pattern(form), form.function_spaces
+    if rows is columns:  # PETSc's factorisations need a diagonal where no integral reaches, too
+        pattern.insert_diagonal(np.arange(rows.dofmap.index_map.size_local, dtype=np.int32))
+    pattern.finalize()
+    return pattern
+
+
 class _Direct:
     """DOLFINx hands PETSc one cell at a time."""
 
     def __init__(self, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> None:
         self._form, self._bcs = form._cpp_object, [bc._cpp_object for bc in bcs]
-        pattern = fem.create_sparsity_pattern(form)
-        pattern.finalize()
-        immortal = cpp.la.petsc.create_matrix(shared_comm(form.mesh.comm), pattern, "aij")
+        immortal = cpp.la.petsc.create_matrix(shared_comm(form.mesh.comm), _pattern(form), "aij")
         # DOLFINx 0.11 never releases that Python object, so the matrix moves to another.
         self.matrix = copy.copy(immortal)
         immortal.destroy()
@@ -67,7 +73,7 @@ class _Staged:
     """
 
     def __init__(self, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> None:
-        self._form, self._stage = form._cpp_object, fem.create_matrix(form)._cpp_object
+        self._form, self._stage = form._cpp_object, la.matrix_csr(_pattern(form))._cpp_object
         self._values = self._stage.data
         rows = np.repeat(np.arange(len(self._stage.indptr) - 1), np.diff(self._stage.indptr))
         local = rows, self._stage.indices

@@ -41,7 +41,6 @@ def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 
         # Far from the minimum the Fisher metric, which is always definite, gives better steps.
         near = previous < _NEAR
         accuracy = min(0.1, max(previous, 1e-4)) if near else 0.1
-        memory = memory if near else Preconditioner(layout)  # a long step changes the Hessian
         step, solved = _newton_step(point, memory, near, accuracy, tolerance / 4)
         length = abs(layout.dot(step, point.gradient().array_r)) ** 0.5
         found = _line_search(target, point, step, length)
@@ -54,6 +53,8 @@ def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 
                 f"no decrease along a step of {length:.1e} deviations (is the residual smooth?)"
             )
             return Search(point, False, iteration, reason)
+        if not length < min(_NEAR, previous / 2):  # the Hessian is still changing
+            memory = Preconditioner(layout)
         previous = length
     reason = f"the step was still {previous:.1e} deviations after {most} iterations"
     return Search(point, False, most, reason)

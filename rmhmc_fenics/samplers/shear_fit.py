@@ -22,6 +22,7 @@ _MOST_CAUSES = 64
 _DRAWS = 16
 _FIRST_LOOK = 3
 _FAR = 2.5
+_POWER_STEPS = 5
 # The vectors of a repeated eigenvalue have no order, so none of them may move another.
 _LEAST_GAP = 1e-4
 _NEGLIGIBLE_BEND = 0.5
@@ -34,7 +35,8 @@ _LARGEST_SHARE_LEFT = 0.7
 def fitted_shear(target: Target, point: Point, spectrum: Spectrum) -> Shear:
     """The shear at the MAP point, or none if there is little to straighten or it would not help."""
     none = Shear.none(target.layout, point.position)
-    count = min(_MOST_MOVED, int(np.sum(spectrum.metric.values > 1)))
+    values = spectrum.metric.values
+    count = int(np.sum(values * (1 - _LEAST_GAP) > values[_MOST_MOVED:].max(initial=1.0)))
     if count:
         with suppress(StepError), np.errstate(all="ignore"):
             return _Fit(target, point, spectrum, count).shear(none) or none
@@ -45,10 +47,9 @@ class _Fit:
     def __init__(self, target: Target, point: Point, spectrum: Spectrum, count: int) -> None:
         self._target, self._layout, self._centre = target, target.layout, point.position
         self._metric, self._noise = spectrum.metric, Noise(0, Purpose.SHEAR)
-        moved = spectrum.leading(count)
-        self._values, self._moved = moved.metric.values, moved.metric.vectors
+        self._values, self._moved = self._metric.values[:count], self._metric.vectors[:count]
         # Scaled so that a change of 1 in a combination shifts the sheet by one deviation.
-        self._weights = moved.readings * np.sqrt(self._values / (1 + self._values))[:, None]
+        self._weights = spectrum.readings[:count] * np.sqrt(1 - 1 / (1 + self._values))[:, None]
         self._rows = point.rows(self._weights)
 
     def shear(self, none: Shear) -> Shear | None:
@@ -61,15 +62,26 @@ class _Fit:
         less_informed = levels < values[:, None] * (1 - _LEAST_GAP)
         tensor = self._rows.second_derivatives(self._metric.power(-0.5, basis))
         tensor *= less_informed[:, :, None] & less_informed[:, None, :]
-        tensor /= -(1 + values)[:, None, None]
-        shear = Shear(self._layout, self._centre, self._metric.power(0.5, basis), tensor)
+        shifts = tensor / -(1 + values)[:, None, None]
+        shear = Shear(self._layout, self._centre, self._metric.power(0.5, basis), shifts)
 
-        # A parabola that leaves the sheet within the posterior's bulk would hinder the chain. Few
-        # draws go far along the main cause, so two are sent there.
-        draws = [*self._noise.block(self._layout, _DRAWS), *_FAR * causes[:1], *-_FAR * causes[:1]]
-        squares = [self._square(self._turn(shear, draw)) for draw in draws]
-        left = math.sqrt(np.mean(squares))
-        return shear if left < min(_LARGEST_BEND_LEFT, _LARGEST_SHARE_LEFT * bend) else None
+        # A parabola that leaves the sheet within the posterior's bulk would hold the chain back.
+        draws, far = self._noise.block(self._layout, _DRAWS), self._far_point(basis, tensor)
+        squares = [self._square(self._turn(shear, draw)) for draw in (*draws, far, -far)]
+        left, *far_out = np.sqrt([np.mean(squares[:_DRAWS]), *squares[_DRAWS:]])
+        fits = all(np.less([left, *far_out], _LARGEST_BEND_LEFT))
+        return shear if fits and left < _LARGEST_SHARE_LEFT * bend else None
+
+    def _far_point(self, basis: Block, tensor: np.ndarray) -> np.ndarray:
+        """Out along the most curved direction, where few draws go.
+
+        Unlike an eigenvector, the power method's result is the same in any basis.
+        """
+        (along,) = self._layout.inner(self._noise.block(self._layout), basis)
+        for _ in range(_POWER_STEPS):
+            along = np.tensordot(tensor @ along, tensor)
+            along /= np.linalg.norm(along) or 1.0
+        return _FAR * along @ basis
 
     def _causes(self, none: Shear) -> tuple[Block | None, float]:
         """The other directions towards which the normals turn, if worth following, and the bend."""
