@@ -126,7 +126,9 @@ class Walker:
         if plan.steps is None:
             length *= noise.uniform(1 - length_tuner.JITTER, 1 + length_tuner.JITTER)
         if plan.step_size is None and plan.steps != 1:
-            step *= noise.uniform(1 - _STEP_JITTER, 1 + _STEP_JITTER)
+            # Among one or two steps, jitter would only make some draws take one too few or many.
+            jitter = _STEP_JITTER * (1.0 if plan.steps else max(1 - 2 * step / self._length, 0.0))
+            step *= noise.uniform(1 - jitter, 1 + jitter)
         steps = plan.steps or self._steps_for(step, length)
         if plan.step_size is None and plan.steps is None and steps < MOST_STEPS:
             step = length / steps  # with few steps, rounding would miss the length by far
