@@ -6,6 +6,7 @@ cells and is inferred from 169 readings. The posterior is far from Gaussian.
     mpirun -n 2 python demos/aristoff_bangerth.py --published FILE
 
 FILE, which is optional, holds the authors' means of θ in the columns `mean` and `two_sigma`.
+The defaults take about four minutes on two ranks.
 """
 
 from mpi4py import MPI
@@ -82,8 +83,8 @@ def compare(theta: np.ndarray, published_file: str) -> None:
 
 def main() -> None:
     flags = parser(__doc__, "aristoff_bangerth", draws=10000)
-    flags.add_argument("--sampler", choices=SAMPLERS, default="split")
-    flags.add_argument("--published", metavar="FILE")
+    flags.add_argument("--sampler", choices=SAMPLERS, default="split", help="which HMC")
+    flags.add_argument("--published", metavar="FILE", help="the means to compare with")
     flags.set_defaults(warmup=1500)
     args = flags.parse_args()
 

@@ -21,16 +21,20 @@ def whole_number(text: str) -> int:
     return int(text)
 
 
+class HelpWithDefaults(argparse.RawDescriptionHelpFormatter):
+    def _get_help_string(self, action: argparse.Action) -> str:
+        has_default = action.nargs != 0 and action.default is not None
+        return f"{action.help}{' (default: %(default)s)' * has_default}"
+
+
 def parser(description: str | None, name: str, draws: int | None) -> argparse.ArgumentParser:
     """A parser with the flags that all demos have."""
-    flags = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    flags = argparse.ArgumentParser(description=description, formatter_class=HelpWithDefaults)
     flags.add_argument("--out", type=Path, default=Path("results", name), help="folder for results")
-    flags.add_argument("--seed", type=int, default=1)
+    flags.add_argument("--seed", type=int, default=1, help="of the random numbers")
     flags.add_argument("--draws", type=whole_number, default=draws, help="per chain")
     flags.add_argument("--warmup", type=int, help="transitions discarded, per chain")
-    flags.add_argument("--chains", type=whole_number, default=2)
+    flags.add_argument("--chains", type=whole_number, default=2, help="independent chains")
     return flags
 
 
@@ -41,12 +45,12 @@ def say(*parts: object) -> None:
 
 
 @contextmanager
-def plain_errors(*kinds: type[Exception]) -> Iterator[None]:
+def plain_errors(*kinds: type[Exception], advice: str = "") -> Iterator[None]:
     """End with the message alone. Only for errors that every rank gets."""
     try:
         yield
     except kinds as error:
-        sys.exit(f"error: {error}" if WORLD.rank == 0 else 1)
+        sys.exit(f"error: {error}{advice}" if WORLD.rank == 0 else 1)
 
 
 def stored_run(
@@ -55,7 +59,7 @@ def stored_run(
     """Sample into the results folder, resuming what is there, and print the summary."""
     path = args.out / f"{name}-seed{args.seed}-chains{args.chains}.zarr"
     settings = args.draws, args.warmup, args.chains, args.seed
-    with plain_errors(rf.StorageError):
+    with plain_errors(rf.StorageError, advice=" The path is set by --out."):
         run = rf.sample(posterior, sampler, *settings, WORLD, path, warn=False, **more)
     say(run.summary())
     if not run.complete:

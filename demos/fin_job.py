@@ -19,7 +19,7 @@ def fin_parser(description: str | None, name: str, draws: int) -> argparse.Argum
         "--ranks-per-chain",
         type=whole_number,
         default=WORLD.size,
-        help="ranks that share one copy of the mesh; the groups share the chains (default: all)",
+        help="ranks that share one copy of the mesh; the groups share the chains",
     )
     flags.set_defaults(warmup=200)
     return flags

@@ -28,11 +28,13 @@ def arguments() -> argparse.Namespace:
     flags.add_argument("--noise-std", type=float, help="needed if the table has no std column")
     flags.add_argument("--decimal", choices=".,", help="the table's decimal mark, if in doubt")
     flags.add_argument("--tolerance", type=float, help="how far off the surface a sensor may be")
-    flags.add_argument("--biot", type=float, default=0.1, help="heat transfer coefficient (0.1)")
-    flags.add_argument("--flux", type=float, default=1.0, help="heat flux into the root (1)")
-    flags.add_argument("--prior-mean", type=float, default=0.0, help="of the log conductivity (0)")
-    flags.add_argument("--prior-std", type=float, default=0.5, help="of the log conductivity (0.5)")
-    flags.add_argument("--correlation-length", type=float, help="(a quarter of the part's length)")
+    flags.add_argument("--biot", type=float, default=0.1, help="heat transfer coefficient")
+    flags.add_argument("--flux", type=float, default=1.0, help="heat flux into the root")
+    flags.add_argument("--prior-mean", type=float, default=0.0, help="of the log conductivity")
+    flags.add_argument("--prior-std", type=float, default=0.5, help="of the log conductivity")
+    flags.add_argument(
+        "--correlation-length", type=float, help="by default a quarter of the part's length"
+    )
     return flags.parse_args()
 
 

@@ -49,10 +49,11 @@ def posteriors(densities: dict, path: Path) -> None:
 
 def comparison(chains: dict, truth: float, title: str, path: Path) -> None:
     figure, rows = page(len(chains), 3, (11, 2.2 * len(chains)), sharex="col", sharey="col")
+    shown = min(draws.shape[1] for draws in chains.values())
     for (left, middle, right), (name, draws) in zip(rows, chains.items(), strict=True):
         band(left, [0, 1], draws, [truth, truth], name)
         for node, (first, second) in enumerate((("blue", "red"), ("green", "black"))):
-            trace(middle, draws[..., node], color=first, label=f"$u_{node + 1}$")
+            trace(middle, draws[:, :shown, node], color=first, label=f"$u_{node + 1}$")
             autocorrelation(right, draws[..., node], color=second, label=f"$u_{node + 1}$")
     rows[0, 1].set_title("trace")
     rows[0, 2].set_title("autocorrelation")

@@ -2,6 +2,7 @@
 
 The rod has one element, so u has two nodal values, and one reading is taken at the root. The paper
 gives no data; ours were chosen so that the acceptance rates come near its printed ones.
+Without --paper the chains are short, and the harder cases warn of that.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""Riemann manifold Hamiltonian Monte Carlo for PDE inverse problems, on FEniCSx."""
+"""Riemann manifold Hamiltonian Monte Carlo for PDE inverse problems, on FEniCSx.
+
+Join a `PDE`, observations and a prior in a `Posterior`, and pass it to `sample`.
+"""
 
 from rmhmc_fenics.core.startup import start as _start
 

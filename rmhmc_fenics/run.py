@@ -83,6 +83,10 @@ class Run:
         """u at points, with shape (chains, draws, points). `tolerance` is as for observations."""
         return fields.at(self._record, as_points(points), tolerance)
 
+    def field(self, chain: int, draw: int) -> fem.Function:
+        """One draw of u, counted as in the arrays."""
+        return self._record.order.function(fields.one_draw(self._record, chain, draw), "u")
+
     def mean(self) -> fem.Function:
         """The posterior mean."""
         return self._record.order.function(fields.moments(self._record).mean, "mean")
@@ -111,6 +115,7 @@ class Run:
 
         Args:
             field: Add all of u to the probes. That is more than ArviZ's plots can show at once.
+                Its order is not DOLFINx's: "constant_data" has the coordinates.
         """
         from rmhmc_fenics.reports.arviz_export import to_tree
 
@@ -125,5 +130,5 @@ class Run:
     def write_fields(
         self, path: str | os.PathLike, *extra: fem.Function, quantiles: ArrayLike = (0.025, 0.975)
     ) -> None:
-        """Write the MAP point, mean, deviation, quantiles and `extra` to a ParaView .pvd."""
+        """Write the MAP point, mean, deviation, quantiles and `extra` (in `space`) to a .pvd."""
         write_fields(self._record, path, extra, np.ravel(quantiles).tolist())

@@ -84,6 +84,9 @@ def groups(comm, folder=None):
         squares = fem.assemble_scalar(fem.form(run.std() ** 2 * dx))
         results[name] = run.at(POINTS).tolist()
         results[f"{name} spread"] = run.space.mesh.comm.allreduce(squares)
+    results["one draw"] = run.space.mesh.comm.allreduce(
+        fem.assemble_scalar(fem.form(run.field(2, 9) ** 2 * dx))
+    )
     results["loaded"] = rf.load(folder / f"run{comm.size}", comm).at(POINTS).tolist()
     return results
 

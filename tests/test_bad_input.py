@@ -57,6 +57,7 @@ MISTAKES = {
     "biot .* must be a finite positive": lambda: rf.thermal_fin(V, ROOT, biot=0),
     "no root facet": lambda: rf.thermal_fin(V, []),
     "not on the mesh's boundary": lambda: rf.thermal_fin(V, np.arange(20)),
+    "interpolate yours": lambda: rf.GaussianPrior(unit_space(1, 2), 1, 2, mean=lambda x: x[0]),
     "noise_std must be positive": lambda: rf.PointObservations([0.5], [1], -0.1),
     "values must be finite .* row 1": lambda: rf.PointObservations([0, 1], [1, np.nan], 0.1),
     "different lengths: 2 and 1": lambda: rf.PointObservations([0, 1], [1], 0.1),

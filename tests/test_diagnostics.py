@@ -26,6 +26,26 @@ def healthy():
         return sample(unit_fin(1, 16), draws=600, chains=2, warn=True)
 
 
+def test_one_draw_as_a_function(healthy):
+    np.testing.assert_allclose(values_at(healthy.field(1, 7), NODES), healthy.at(NODES)[1, 7])
+    for wrong in ((2, 0), (0, 600), (0, -1)):
+        with pytest.raises(ValueError, match=r"(chain|draw) must be"):
+            healthy.field(*wrong)
+
+
+def test_draws_that_mirror_each_other_are_warned_of():
+    # Half a period: the means mix perfectly, and the deviations not at all.
+    run = sample(unit_fin(1, 16, noise_std=1e3), rf.SplitHMC(step_size=1.55, steps=2), 1000, 0)
+    assert min(run.summary().table["u(0)"][name] for name in ("ess_bulk", "ess_square")) < 100
+    assert any(f"ESS) is only {run.summary().min_ess:.0f}" in w for w in run.summary().warnings)
+
+
+def test_advice_names_only_arguments_that_the_sampler_has():
+    run = sample(make_posterior(CASES[3]), rf.SimplifiedRMHMC(1.5, 10), 50, 0)
+    (advice,) = (warning for warning in run.summary().warnings if "diverged" in warning)
+    assert "`step_size`" in advice and "target_acceptance" not in advice
+
+
 def test_a_healthy_run_has_no_warnings_and_arvizs_numbers(healthy):
     import arviz as az
 

@@ -276,3 +276,14 @@ def test_the_published_vectors_of_aristoff_and_bangerth():
         at = posterior.linearize(aristoff_bangerth.field(posterior.prior.space, theta))
         np.testing.assert_allclose(at.prediction, prediction, rtol=1e-9)
         assert -at.misfit == pytest.approx(log_likelihood, rel=1e-9)
+
+
+def test_synthetic_readings_of_a_vector_state_follow_a_changed_constant():
+    Q = unit_space(2, 2)
+    V, load = fem.functionspace(Q.mesh, ("Lagrange", 1, (2,))), fem.Constant(Q.mesh, (1.0, 2.0))
+    pde = rf.PDE(lambda w, u, v: ufl.inner(ufl.exp(u) * w - load, v) * ufl.dx, V, Q)
+    for load.value in ([1.0, 2.0], [3.0, 5.0]):
+        readings = rf.synthetic_observations(
+            pde, fem.Function(Q), [[0.3, 0.4]] * 2, 0.1, seed=None, component=[0, 1]
+        )
+        np.testing.assert_allclose(readings.values, load.value)

@@ -182,9 +182,9 @@ OTHERS = {
         {},
     ),
     "sampler is SplitHMC": lambda fin: (fin, {"sampler": rf.PCN()}),
-    "sampler's rank is None": lambda fin: (fin, {"sampler": rf.SplitHMC(rank=4)}),
-    "seed is 3": lambda fin: (fin, {"seed": 4}),
-    "warmup is 20": lambda fin: (fin, {"warmup": 21}),
+    "sampler has rank=None": lambda fin: (fin, {"sampler": rf.SplitHMC(rank=4)}),
+    "seed=3": lambda fin: (fin, {"seed": 4}),
+    "warmup=20": lambda fin: (fin, {"warmup": 21}),
     "probes": lambda fin: (fin, {"probes": POINTS}),
     "quantities": lambda fin: (fin, {"quantities": {"heat": lambda w, u: w * ufl.dx}}),
 }

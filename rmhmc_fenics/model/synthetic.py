@@ -20,6 +20,7 @@ def synthetic_observations(
     noise_std: ArrayLike | None = None,
     *,
     seed: int | None,
+    component: ArrayLike | None = None,
 ) -> Observations:
     """Solve the PDE at a true field, read the state, and add noise. Collective.
 
@@ -30,14 +31,15 @@ def synthetic_observations(
         sensors: Points, with `noise_std`. Or observations of any kind, whose values are replaced.
         noise_std: One number, or one per point.
         seed: Of the noise: give each experiment its own. With None, no noise is added.
+        component: With points, as for `PointObservations`.
     """
     if isinstance(sensors, Observations):
-        if noise_std is not None:
-            raise ValueError("These observations have their noise already: leave out noise_std")
+        if noise_std is not None or component is not None:
+            raise ValueError("These observations have their own: leave out noise_std and component")
         template = sensors
     else:
         points = as_points(sensors)
-        template = PointObservations(points, np.zeros(len(points)), noise_std)
+        template = PointObservations(points, np.zeros(len(points)), noise_std, component=component)
     model = ForwardMap(pde, template)
     exact = Misfit(model, parameter_values("truth", truth, model.space)).prediction
     if seed is None:

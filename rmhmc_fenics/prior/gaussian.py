@@ -151,6 +151,8 @@ def _neutral_robin(nu: float) -> float:
 def _mean_values(mean: float | fem.Function, space: fem.FunctionSpace) -> np.ndarray:
     if isinstance(mean, fem.Function):
         return spaces.parameter_values("mean", mean, space)
+    if callable(mean):
+        raise TypeError("mean must be a number or a Function: interpolate yours into Q first")
     return np.full(spaces.owned_size(space), checks.one_or_each("mean", mean, 1)[0])
 
 

@@ -59,7 +59,7 @@ def _of_mixing(record: Record, labels: list[str], table: dict[str, np.ndarray]) 
             "one, disagree. Use more warm-up and draws. If it stays high, the posterior may have "
             "several modes: look at the traces."
         )
-    sizes = np.fmin(table["ess_bulk"], table["ess_tail"])
+    sizes = np.fmin.reduce([table["ess_bulk"], table["ess_tail"], table["ess_square"]])
     enough = _LOW_ESS_PER_CHAIN * min(len(record.chains), 4)
     if np.isnan(sizes).all():
         if not stuck:
@@ -74,7 +74,9 @@ def _of_mixing(record: Record, labels: list[str], table: dict[str, np.ndarray]) 
 
 def _of_failures(record: Record) -> Iterator[str]:
     counts, proposals = costs.failures(record), costs.transitions(record)
-    smaller = "Raise `target_acceptance`, or lower `step_size`"
+    smaller = "Lower `step_size`"
+    if "target_acceptance" in record.about["sampler"]:
+        smaller = "Raise `target_acceptance`, or lower `step_size`"
     if counts["diverged"]:
         yield (
             f"{counts['diverged']} of {proposals} trajectories diverged, so sharply curved parts "

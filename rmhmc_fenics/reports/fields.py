@@ -35,6 +35,20 @@ def at(record: Record, points: np.ndarray, tolerance: float | None) -> np.ndarra
     return total(order.layout.comm, values[record.chains])
 
 
+def one_draw(record: Record, chain: int, draw: int) -> np.ndarray:
+    """This rank's columns of it."""
+    layout = record.order.layout
+    same_everywhere(layout.comm, "chain and draw", (chain, draw))
+    if not has_field(record):
+        raise ValueError("This run had keep_field=False, so it has no draws of the field")
+    for name, index, count in (("chain", chain, len(record.chains)), ("draw", draw, record.draws)):
+        if checks.count(name, index, least=0) >= count:
+            raise ValueError(f"{name} must be below {count}, got {index}")
+    rows, columns = slice(draw, draw + 1), np.arange(layout.local_size)
+    with together(layout.comm):
+        return record.variables.read_field(record.chains[chain], rows, columns)[0]
+
+
 def moments(record: Record) -> Moments:
     """Of this rank's columns."""
     _require_draws(record)

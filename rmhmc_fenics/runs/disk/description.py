@@ -67,10 +67,10 @@ def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
         return reason
     if stored["sampler"]["name"] != wanted["sampler"]["name"]:
         return f"its sampler is {stored['sampler']['name']}"
-    for part, label in (("sampler", "sampler's "), ("settings", "")):
+    for part, label in (("sampler", "its sampler has"), ("settings", "it has")):
         for name, value in stored[part].items():
             if name != "draws" and wanted[part].get(name) != value:
-                return f"its {label}{name} is {value}, not {wanted[part].get(name)}"
+                return f"{label} {name}={value}, not {wanted[part].get(name)}"
     if old["probes"] != new["probes"]:
         return "its probes differ"
     return ""
