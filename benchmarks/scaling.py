@@ -1,6 +1,7 @@
 """Time per step and memory of the 2D and 3D fins, by size and number of ranks.
 
-Each case is a job of its own: the MAP point, the metric and 20 draws of the default sampler.
+Each case is a job of its own: the MAP point, the metric and 20 draws of SplitHMC. Its shear is
+left out unless asked for: on the largest mesh it takes far longer to build than the 20 draws.
 """
 
 import argparse
@@ -13,7 +14,7 @@ from shared import QUIET, megabytes
 RESOLUTIONS = {2: (8, 27), 3: (3, 6)}
 
 
-def case(dim: int, resolution: int) -> None:
+def case(dim: int, resolution: int, shear: bool) -> None:
     from mpi4py import MPI
 
     from fin_job import classical_posterior
@@ -22,7 +23,9 @@ def case(dim: int, resolution: int) -> None:
 
     comm = MPI.COMM_WORLD
     posterior, _ = classical_posterior(comm, resolution, dim, data_resolution=resolution)
-    run = rf.sample(posterior, rf.SplitHMC(step_size=0.3, steps=2), 20, 0, **QUIET)
+    run = rf.sample(
+        posterior, rf.SplitHMC(step_size=0.3, steps=2, straighten=shear), 20, 0, **QUIET
+    )
     result = {
         "parameters": run.space.dofmap.index_map.size_global,
         "setup": run.seconds["setup"],
@@ -52,10 +55,11 @@ def main() -> None:
     flags.add_argument(
         "--dims", type=int, nargs="+", choices=RESOLUTIONS, default=list(RESOLUTIONS)
     )
-    flags.add_argument("--case", type=int, nargs=2, help=argparse.SUPPRESS)
+    flags.add_argument("--case", type=int, nargs=2, help="this dimension and resolution alone")
+    flags.add_argument("--shear", action="store_true", help="with --case: build the shear")
     args = flags.parse_args()
     if args.case:
-        case(*args.case)
+        case(*args.case, args.shear)
         return
     for dim in args.dims:
         coarse, fine = RESOLUTIONS[dim]

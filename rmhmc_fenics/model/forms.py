@@ -93,5 +93,16 @@ class Forms:
         varied = self._along(self._along(self._form, self.first), self.second)
         return VectorForm(varied, self._states)
 
+    @cached_property
+    def hessian_blocks(self) -> dict[tuple[int, int], fem.Form]:
+        """The upper blocks of the Hessian of R·adjoint in (u, w) that are not zero."""
+        variables, blocks = (self.u, self.w), {}
+        for row, column in ((0, 0), (0, 1), (1, 1)):
+            slope = ufl.derivative(self._lagrangian, variables[row])
+            form = expand_derivatives(ufl.derivative(slope, variables[column]))
+            if not form.empty():
+                blocks[row, column] = compile_form(form)
+        return blocks
+
     def _along(self, form: ufl.Form, variation: Variation) -> ufl.Form:
         return ufl.derivative(form, self.w, variation.w) + ufl.derivative(form, self.u, variation.u)

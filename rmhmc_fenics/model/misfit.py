@@ -113,23 +113,22 @@ class Misfit:
 
     def expansion(self, directions: Block) -> tuple[np.ndarray, np.ndarray]:
         """f's first (K×n) and second (K×n×n) derivatives along n directions. n + K solves."""
-        tangents, adjoints = self.tangents(directions), self.adjoints(np.eye(len(self.residual)))
-        return self.observe(tangents).T, self.second_derivatives(adjoints, directions, tangents)
-
-    def second_derivatives(
-        self, adjoints: States, directions: Block, tangents: States
-    ) -> np.ndarray:
-        """aₖᵀHⱼaₗ, in the terms of `curvature`. No solve, but an assembly for each pair."""
-        size = len(directions)
-        second = np.zeros((len(adjoints[0]), size, size))
+        size, count = len(directions), len(self.residual)
+        tangents, adjoints = self.tangents(directions), self.adjoints(np.eye(count))
+        second = np.zeros((count, size, size))
         for solution, along, adjoint in zip(self.solutions, tangents, adjoints, strict=True):
             responses = list(zip(directions, along, strict=True))
             for i, response in enumerate(responses):
-                second[:, i, i:] += (
-                    adjoint @ solution.second_order_sources(response, responses[i:]).T
-                )
+                sources = solution.second_order_sources(response, responses[i:])
+                second[:, i, i:] += adjoint @ sources.T
                 second[:, i:, i] = second[:, i, i:]
-        return total(self._model.comm, second)
+        return self.observe(tangents).T, total(self._model.comm, second)
+
+    def second_derivatives(self, adjoints: States, directions: Block) -> np.ndarray:
+        """aₖᵀHⱼaₗ in the terms of `curvature`, for a few yⱼ and many a. One solve for each a."""
+        parts = zip(self.solutions, adjoints, self.tangents(directions), strict=True)
+        shares = (s.second_derivatives(block, (directions, along)) for s, block, along in parts)
+        return total(self._model.comm, _sum(shares))
 
     def _read(self, states: States) -> np.ndarray:
         pairs = zip(self._model.experiments, states, strict=True)

@@ -125,6 +125,22 @@ class Solution:
             source[:] = self._forms.twice_varied_residual.assemble()
         return sources
 
+    def second_derivatives(self, adjoints: Block, responses: tuple[Block, Block]) -> np.ndarray:
+        """This rank's share of λ·R″ along each pair of responses, for each λ.
+
+        A matrix for each λ is far cheaper than a source for each pair, once there are dozens.
+        """
+        self._load()
+        halves = np.zeros((len(adjoints), len(responses[0]), len(responses[0])))
+        for (row, column), compiled in self._forms.hessian_blocks.items():
+            form = matrix_form(compiled)
+            for half, adjoint in zip(halves, adjoints, strict=True):
+                fill(self._forms.adjoint, adjoint)
+                form.assemble()
+                images = SparseMap(form.matrix).apply(responses[column])
+                half += responses[row] @ images.T / (2 if row == column else 1)
+        return halves + halves.mT
+
     def _solve_linear(self) -> np.ndarray:
         workspace = self._workspace
         if self._twin is None:

@@ -112,6 +112,4 @@ class _Rows:
         return self._layout.vector(self._factor.apply_transpose(result[None])[0])
 
     def second_derivatives(self, directions: Block) -> np.ndarray:
-        fields = self._factor.apply(directions)
-        tangents = self._misfit.tangents(fields)
-        return self._misfit.second_derivatives(self._adjoints, fields, tangents)
+        return self._misfit.second_derivatives(self._adjoints, self._factor.apply(directions))
