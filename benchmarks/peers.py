@@ -67,8 +67,10 @@ class Peer:
 
 def report(label: str, over: np.ndarray, under: np.ndarray, unit: str = "ms") -> None:
     top, bottom = (np.median(times) * (1e3 if unit == "ms" else 1) for times in (over, under))
+    low, middle, high = np.quantile(over / under, (0.25, 0.5, 0.75))
     print(
-        f"{label}: {np.median(over / under):.2f}× ({top:.3g} against {bottom:.3g} {unit})",
+        f"{label}: {middle:.2f}×, quartiles {low:.2f} to {high:.2f} "
+        f"({top:.3g} against {bottom:.3g} {unit})",
         flush=True,
     )
 
@@ -117,7 +119,7 @@ def side_by_side() -> None:
         command = ["mpirun", "-n", str(ranks), sys.executable, __file__, "--two-chains"]
         return float(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
-    times = interleaved_seconds({"one": partial(seconds, 1), "two": partial(seconds, 2)}, 3)
+    times = interleaved_seconds({"one": partial(seconds, 1), "two": partial(seconds, 2)}, 7)
     report("two chains on two ranks against one rank", *times.values(), unit="s")
 
 

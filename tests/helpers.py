@@ -82,6 +82,8 @@ def started(ranks, *arguments, **options):
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     paths = os.pathsep.join(str(folder) for folder in (ROOT, TESTS, ROOT / "demos"))
     environment = options.pop("env", os.environ) | {"PYTHONPATH": paths}
+    if ranks > 2:  # there may be fewer cores, so a waiting rank must not spin
+        environment |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
     environment |= {"OMPI_MCA_rmaps_base_oversubscribe": "1"}
     process = subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
