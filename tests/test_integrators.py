@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.errors import Failure, StepError
-from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.samplers import implicit, lifted_leapfrog
 from rmhmc_fenics.samplers.dynamics import Phase
 from rmhmc_fenics.samplers.geometry import Geometry
@@ -30,7 +30,7 @@ def launched(name, seed=0):
         setup = toy.set_up(sampler, target)
     dynamics = sampler._dynamics(target, setup, setup.gaussian)
     site = dynamics.site(setup.gaussian.centre + target.layout.vector(np.array([0.2, -0.1, 0.3])))
-    return target, dynamics, dynamics.launch(site, Noise(seed, Purpose.TRANSITION))
+    return target, dynamics, dynamics.launch(site, RandomStream(seed, Purpose.TRANSITION))
 
 
 def follow(dynamics, phase, size, steps):
@@ -128,7 +128,7 @@ def test_the_split_integrator_is_exact_for_a_gaussian():
 @pytest.mark.parametrize("name", ["leapfrog", "generalised", "lifted"])
 def test_momenta_have_the_metric_as_covariance(name):
     target, dynamics, start = launched(name)
-    noise, count = Noise(0, Purpose.TRANSITION), 4000
+    noise, count = RandomStream(0, Purpose.TRANSITION), 4000
     draws = np.array([canonical(dynamics.launch(start.site, noise))[3:] for _ in range(count)])
     point = start.site.point if name != "leapfrog" else target.at(dynamics._centre)
     metric = np.eye(3) + point.jacobian.T @ point.jacobian
@@ -158,7 +158,7 @@ def test_a_long_step_fails_by_kind_or_else_reverses(sampler):
             setup = toy.set_up(sampler, target)
         dynamics, centre = sampler._dynamics(target, setup, setup.gaussian), setup.gaussian.centre
         site = dynamics.site(centre)
-        start = dynamics.launch(site, Noise(seed, Purpose.TRANSITION))
+        start = dynamics.launch(site, RandomStream(seed, Purpose.TRANSITION))
         try:
             with np.errstate(all="ignore"):
                 end = dynamics.step(start, 1.2)

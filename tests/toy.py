@@ -9,7 +9,7 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.layout import Layout
-from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.samplers import shear_fit
 from rmhmc_fenics.samplers.walker import Walker
 
@@ -116,9 +116,10 @@ def set_up(sampler, target):
 def walk(sampler, target, draws, warmup=200, seed=1):
     """Draws with shape (1, draws, size), and the transitions that made them."""
     walker = Walker(sampler, target, set_up(sampler, target), warmup)
-    walker.start(Noise(seed, Purpose.START))
+    walker.start(RandomStream(seed, Purpose.START))
     with np.errstate(all="ignore"):
         moves = [
-            walker.advance(i, Noise(seed, Purpose.TRANSITION, i)) for i in range(warmup + draws)
+            walker.advance(i, RandomStream(seed, Purpose.TRANSITION, i))
+            for i in range(warmup + draws)
         ]
     return np.array([[move.site.point.position.array_r for move in moves[warmup:]]]), moves[warmup:]

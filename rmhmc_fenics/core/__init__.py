@@ -1,1 +1,1 @@
-"""What every floor stands on: errors, checks, MPI helpers, layouts and noise."""
+"""What every floor stands on: errors, checks, MPI helpers, layouts and random numbers."""

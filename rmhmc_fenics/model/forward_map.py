@@ -9,7 +9,7 @@ from scipy import sparse
 
 from rmhmc_fenics.core.parallel import same_everywhere, shared_comm
 from rmhmc_fenics.fem.spaces import require_same_space
-from rmhmc_fenics.model import twins
+from rmhmc_fenics.model import shared_operator
 from rmhmc_fenics.model.data import Data
 from rmhmc_fenics.model.observations import Observations
 from rmhmc_fenics.model.pde import PDE
@@ -70,7 +70,9 @@ class ForwardMap:
             equals = (
                 solutions[earlier]
                 for earlier in experiment.twins
-                if twins.same_constants(self.experiments[earlier].workspace, experiment.workspace)
+                if shared_operator.same_constants(
+                    self.experiments[earlier].workspace, experiment.workspace
+                )
             )
             start = None if starts is None else starts[index]
             solutions.append(Solution(experiment.workspace, u, start, next(equals, None)))
@@ -93,7 +95,7 @@ class ForwardMap:
         alike = [
             index
             for index, earlier in enumerate(self.experiments)
-            if twins.same_structure(earlier.workspace, pde._workspace)
+            if shared_operator.same_structure(earlier.workspace, pde._workspace)
         ]
         return Experiment(pde._workspace, _quickest(reads), _quickest(reads.T), rows, alike)
 

@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.fem.spaces import parameter_values
 from rmhmc_fenics.model.forward_map import ForwardMap
@@ -44,5 +44,5 @@ def synthetic_observations(
     exact = Misfit(model, parameter_values("truth", truth, model.space)).prediction
     if seed is None:
         return template.with_values(exact)
-    noise = model.data.colour(Noise(seed, Purpose.READINGS).normal(len(exact)))
+    noise = model.data.colour(RandomStream(seed, Purpose.READINGS).normal(len(exact)))
     return template.with_values(exact + noise)

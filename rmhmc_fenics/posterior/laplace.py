@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.linear_map import Product
 from rmhmc_fenics.fem.spaces import to_function
 from rmhmc_fenics.posterior.map_point import Fit, find_map
@@ -80,7 +80,9 @@ class Laplace:
 
     def draw(self, seed: int) -> fem.Function:
         """One draw, the same for the same seed on any number of ranks."""
-        (offset,) = self._root.apply(Noise(seed, Purpose.LAPLACE_DRAW).block(self._prior._latent))
+        (offset,) = self._root.apply(
+            RandomStream(seed, Purpose.LAPLACE_DRAW).block(self._prior._latent)
+        )
         values = self._prior._field(self._centre + offset)
         return to_function(self._prior.space, values, "laplace_draw")
 

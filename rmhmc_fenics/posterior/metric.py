@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import Block, Layout, as_block
-from rmhmc_fenics.core.noise import Noise
+from rmhmc_fenics.core.random import RandomStream
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,9 @@ class Metric:
         """A power of G applied to one vector."""
         return self.layout.vector(self.power(exponent, as_block(vector))[0])
 
-    def draw(self, exponent: float, noise: Noise) -> PETSc.Vec:
+    def draw(self, exponent: float, stream: RandomStream) -> PETSc.Vec:
         """A draw with this power of G as its covariance, which no choice of the vᵢ changes."""
-        return self.layout.vector(self.power(exponent / 2, noise.block(self.layout))[0])
+        return self.layout.vector(self.power(exponent / 2, stream.block(self.layout))[0])
 
     def square(self, vector: PETSc.Vec) -> float:
         """xᵀGx."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import combine
-from rmhmc_fenics.core.noise import Noise, Purpose
 from rmhmc_fenics.core.parallel import free_dropped
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.posterior.preconditioner import Preconditioner
 from rmhmc_fenics.posterior.protocol import Point, Target
 
@@ -35,7 +35,7 @@ def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 
     """Search from `point` until Newton's step is below `tolerance` posterior deviations."""
     layout, previous, memory = target.layout, np.inf, Preconditioner(target.layout)
     if point.gradient().norm() == 0:  # by a symmetry, so it may as well be a maximum
-        point = target.at(layout.vector(_NUDGE * Noise(0, Purpose.PROBES).block(layout)[0]))
+        point = target.at(layout.vector(_NUDGE * RandomStream(0, Purpose.PROBES).block(layout)[0]))
     for iteration in range(1, most + 1):
         free_dropped(layout.comm)
         # Far from the minimum the Fisher metric, which is always definite, gives better steps.

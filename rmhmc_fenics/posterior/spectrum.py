@@ -6,8 +6,8 @@ import numpy as np
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.layout import Block, Layout
-from rmhmc_fenics.core.noise import Noise, Purpose
 from rmhmc_fenics.core.parallel import on_root
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.protocol import Point
 
@@ -111,7 +111,7 @@ def _sketched_fisher(layout: Layout, point: Point, probes: int, passes: int) -> 
 
     One pass gives the Nyström approximation HΩ(ΩᵀHΩ)⁻¹ΩᵀH, which is never indefinite.
     """
-    directions = Noise(0, Purpose.PROBES).block(layout, probes)
+    directions = RandomStream(0, Purpose.PROBES).block(layout, probes)
     for _ in range(passes):
         readings = _orthonormal(layout, point.push(directions))
         spectrum = _of_rows(layout, point.rows(readings).values, readings)
@@ -131,10 +131,10 @@ def _fisher_as_far_as_it_matters(layout: Layout, point: Point) -> Spectrum:
 
 def _grown_sketch(layout: Layout, point: Point) -> Spectrum:
     """Add probes until what they miss is small beside the prior."""
-    noise = Noise(0, Purpose.PROBES)
+    stream = RandomStream(0, Purpose.PROBES)
     readings = np.empty((0, len(point.residual)))
     while True:
-        images = point.push(noise.block(layout, _PROBES_AT_ONCE))
+        images = point.push(stream.block(layout, _PROBES_AT_ONCE))
         unseen = images - images @ readings.T @ readings
         # The mean square of these products is the sum of the missed eigenvalues' squares.
         products = (unseen @ unseen.T)[np.triu_indices(_PROBES_AT_ONCE, 1)]

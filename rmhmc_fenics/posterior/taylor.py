@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.core.errors import SolveError
-from rmhmc_fenics.core.noise import Noise, Purpose
 from rmhmc_fenics.core.parallel import free_dropped
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.spaces import parameter_values
 from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
@@ -72,7 +72,7 @@ def check_derivatives(
     """
     require_posterior(posterior)
     model, prior, dofs = posterior._model, posterior.prior, posterior.prior._order.dofs
-    offset, a, c = prior._factor.apply(Noise(seed, Purpose.PROBES).block(prior._latent, 3))
+    offset, a, c = prior._factor.apply(RandomStream(seed, Purpose.PROBES).block(prior._latent, 3))
     centre = prior._mean + 0.3 * offset if u is None else parameter_values("u", u, prior.space)
 
     def tested(at: Misfit) -> list[np.ndarray]:

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.core.layout import Layout
-from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.linear_map import LinearMap
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.spaces import to_function
@@ -47,7 +47,7 @@ class Prior:
 
     def draw(self, seed: int) -> fem.Function:
         """One draw, the same for the same seed on any number of ranks."""
-        (z,) = Noise(seed, Purpose.PRIOR_DRAW).block(self._latent)
+        (z,) = RandomStream(seed, Purpose.PRIOR_DRAW).block(self._latent)
         return to_function(self.space, self._field(z), "prior_draw")
 
     def _field(self, z: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.fem.numbering import NaturalOrder
@@ -84,7 +84,9 @@ class Pencil:
 
     def generic_vectors(self, count: int) -> Block:
         """Random vectors that do not depend on the partition."""
-        return self.order.to_dofs.apply(Noise(0, Purpose.PROBES).block(self.order.layout, count))
+        return self.order.to_dofs.apply(
+            RandomStream(0, Purpose.PROBES).block(self.order.layout, count)
+        )
 
     def _eigensolver(
         self, left: PETSc.Mat, right: PETSc.Mat | None, count: int, tolerance: float

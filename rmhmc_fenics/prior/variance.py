@@ -4,7 +4,7 @@ import numpy as np
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.layout import Layout
-from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.linear_map import LinearMap
 
 _EXACT_UP_TO = 5000
@@ -26,11 +26,11 @@ def pointwise_std(factor: LinearMap, domain: Layout, image: Layout, samples: int
             variance += np.square(factor.apply(units)).sum(axis=0)
         return np.sqrt(variance)
 
-    noise = Noise(0, Purpose.PROBES)
-    sketch = [factor.apply_transpose(factor.apply(noise.block(domain))) for _ in range(samples)]
+    stream = RandomStream(0, Purpose.PROBES)
+    sketch = [factor.apply_transpose(factor.apply(stream.block(domain))) for _ in range(samples)]
     *_, leading = domain.svd(np.vstack(sketch))
     for direction in leading:
-        rest = noise.block(domain)
+        rest = stream.block(domain)
         rest -= domain.inner(rest, leading) @ leading
         exact, sampled = np.square(factor.apply(np.vstack([direction, rest])))
         variance += exact + sampled / samples

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.runs.moments import Moments
@@ -43,7 +43,7 @@ class Chain:
         self.iteration, self.cost, self._tally = 0, Cost(), Tally()
         self.moments = Moments.empty(recorder.order.layout.local_size)
         if saved is None:
-            walker.start(Noise(settings.seed, Purpose.START, index))
+            walker.start(RandomStream(settings.seed, Purpose.START, index))
         else:
             own, walker_state = saved
             walker.restore(walker_state)
@@ -58,9 +58,9 @@ class Chain:
     def advance(self) -> bool:
         """Make one transition, and say whether it was accepted."""
         settings, began, before = self._settings, time.perf_counter(), self._model.solves
-        noise = Noise(settings.seed, Purpose.TRANSITION, self.index, self.iteration)
+        stream = RandomStream(settings.seed, Purpose.TRANSITION, self.index, self.iteration)
         with np.errstate(all="ignore"):  # an overflow is counted as a failure
-            transition = self._walker.advance(self.iteration, noise)
+            transition = self._walker.advance(self.iteration, stream)
         if self.iteration < settings.warmup:
             self.cost.warmup_solves += self._model.solves - before
             self.cost.warmup_seconds += time.perf_counter() - began

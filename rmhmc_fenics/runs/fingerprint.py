@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
-from rmhmc_fenics.core.noise import Noise, Purpose
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.runs.quantities import Quantities
 
@@ -22,9 +22,9 @@ def fingerprint(
     Behaviour covers every Constant, coefficient and boundary value, however it was given.
     """
     order, data = target.prior._order, target.model.data
-    noise = Noise(0, Purpose.PROBES)
-    (z,) = noise.block(target.layout)
-    tests = order.to_dofs.apply(noise.block(order.layout, 4))
+    stream = RandomStream(0, Purpose.PROBES)
+    (z,) = stream.block(target.layout)
+    tests = order.to_dofs.apply(stream.block(order.layout, 4))
     fields = np.array([target.prior._mean, target.prior._factor.apply(z[None])[0]])
     mean, spread = order.dofs.inner(fields, tests)
     point = origin
@@ -36,7 +36,7 @@ def fingerprint(
             continue
     return {
         "data": data.whiten(data.values).tolist(),
-        "noise": data.colour(noise.normal(len(data.values))).tolist(),
+        "noise": data.colour(stream.normal(len(data.values))).tolist(),
         "prior_mean": mean.tolist(),
         "prior_covariance": spread.tolist(),
         "residuals": [*origin.residual.tolist(), *point.residual.tolist()],

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core.errors import Failure
-from rmhmc_fenics.core.noise import Noise, Purpose
 from rmhmc_fenics.core.parallel import same_everywhere, total
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
@@ -122,11 +122,11 @@ class Recorder:
         """Each variable's values in consecutive draws, with those that follow from them."""
         stacks = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         predictions = stacks["predictions/readings"]
-        noise = Noise(self._seed, Purpose.PREDICTIVE, chain)
-        noise.skip(first * predictions.shape[1])
+        stream = RandomStream(self._seed, Purpose.PREDICTIVE, chain)
+        stream.skip(first * predictions.shape[1])
         # Row by row, since BLAS's last bits depend on how many rows it is given.
         stacks["log_likelihood/readings"] = np.array(
             list(map(self._data.log_likelihood, predictions))
         )
-        errors = list(map(self._data.colour, noise.normal(*predictions.shape)))
+        errors = list(map(self._data.colour, stream.normal(*predictions.shape)))
         return stacks | {"posterior_predictive/readings": predictions + errors}

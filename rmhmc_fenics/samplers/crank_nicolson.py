@@ -4,7 +4,7 @@ import math
 
 from petsc4py import PETSc
 
-from rmhmc_fenics.core.noise import Noise
+from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.dynamics import Phase, Site
@@ -26,10 +26,10 @@ class CrankNicolson:
     def site(self, coordinates: PETSc.Vec) -> Site:
         return Site(self._target.at(coordinates))
 
-    def launch(self, site: Site, noise: Noise) -> Phase[Site, Momentum]:
-        is_wide = noise.uniform() < self._wide_share
+    def launch(self, site: Site, stream: RandomStream) -> Phase[Site, Momentum]:
+        is_wide = stream.uniform() < self._wide_share
         metric = Metric.identity(self._target.layout) if is_wide else self._gaussian.metric
-        return _phase(site.point, metric, metric.draw(-1.0, noise))
+        return _phase(site.point, metric, metric.draw(-1.0, stream))
 
     def step(self, phase: Phase[Site, Momentum], size: float) -> Phase[Site, Momentum]:
         start, (metric, velocity) = phase.site.point.position, phase.momentum

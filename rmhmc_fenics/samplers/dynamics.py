@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from rmhmc_fenics.core.noise import Noise
+from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.protocol import Point
 
 
@@ -40,7 +40,7 @@ class Dynamics[S: Site, M](Protocol):
     def site(self, coordinates: PETSc.Vec) -> S:
         """Solve there, and compute all that a step from there needs."""
 
-    def launch(self, site: S, noise: Noise) -> Phase[S, M]:
+    def launch(self, site: S, stream: RandomStream) -> Phase[S, M]:
         """Draw a momentum."""
 
     def step(self, phase: Phase[S, M], size: float) -> Phase[S, M]:

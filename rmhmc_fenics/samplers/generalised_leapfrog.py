@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, StepError
-from rmhmc_fenics.core.noise import Noise
+from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.samplers.dynamics import Phase
 from rmhmc_fenics.samplers.geometry import Geometry, solve
@@ -25,10 +25,10 @@ class GeneralisedLeapfrog:
     def site(self, coordinates: PETSc.Vec) -> Geometry:
         return Geometry.at(self._layout, self._target.at(coordinates))
 
-    def launch(self, site: Geometry, noise: Noise) -> Phase[Geometry, np.ndarray]:
+    def launch(self, site: Geometry, stream: RandomStream) -> Phase[Geometry, np.ndarray]:
         values, vectors = np.linalg.eigh(site.metric)
         root = vectors * np.sqrt(values) @ vectors.T
-        return _phase(site, root @ noise.normal(self._layout.size))
+        return _phase(site, root @ stream.normal(self._layout.size))
 
     def step(self, phase: Phase[Geometry, np.ndarray], size: float) -> Phase[Geometry, np.ndarray]:
         start = phase.site

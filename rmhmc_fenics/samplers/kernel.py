@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from rmhmc_fenics.core.errors import Failure, StepError
-from rmhmc_fenics.core.noise import Noise
+from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.samplers.dynamics import Dynamics, Phase, Site
 
 # How far the energy may range along a trajectory before that is retried, or given up.
@@ -58,7 +58,11 @@ def chance_of(start: Phase, end: Phase | None) -> float:
 
 
 def transition(
-    dynamics: Dynamics, site: Site, noise: Noise, stride: Stride, survey: Survey | None = None
+    dynamics: Dynamics,
+    site: Site,
+    stream: RandomStream,
+    stride: Stride,
+    survey: Survey | None = None,
 ) -> Transition:
     """One transition. A trajectory that fails is a rejection, or is retried with finer steps.
 
@@ -66,7 +70,7 @@ def transition(
     keeps detailed balance because a retry counts only if the way back would have needed it too
     (delayed rejection: Green and Mira 2001).
     """
-    start, threshold = dynamics.launch(site, noise), noise.uniform()
+    start, threshold = dynamics.launch(site, stream), stream.uniform()
     tries = [_follow(dynamics, start, stride, 0, survey=survey)]
     while tries[-1].end is None and len(tries) <= stride.retries:
         tries.append(_follow(dynamics, start, stride, len(tries)))

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import combine
-from rmhmc_fenics.core.noise import Noise
+from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.posterior.spectrum import exact_fisher
@@ -35,8 +35,8 @@ class Langevin:
         drift.scale(-0.5)
         return Drift(point, metric, drift)
 
-    def launch(self, site: Drift, noise: Noise) -> Phase[Drift, PETSc.Vec]:
-        return _phase(site, self._layout.vector(noise.block(self._layout)[0]))
+    def launch(self, site: Drift, stream: RandomStream) -> Phase[Drift, PETSc.Vec]:
+        return _phase(site, self._layout.vector(stream.block(self._layout)[0]))
 
     def step(self, phase: Phase[Drift, PETSc.Vec], size: float) -> Phase[Drift, PETSc.Vec]:
         start = phase.site

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import as_block, combine
-from rmhmc_fenics.core.noise import Noise
+from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Gaussian
 from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.samplers.dynamics import Phase, Site
@@ -40,8 +40,8 @@ class Leapfrog:
         gradient = point.gradient()
         return Slope(point, coordinates, gradient.array_r, self._metric.times(-1.0, gradient))
 
-    def launch(self, site: Slope, noise: Noise) -> Phase[Slope, PETSc.Vec]:
-        return self._phase(site, self._metric.draw(-1.0, noise))
+    def launch(self, site: Slope, stream: RandomStream) -> Phase[Slope, PETSc.Vec]:
+        return self._phase(site, self._metric.draw(-1.0, stream))
 
     def step(self, phase: Phase[Slope, PETSc.Vec], size: float) -> Phase[Slope, PETSc.Vec]:
         velocity = combine(1.0, phase.momentum, -size / 2, phase.site.kick)

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.layout import Block, Layout, as_block, combine
-from rmhmc_fenics.core.noise import Noise
+from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.dynamics import Phase, Site
 from rmhmc_fenics.samplers.geometry import solve
@@ -95,10 +95,10 @@ class LiftedLeapfrog:
             point, Lifted(point.position, eta), normals, log_volume, Lifted(kick, 0 * eta)
         )
 
-    def launch(self, site: Foothold, noise: Noise) -> Phase[Foothold, Lifted]:
-        z = self._layout.vector(noise.block(self._layout)[0])
+    def launch(self, site: Foothold, stream: RandomStream) -> Phase[Foothold, Lifted]:
+        z = self._layout.vector(stream.block(self._layout)[0])
         # Drawn per reading, so that the signs of the combinations do not matter.
-        eta = self._readings @ noise.normal(self._readings.shape[1])
+        eta = self._readings @ stream.normal(self._readings.shape[1])
         return _phase(site, Lifted(z, eta))
 
     def step(self, phase: Phase[Foothold, Lifted], size: float) -> Phase[Foothold, Lifted]:

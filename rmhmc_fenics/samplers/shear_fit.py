@@ -11,8 +11,8 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.core.noise import Noise, Purpose
 from rmhmc_fenics.core.parallel import free_dropped, on_root
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.posterior.spectrum import Spectrum
 from rmhmc_fenics.samplers.shear import Shear
@@ -46,7 +46,7 @@ def fitted_shear(target: Target, point: Point, spectrum: Spectrum) -> Shear:
 class _Fit:
     def __init__(self, target: Target, point: Point, spectrum: Spectrum, count: int) -> None:
         self._target, self._layout, self._centre = target, target.layout, point.position
-        self._metric, self._noise = spectrum.metric, Noise(0, Purpose.SHEAR)
+        self._metric, self._stream = spectrum.metric, RandomStream(0, Purpose.SHEAR)
         self._values, self._moved = self._metric.values[:count], self._metric.vectors[:count]
         # Scaled so that a change of 1 in a combination shifts the sheet by one deviation.
         self._weights = spectrum.readings[:count] * np.sqrt(1 - 1 / (1 + self._values))[:, None]
@@ -66,7 +66,7 @@ class _Fit:
         shear = Shear(self._layout, self._centre, self._metric.power(0.5, basis), shifts)
 
         # A parabola that leaves the sheet within the posterior's bulk would hold the chain back.
-        draws, far = self._noise.block(self._layout, _DRAWS), self._far_point(basis, tensor)
+        draws, far = self._stream.block(self._layout, _DRAWS), self._far_point(basis, tensor)
         squares = [self._square(self._turn(shear, draw)) for draw in (*draws, far, -far)]
         left, *far_out = np.sqrt([np.mean(squares[:_DRAWS]), *squares[_DRAWS:]])
         fits = all(np.less([left, *far_out], _LARGEST_BEND_LEFT))
@@ -77,7 +77,7 @@ class _Fit:
 
         Unlike an eigenvector, the power method's result is the same in any basis.
         """
-        (along,) = self._layout.inner(self._noise.block(self._layout), basis)
+        (along,) = self._layout.inner(self._stream.block(self._layout), basis)
         for _ in range(_POWER_STEPS):
             along = np.tensordot(tensor @ along, tensor)
             along /= np.linalg.norm(along) or 1.0
@@ -87,7 +87,7 @@ class _Fit:
         """The other directions towards which the normals turn, if worth following, and the bend."""
         count, squares = len(self._moved), []
         turns = np.empty((_DRAWS * count, self._layout.local_size))
-        for index, draw in enumerate(self._noise.block(self._layout, _DRAWS)):
+        for index, draw in enumerate(self._stream.block(self._layout, _DRAWS)):
             turn = self._turn(none, draw)
             squares.append(self._square(turn))
             bend = math.sqrt(np.mean(squares))

@@ -8,8 +8,8 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import as_block, combine
-from rmhmc_fenics.core.noise import Noise
 from rmhmc_fenics.core.parallel import on_root
+from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.posterior.protocol import Point, Target
@@ -50,7 +50,7 @@ class Walker:
         """Where the chain is."""
         return self._site.point
 
-    def start(self, noise: Noise) -> None:
+    def start(self, stream: RandomStream) -> None:
         """Go to the MAP point, as the paper does, or if tuning to a draw of the Laplace Gaussian.
 
         A draw that the nonlinearity makes absurd is pulled towards the MAP point.
@@ -58,7 +58,7 @@ class Walker:
         centre, metric = self._gaussian.centre, self._gaussian.metric
         self._site = self._dynamics.site(centre)
         if self._plan.starts_from_draw:
-            offset = metric.draw(-1.0, noise)
+            offset = metric.draw(-1.0, stream)
             for share in 0.5 ** np.arange(20):
                 try:
                     trial = self._dynamics.site(combine(1.0, centre, share, offset))
@@ -69,11 +69,11 @@ class Walker:
                     self._site = trial
                     return
 
-    def advance(self, iteration: int, noise: Noise) -> Transition:
+    def advance(self, iteration: int, stream: RandomStream) -> Transition:
         """Make the transition with this number, counting from the start of warm-up."""
         plan = self._plan
         window = sum(iteration >= end for end in self._ends)
-        stride = self._stride(noise)
+        stride = self._stride(stream)
         reach = self._steps_for(stride.size, length_tuner.REACH * self._length)
 
         surveyed: list[tuple[float, np.ndarray]] = []
@@ -83,7 +83,7 @@ class Walker:
 
         surveys = plan.steps is None and 1 < window < len(self._ends) - 1
         survey = (reach, note) if surveys else None
-        result = transition(self._dynamics, self._site, noise, stride, survey)
+        result = transition(self._dynamics, self._site, stream, stride, survey)
         if surveys:
             self._note_survey(surveyed, stride.size)
         self._site = result.site
@@ -120,15 +120,15 @@ class Walker:
             self._use(Gaussian(layout.vector(state.spread["centre"][0]), metric))
         self._site = self._dynamics.site(layout.vector(state.spread["position"][0]))
 
-    def _stride(self, noise: Noise) -> Stride:
+    def _stride(self, stream: RandomStream) -> Stride:
         plan, length = self._plan, self._length
         step = plan.step_size or self._tuner.step
         if plan.steps is None:
-            length *= noise.uniform(1 - length_tuner.JITTER, 1 + length_tuner.JITTER)
+            length *= stream.uniform(1 - length_tuner.JITTER, 1 + length_tuner.JITTER)
         if plan.step_size is None and plan.steps != 1:
             # Among one or two steps, jitter would only make some draws take one too few or many.
             jitter = _STEP_JITTER * (1.0 if plan.steps else max(1 - 2 * step / self._length, 0.0))
-            step *= noise.uniform(1 - jitter, 1 + jitter)
+            step *= stream.uniform(1 - jitter, 1 + jitter)
         steps = plan.steps or self._steps_for(step, length)
         if plan.step_size is None and plan.steps is None and steps < MOST_STEPS:
             step = length / steps  # with few steps, rounding would miss the length by far

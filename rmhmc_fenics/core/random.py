@@ -22,7 +22,7 @@ class Purpose(IntEnum):
     SHEAR = 7
 
 
-class Noise:
+class RandomStream:
     """One stream, of which every rank holds a copy and makes the same calls.
 
     A chain makes a new one from its number and the iteration's, so there is no state to store.
