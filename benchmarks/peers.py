@@ -77,7 +77,7 @@ def report(label: str, over: np.ndarray, under: np.ndarray, unit: str = "ms") ->
 
 def baseline(posterior: rf.Posterior, is_rod: bool):
     V, Q, observations = posterior.pde.state_space, posterior.prior.space, posterior.observations
-    x, bcs = ufl.SpatialCoordinate(V.mesh)[0], posterior.pde._bcs
+    x, bcs = ufl.SpatialCoordinate(V.mesh)[0], posterior.pde.workspace.dirichlet.bcs
 
     def bilinear(w, u, v):
         flux = subsurface.residual(w, u, v)
@@ -86,7 +86,7 @@ def baseline(posterior: rf.Posterior, is_rod: bool):
     def load(v):
         return (1 - x) * v * ufl.ds if is_rod else fem.Constant(V.mesh, 0.0) * v * ufl.ds
 
-    data = observations._matrix(V), observations.values, observations.noise_std
+    data = observations.matrix(V), observations.values, observations.noise_std
     evaluate = bare_gradient(V, Q, bilinear, load, bcs, *data)
     ours = posterior.linearize(fem.Function(Q)).gradient().array
     np.testing.assert_allclose(evaluate(), ours, atol=1e-7 * np.abs(ours).max())

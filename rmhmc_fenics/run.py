@@ -1,18 +1,20 @@
 """The draws of a run, and what users make of them."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.fem.locate import as_points
-from rmhmc_fenics.reports import costs, fields
+from rmhmc_fenics.model.unknowns import chosen, titled
+from rmhmc_fenics.reports import costs
+from rmhmc_fenics.reports.fields import FieldDraws, checked_level
 from rmhmc_fenics.reports.paraview import write_fields
 from rmhmc_fenics.reports.summary import Summary, summarise
-from rmhmc_fenics.runs.record import MAP, Record
-from rmhmc_fenics.runs.recorder import FIELD, PROBES
+from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.variables import ScalarVariables
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -21,114 +23,154 @@ if TYPE_CHECKING:
 class Run:
     """What `sample` and `load` return. Arrays are by chain and draw, the same on every rank.
 
-    Methods that involve the field are collective over the mesh's ranks. Of an unfinished run whose
-    chains differ in length, the longest chains are cut to one length.
+    `name` says which unknown is meant; a sole field needs none. Statistics are Functions for a
+    field and numbers for a scalar. Methods that involve a field are collective over the mesh's
+    ranks. Of an unfinished run whose chains differ in length, the longest are cut to one length.
     """
 
     def __init__(self, record: Record) -> None:
-        self._record = record
+        self.record = record
 
     def __repr__(self) -> str:
-        name = self._record.about["sampler"]["name"]
+        name = self.record.about["sampler"]["name"]
         return f"<Run of {name}: {self.chains} chain(s) of {self.draws} draws>"
 
     @property
     def space(self) -> fem.FunctionSpace:
-        """The parameter's space."""
-        return self._record.order.space
+        """The space of a sole field."""
+        return self._field(None).order.space
+
+    @property
+    def spaces(self) -> dict[str, fem.FunctionSpace]:
+        """The space of each field."""
+        return {name: order.space for name, order in self.record.fields.orders.items()}
 
     @property
     def chains(self) -> int:
         """The number of chains."""
-        return len(self._record.chains)
+        return len(self.record.chains)
 
     @property
     def draws(self) -> int:
         """The number of draws in each."""
-        return self._record.draws
+        return self.record.draws
 
     @property
     def complete(self) -> bool:
         """Whether every chain has all the draws that were asked for."""
-        return min(self._record.completed) >= self._record.about["settings"]["draws"]
+        return min(self.record.completed) >= self.record.about["settings"]["draws"]
 
     @property
     def acceptance_rate(self) -> float:
         """The share of proposals that were accepted after warm-up."""
-        return costs.acceptance_rate(self._record)
+        return costs.acceptance_rate(self.record)
 
     @property
     def failures(self) -> dict[str, int]:
         """The proposals after warm-up that failed and so were rejected, by kind."""
-        return costs.failures(self._record)
+        return costs.failures(self.record)
 
     @property
     def pde_solves(self) -> dict[str, int]:
         """Of "setup", "warmup" and "sampling", summed over the chains."""
-        return costs.pde_solves(self._record)
+        return costs.pde_solves(self.record)
 
     @property
     def seconds(self) -> dict[str, float]:
         """Of "setup", "warmup" and "sampling", summed over the chains."""
-        return costs.seconds(self._record)
+        return costs.seconds(self.record)
 
     @property
     def quantities(self) -> dict[str, np.ndarray]:
-        """The draws of each quantity of interest, and of a `RegionPrior`'s "coefficients"."""
-        names = [name for name in self._record.variables.names if name.startswith("posterior/")]
-        kept = [name for name in names if name not in (FIELD, PROBES)]
-        return {name.split("/")[1]: self._record.read(name) for name in kept}
+        """The draws of each scalar, an inferred "noise_std", each quantity of interest, and a
+        `RegionPrior`'s "coefficients" (for a named field, such as "log_k_coefficients")."""
+        probes = [own.probes for own in self.record.fields.variables.values()]
+        names = [n for n in self.record.small_variables if n.startswith("posterior/")]
+        return {name.split("/")[1]: self.record.read(name) for name in names if name not in probes}
 
-    def at(self, points: ArrayLike, *, tolerance: float | None = None) -> np.ndarray:
-        """u at points, with shape (chains, draws, points). `tolerance` is as for observations."""
-        return fields.at(self._record, as_points(points), tolerance)
+    def at(
+        self, points: ArrayLike, *, name: str | None = None, tolerance: float | None = None
+    ) -> np.ndarray:
+        """A field at points, as (chains, draws, points). `tolerance` is as for observations."""
+        return self._field(name).at(as_points(points), tolerance)
 
-    def field(self, chain: int, draw: int) -> fem.Function:
-        """One draw of u, counted as in the arrays."""
-        return self._record.order.function(fields.one_draw(self._record, chain, draw), "u")
+    def field(self, chain: int, draw: int, *, name: str | None = None) -> Any:
+        """One draw, counted as in the arrays."""
+        if (name := self._chosen(name)) in self.record.scalars:
+            self.record.require_draw(chain, draw)
+            return self._scalar(name)[chain, draw]
+        return self._field(name).order.function(self._field(name).one(chain, draw), name)
 
-    def mean(self) -> fem.Function:
+    def mean(self, *, name: str | None = None) -> Any:
         """The posterior mean."""
-        return self._record.order.function(fields.moments(self._record).mean, "mean")
+        if (name := self._chosen(name)) in self.record.scalars:
+            return self._scalar(name).mean(axis=(0, 1))
+        return self._function(name, self._field(name).moments().mean, "mean")
 
-    def std(self) -> fem.Function:
-        """The posterior standard deviation at each degree of freedom."""
-        return self._record.order.function(fields.moments(self._record).std(), "std")
+    def std(self, *, name: str | None = None) -> Any:
+        """The posterior standard deviation, of a field at each degree of freedom."""
+        if (name := self._chosen(name)) in self.record.scalars:
+            return self._scalar(name).std(axis=(0, 1), ddof=1)
+        return self._function(name, self._field(name).moments().std(), "std")
 
-    def quantile(self, q: float) -> fem.Function:
-        """The posterior quantile at each degree of freedom, for q from 0 to 1."""
-        (values,) = fields.quantiles(self._record, [q])
-        return self._record.order.function(values, f"quantile_{q:g}")
+    def quantile(self, q: float, *, name: str | None = None) -> Any:
+        """The posterior quantile for q from 0 to 1, of a field at each degree of freedom."""
+        if (name := self._chosen(name)) in self.record.scalars:
+            return np.quantile(self._scalar(name), checked_level(q), axis=(0, 1))
+        return self._function(name, self._field(name).quantiles([q])[0], f"quantile_{q:g}")
 
-    def map(self) -> fem.Function:
-        """The MAP point that the sampler found."""
-        if MAP not in self._record.constants:
-            raise ValueError("This run has no MAP point: its sampler needs none, or was stopped")
-        return self._record.order.function(self._record.constants[MAP], "map")
+    def map(self, *, name: str | None = None) -> Any:
+        """The MAP point that the sampler found, as `find_map` gives it."""
+        if (name := self._chosen(name)) in self.record.scalars:
+            self.record.map()  # refuses a run that has none
+            return np.array(self.record.about["map"][name])[()]
+        return self._function(name, self._field(name).map(), "map")
 
     def summary(self) -> Summary:
         """Convergence diagnostics, failures, cost and warnings. Print it. Not collective."""
-        return summarise(self._record)
+        return summarise(self.record)
 
     def to_arviz(self, *, field: bool = False) -> "DataTree":
         """The run as ArviZ expects it, on every rank.
 
         Args:
-            field: Add all of u to the probes. That is more than ArviZ's plots can show at once.
-                Its order is not DOLFINx's: "constant_data" has the coordinates.
+            field: Add the whole fields to the probes. That is more than ArviZ's plots can show at
+                once. Their order is not DOLFINx's: "constant_data" has the coordinates.
         """
         from rmhmc_fenics.reports.arviz_export import to_tree
 
-        return to_tree(self._record, field)
+        return to_tree(self.record, field)
 
     def plot_report(self, path: str | os.PathLike) -> None:
-        """Draw one page: mean, deviation, traces, autocorrelation, spectrum and residuals."""
+        """Draw one page: the fields, the scalars, the fit to the readings, and the mixing."""
         from rmhmc_fenics.reports.page import draw_page
 
-        draw_page(self._record, path)
+        draw_page(self.record, path)
 
     def write_fields(
-        self, path: str | os.PathLike, *extra: fem.Function, quantiles: ArrayLike = (0.025, 0.975)
+        self,
+        path: str | os.PathLike,
+        *extra: fem.Function,
+        name: str | None = None,
+        quantiles: ArrayLike = (0.025, 0.975),
     ) -> None:
-        """Write the MAP point, mean, deviation, quantiles and `extra` (in `space`) to a .pvd."""
-        write_fields(self._record, path, extra, np.ravel(quantiles).tolist())
+        """Write a field's MAP point, mean, deviation and quantiles, and `extra`, to a .pvd."""
+        write_fields(self.record, self._field_name(name), path, extra, np.ravel(quantiles).tolist())
+
+    def _chosen(self, name: str | None) -> str:
+        return chosen(name, list(self.record.fields.orders), self.record.scalars)
+
+    def _field_name(self, name: str | None) -> str:
+        if (name := self._chosen(name)) in self.record.scalars:
+            raise ValueError(f"{name} is a scalar, not a field: read run.quantities[{name!r}]")
+        return name
+
+    def _field(self, name: str | None) -> FieldDraws:
+        return FieldDraws(self.record, self._field_name(name))
+
+    def _scalar(self, name: str) -> np.ndarray:
+        self.record.require_draws()
+        return self.record.read(ScalarVariables.of(name).draws)
+
+    def _function(self, name: str, values: np.ndarray, label: str) -> fem.Function:
+        return self.record.fields.orders[name].function(values, titled(name, label))

@@ -29,10 +29,10 @@ from rmhmc_fenics.runs.loop import Job
 from rmhmc_fenics.runs.memory_store import MemoryStore
 from rmhmc_fenics.runs.quantities import Quantities, Quantity
 from rmhmc_fenics.runs.record import Store
-from rmhmc_fenics.runs.recorder import FIELD, Recorder, Row, Tally
+from rmhmc_fenics.runs.recorder import Recorder, Row, Tally
 from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.runs.signals import catching
-from rmhmc_fenics.samplers.base import Sampler
+from rmhmc_fenics.samplers.base import Sampler, describe
 from rmhmc_fenics.samplers.dynamics import Site
 from rmhmc_fenics.samplers.kernel import Transition
 from rmhmc_fenics.samplers.self_tuning import SplitHMC
@@ -71,30 +71,32 @@ def sample(
             share the chains. Every rank gets the whole run.
         path: A folder to stream the run to. The same call resumes it; more `draws` extend it.
         thin: Transitions per kept draw.
-        keep_field: If False, the field's draws are dropped but for their mean and deviation.
-        probes: Points at which u is recorded and summarised. By default 32 of its nodes.
+        keep_field: If False, the fields' draws are dropped but for their mean and deviation.
+        probes: Points at which each field is recorded and summarised. By default 32 of its nodes.
         quantities: Names and functions of (w, u) that return a UFL functional, a number or a 1D
-            array, recorded at each draw. With several PDEs, w is the list of their states.
+            array, recorded at each draw. u is as the residual gets it.
+            With several PDEs, w is the list of their states.
         checkpoint_seconds: The longest time between checkpoints.
         progress: Whether rank 0 shows it.
         warn: Whether rank 0 issues the summary's warnings at the end.
     """
     began = time.perf_counter()
     require_posterior(posterior)
-    target, solves_before = posterior._target(repeatable=path is not None), posterior.pde_solves
+    target, solves_before = posterior.target(repeatable=path is not None), posterior.pde_solves
     crew = Crew(target.layout.comm, comm)
     with together(crew.everyone):
         sampler = _checked_sampler(sampler, target.layout.size)
-        warmup = sampler._plan().warmup if warmup is None else warmup
+        warmup = sampler.plan().warmup if warmup is None else warmup
         settings = Settings(draws, warmup, chains, seed, thin, bool(keep_field))
         checks.positive("checkpoint_seconds", checkpoint_seconds, or_zero=True)
         wanted = Quantities(target.model, quantities)
     about: dict[str, Any] = {
-        "sampler": {"name": type(sampler).__name__, **sampler._settings()},
+        "sampler": describe(sampler),
         "settings": asdict(settings) | {"own_probes": probes is not None},
     }
     same_everywhere(crew.everyone, "The arguments of sample()", (about, path is None))
     recorder = Recorder(target, probes, wanted, settings.seed)
+    about |= recorder.facts
     origin = target.anchor_at_prior_mean()
     row = _example_row(recorder, origin, settings)
     if crew.count > 1 or path is not None:
@@ -132,20 +134,22 @@ def load(
     path: str | os.PathLike,
     comm: MPI.Intracomm | None = None,
     *,
-    space: fem.FunctionSpace | None = None,
+    space: fem.FunctionSpace | Mapping[str, Any] | None = None,
 ) -> Run:
     """Open a stored run, also one that is unfinished or being written. Collective.
 
     Args:
         path: As given to `sample`.
         comm: The ranks over which the run's mesh is rebuilt. By default all.
-        space: Your own parameter space, for the results to be Functions in it.
+        space: Your own `parameter_space`, for the results to be Functions in it.
     """
     from rmhmc_fenics.runs.disk.reader import open_record
 
-    if space is not None:
-        require_space("space", space)
-        comm = space.mesh.comm
+    given = space.values() if isinstance(space, Mapping) else [] if space is None else [space]
+    for one in given:
+        if one is not float:
+            require_space("space", one)
+            comm = one.mesh.comm
     return Run(open_record(Path(path), comm or MPI.COMM_WORLD, space))
 
 
@@ -167,14 +171,15 @@ def _checked_sampler(sampler: Sampler | None, size: int) -> Sampler:
     sampler = SplitHMC() if sampler is None else sampler
     if not isinstance(sampler, Sampler):
         raise TypeError(f"sampler must be one such as SplitHMC(), with brackets, got {sampler!r}")
-    sampler._check_size(size)
+    sampler.plan().check_size(size)
     return sampler
 
 
 def _example_row(recorder: Recorder, point: WhitenedPoint, settings: Settings) -> Row:
     """Gives the variables' shapes, and finds a faulty quantity before any time is spent."""
     row = recorder.stacked([recorder.row(Transition(Site(point)), Tally())], 0, 0)
-    return {name: value[0] for name, value in row.items() if settings.keep_field or name != FIELD}
+    dropped = () if settings.keep_field else recorder.fields.distributed
+    return {name: value[0] for name, value in row.items() if name not in dropped}
 
 
 def _require_same_problem(crew: Crew, mine: dict[str, Any]) -> None:

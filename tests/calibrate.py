@@ -22,7 +22,7 @@ def ranks(sampler, replications, thin, assumed_noise_std=NOISE_STD):
             pde, rf.PointObservations(SENSORS, values, assumed_noise_std), prior
         )
         run = sample(posterior, sampler, DRAWS, 25, seed=seed, thin=thin)
-        draws = np.column_stack([run.at(NODES)[0], run._record.read("sample_stats/misfit")[0]])
+        draws = np.column_stack([run.at(NODES)[0], run.record.read("sample_stats/misfit")[0]])
         rows.append(
             (draws < [*values_at(truth, NODES), posterior.linearize(truth).misfit]).sum(axis=0)
         )

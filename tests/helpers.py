@@ -11,6 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import toy
 from arviz_stats.base import array_stats
 from dolfinx import fem, mesh
 
@@ -66,8 +67,7 @@ def unit_fin(dim, cells, comm=SELF, noise_std=0.02, prior=None, **options):
 
 
 def is_sheared(posterior):
-    target = posterior._target()
-    return len(rf.SplitHMC()._set_up(target, target.anchor_at_prior_mean()).shear.tensor) > 0
+    return len(toy.set_up(rf.SplitHMC(), posterior.target()).shear.tensor) > 0
 
 
 def errors_off(draws, expected, expected_error=0.0):

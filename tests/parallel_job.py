@@ -94,7 +94,7 @@ def groups(comm, folder=None):
 def repeats(comm, folder):
     """A mesh so large that only a stored run gets the solver whose bits repeat."""
     posterior = unit_fin(2, 75, comm)
-    sampler, solver = rf.SplitHMC(step_size=0.5, steps=2), posterior.pde._workspace.operator.solver
+    sampler, solver = rf.SplitHMC(step_size=0.5, steps=2), posterior.pde.workspace.operator.solver
     first, second = (
         sample(posterior, sampler, 5, 0, path=folder / name).at(POINTS) for name in "ab"
     )

@@ -128,10 +128,10 @@ def test_a_point_in_a_cells_bounding_box_but_outside_the_mesh():
     corners = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
     space = fem.functionspace(mesh.create_mesh(V.mesh.comm, [[0, 1, 2]], cell, corners), ("P", 1))
     with pytest.raises(ValueError, match=r"distance of 0\.141"):
-        reading((0.6, 0.6))._matrix(space)
+        reading((0.6, 0.6)).matrix(space)
     for moved in (reading((0.505, 0.505)), reading((0.6, 0.6), tolerance=0.2)):
         np.testing.assert_allclose(
-            np.sort(moved._matrix(space).toarray()), [[0, 0.5, 0.5]], atol=1e-12
+            np.sort(moved.matrix(space).toarray()), [[0, 0.5, 0.5]], atol=1e-12
         )
     with pytest.raises(ValueError, match="outside the mesh"):
-        reading((0.505, 0.505), tolerance=0)._matrix(space)
+        reading((0.505, 0.505), tolerance=0).matrix(space)

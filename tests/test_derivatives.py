@@ -133,7 +133,7 @@ def test_the_state_converges_at_the_elements_rate(degree):
 def test_solves_are_counted_and_share_one_factorisation():
     posterior = unit_fin(2, 4)
     u, direction, *_ = fields(posterior.prior.space)
-    operator, a = posterior.pde._workspace.operator, direction.x.petsc_vec
+    operator, a = posterior.pde.workspace.operator, direction.x.petsc_vec
     factorisations, counts = operator.factorisations, [posterior.pde_solves]
     at = posterior.linearize(u)
     for action in (
@@ -171,7 +171,7 @@ def test_an_overflow_is_an_error_that_leaves_no_trace():
 class TestLogDeterminant:
     @pytest.fixture
     def parts(self):
-        target = unit_fin(1, 5)._target()
+        target = unit_fin(1, 5).target()
         z = np.random.default_rng(0).normal(size=(2, 6))
         dynamics = LiftedLeapfrog(target, np.eye(12))
         return target, z, lambda values: dynamics.site(target.layout.vector(values))

@@ -13,8 +13,9 @@ from scipy import stats
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.model.data import Data
+from rmhmc_fenics.model.noise import Noise
+from rmhmc_fenics.posterior import mode
 from rmhmc_fenics.runs import progress
-from rmhmc_fenics.samplers import base
 
 NODES = np.linspace(0, 1, 17)
 
@@ -80,10 +81,10 @@ def test_arviz_works_on_the_export_unchanged(healthy):
 
 def test_the_log_likelihood_of_correlated_readings_is_conditional():
     matrix, values = np.array([[2.0, 0.8], [0.8, 1.0]]), np.array([0.3, -1.0])
-    data = Data([rf.PointObservations([0, 1], values, noise_covariance=matrix)])
+    data = Data([(values, Noise(2, None, matrix))])
     joint = stats.multivariate_normal.logpdf(values, cov=matrix)
     others = stats.norm.logpdf(values, scale=np.sqrt(matrix.diagonal()))[::-1]
-    np.testing.assert_allclose(data.log_likelihood(np.zeros(2)), joint - others)
+    np.testing.assert_allclose(data.log_likelihood(np.zeros(2), [1.0]), joint - others)
 
 
 def test_fields_are_the_statistics_of_the_draws(healthy):
@@ -143,8 +144,8 @@ def test_data_that_cannot_be_fitted():
 
 
 def test_a_map_search_that_fails(small_rod, monkeypatch):
-    search = base.minimise
-    monkeypatch.setattr(base, "minimise", lambda *args: search(*args, most=1))
+    search = mode.minimise
+    monkeypatch.setattr(mode, "minimise", lambda *args: search(*args[:2], most=1))
     assert "MAP point did not converge" in warned(small_rod, draws=10, warmup=10)[1]
 
 

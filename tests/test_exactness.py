@@ -36,7 +36,7 @@ def worst_error(sampler, target, draws):
 def test_moments_with_tuned_steps(sampler, draws):
     error, moves = worst_error(sampler, toy.banana(), draws)
     assert error < 4
-    assert np.mean([move.chance for move in moves]) > sampler._plan().acceptance - 0.2
+    assert np.mean([move.chance for move in moves]) > sampler.plan().acceptance - 0.2
 
 
 TOO_LONG = rf.SplitHMC(step_size=0.8, steps=2, adapt_metric=False, straighten=False)
@@ -52,11 +52,13 @@ def one_way_retries():
     """How many moves of a retried trajectory the same rule would not make backwards."""
     target, stride, count = toy.banana(4.0), kernel.Stride(0.8, 2, retries=2), 0
     setup = toy.set_up(TOO_LONG, target)
-    dynamics = TOO_LONG._dynamics(target, setup, setup.gaussian)
+    dynamics = TOO_LONG.plan().dynamics(target, setup, setup.gaussian)
     site = dynamics.site(setup.gaussian.centre)
     for seed in range(500):
-        start = dynamics.launch(site, toy.Noise(seed, toy.Purpose.TRANSITION))
-        move = kernel.transition(dynamics, site, toy.Noise(seed, toy.Purpose.TRANSITION), stride)
+        start = dynamics.launch(site, toy.RandomStream(seed, toy.Purpose.TRANSITION))
+        move = kernel.transition(
+            dynamics, site, toy.RandomStream(seed, toy.Purpose.TRANSITION), stride
+        )
         if move.accepted:
             level, end = first_that_works(dynamics, start, stride)
             flipped = Phase(end.site, -1.0 * end.momentum, end.energy)
@@ -115,11 +117,11 @@ def test_a_failed_solve_is_a_counted_rejection(sampler):
 
 def test_nothing_adapts_after_warmup():
     target, sampler = toy.banana(), rf.SplitHMC()
-    walker = toy.Walker(sampler, target, toy.set_up(sampler, target), 100)
-    walker.start(toy.Noise(1, toy.Purpose.START))
+    walker = toy.Walker(sampler.plan(), target, toy.set_up(sampler, target), 100)
+    walker.start(toy.RandomStream(1, toy.Purpose.START))
     states = []
     for iteration in range(150):
-        walker.advance(iteration, toy.Noise(1, toy.Purpose.TRANSITION, iteration))
+        walker.advance(iteration, toy.RandomStream(1, toy.Purpose.TRANSITION, iteration))
         state = walker.snapshot()
         states.append((state.facts, {name: a.tolist() for name, a in state.shared.items()}))
     assert states[98] != states[99] == states[149]

@@ -28,7 +28,7 @@ def launched(name, seed=0):
     target, sampler = toy.random_quadratic(3, 2, seed), HAMILTONIAN[name]
     with toy.always_sheared():
         setup = toy.set_up(sampler, target)
-    dynamics = sampler._dynamics(target, setup, setup.gaussian)
+    dynamics = sampler.plan().dynamics(target, setup, setup.gaussian)
     site = dynamics.site(setup.gaussian.centre + target.layout.vector(np.array([0.2, -0.1, 0.3])))
     return target, dynamics, dynamics.launch(site, RandomStream(seed, Purpose.TRANSITION))
 
@@ -156,7 +156,10 @@ def test_a_long_step_fails_by_kind_or_else_reverses(sampler):
         target = toy.random_quadratic(3, 2, seed // 30, bend=2.0)
         if seed % 30 == 0:
             setup = toy.set_up(sampler, target)
-        dynamics, centre = sampler._dynamics(target, setup, setup.gaussian), setup.gaussian.centre
+        dynamics, centre = (
+            sampler.plan().dynamics(target, setup, setup.gaussian),
+            setup.gaussian.centre,
+        )
         site = dynamics.site(centre)
         start = dynamics.launch(site, RandomStream(seed, Purpose.TRANSITION))
         try:

@@ -87,7 +87,7 @@ class TestLinearProblem:
         for unit in np.eye(13):
             u.x.array[:] = unit
             columns.append(posterior.linearize(u).prediction)
-        reads, root = np.array(columns).T, posterior.prior._factor.apply(np.eye(13))
+        reads, root = np.array(columns).T, posterior.prior.whitening.factor.apply(np.eye(13))
         prior = root.T @ root
         gain = prior @ reads.T @ np.linalg.inv(reads @ prior @ reads.T + noise)
         mean = 0.3 + gain @ (observations.values - 0.3 * reads.sum(axis=1))

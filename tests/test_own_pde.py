@@ -51,8 +51,8 @@ def test_a_switch_on_the_state_is_not_taken_for_linear():
 
 def test_the_warm_start_saves_solves_and_leaves_no_history():
     posterior = KINDS["nonlinear"](SELF)
-    cold, warm = posterior._target(), posterior._target()
-    warm.anchor(rf.find_map(posterior)._position)
+    cold, warm = posterior.target(), posterior.target()
+    warm.anchor(rf.find_map(posterior).centre.position)
     z, far = (cold.layout.vector(row) for row in np.random.default_rng(0).normal(size=(2, 25)))
 
     def evaluated(target):
@@ -94,7 +94,7 @@ def test_points_between_nodes_read_a_cubic_exactly(dim, cell):
         [np.random.default_rng(0).random((20, dim)), np.ones(dim), np.full(dim, 0.5)]
     )
     cubic = function(V, lambda x: x[0] ** 3 + x[0] * x[1] - x[2] ** 2)
-    matrix = rf.PointObservations(points, np.zeros(22), 1.0)._matrix(V)
+    matrix = rf.PointObservations(points, np.zeros(22), 1.0).matrix(V)
     x, y, z = np.pad(points, ((0, 0), (0, 3 - dim))).T
     np.testing.assert_allclose(matrix @ cubic.x.array, x**3 + x * y - z**2, atol=1e-12)
 
@@ -114,7 +114,7 @@ def test_functionals_and_points_of_one_state_with_their_own_noise():
 def test_experiments_add_up_and_share_a_factorisation_where_they_can():
     posterior = KINDS["experiments"](SELF)
     u = posterior.prior.draw(1)
-    operators = [pde._workspace.operator for pde in posterior.pde]
+    operators = [pde.workspace.operator for pde in posterior.pde]
     before = [operator.factorisations for operator in operators]
     together = posterior.linearize(u)
     gradient = together.gradient().array.copy()
@@ -241,7 +241,7 @@ def test_petsc_options_override_the_solver(source):
         other = unit_fin(2, 12, petsc_options={"pc_type": "gamg"} if source == "argument" else None)
     finally:
         del database["pc_type"]
-    ksp = other.pde._workspace.operator.solver.ksp
+    ksp = other.pde.workspace.operator.solver.ksp
     assert (ksp.getType(), ksp.pc.getType()) == ("cg", "gamg")
     gradients = [p.linearize(p.prior.draw(1)).gradient().array for p in (direct, other)]
     np.testing.assert_allclose(*gradients, atol=1e-8 * np.abs(gradients[0]).max())

@@ -15,7 +15,7 @@ TENSOR = np.array([[0.125, 0.075], [0.075, 0.125]])
 
 
 def factor(prior):
-    return prior._factor.apply(prior._latent.identity()).T
+    return prior.whitening.factor.apply(prior.whitening.latent.identity()).T
 
 
 def covariance(prior):
@@ -61,15 +61,15 @@ def test_both_methods_give_the_matrix_function(dim, cells, degree, s, operator):
 
 def test_the_sparse_factors_transpose():
     prior = rf.GaussianPrior(unit_space(2, 6), 2, 2.6, method="sparse")
-    transpose = prior._factor.apply_transpose(np.eye(49))
+    transpose = prior.whitening.factor.apply_transpose(np.eye(49))
     np.testing.assert_allclose(transpose, factor(prior), atol=1e-12)
 
 
 def test_a_long_rods_factor_is_compressed_and_still_the_same_matrix(rod):
-    assert rod.prior._factor.size < 1025**2 / 2
+    assert rod.prior.whitening.factor.size < 1025**2 / 2
     sparse = rf.GaussianPrior(rod.prior.space, 10, 0.6, method="sparse")
     np.testing.assert_allclose(rod.prior.draw(1).x.array, sparse.draw(1).x.array, atol=1e-7)
-    transpose = rod.prior._factor.apply_transpose(np.eye(1025))
+    transpose = rod.prior.whitening.factor.apply_transpose(np.eye(1025))
     np.testing.assert_allclose(transpose, factor(rod.prior), atol=1e-14)
 
 
@@ -106,7 +106,7 @@ def test_truncation_keeps_the_leading_terms(cells):
     x, k = space.tabulate_dof_coordinates()[:, :1], np.arange(5)
     series = np.where(k, 2, 1) * np.cos(k * np.pi * x) ** 2 * (1 + (k * np.pi) ** 2) ** -0.6
     prior = rf.GaussianPrior(space, 1, 0.6, modes=5)
-    assert prior._latent.size == 5
+    assert prior.whitening.latent.size == 5
     np.testing.assert_allclose(
         prior.std().x.array ** 2, series.sum(axis=1), rtol=10 / cells**2 + 1e-6
     )
@@ -114,7 +114,7 @@ def test_truncation_keeps_the_leading_terms(cells):
 
 def test_truncation_does_not_split_a_repeated_eigenvalue():
     square = unit_space(2, 6, cell_type=mesh.CellType.quadrilateral)
-    assert rf.GaussianPrior(square, 1, 2, modes=2)._latent.size == 3
+    assert rf.GaussianPrior(square, 1, 2, modes=2).whitening.latent.size == 3
 
 
 @pytest.mark.parametrize(("dim", "cells", "nu"), [(1, 400, 0.8), (1, 400, 4.0), (2, 64, None)])
@@ -128,7 +128,7 @@ def test_matern_has_the_deviation_and_the_correlation_asked_for(dim, cells, nu):
 
     nodes = space.tabulate_dof_coordinates()[:, :dim]
     units = np.array([np.isclose(nodes, point).all(axis=1) for point in (centre, apart)], float)
-    rows = prior._factor.apply_transpose(units)
+    rows = prior.whitening.factor.apply_transpose(units)
     nu = nu or 2 - dim / 2
     matern = (
         2 ** (1 - nu) / special.gamma(nu) * (8 * nu) ** (nu / 2) * special.kv(nu, (8 * nu) ** 0.5)

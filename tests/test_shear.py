@@ -82,7 +82,7 @@ def test_the_moments_are_right_only_if_it_is_triangular(monkeypatch):
 
 @pytest.mark.parametrize("name", ["fin", *KINDS])
 def test_second_derivatives_are_the_slopes_of_the_gradients(name):
-    target = (unit_fin(2, 4) if name == "fin" else KINDS[name](SELF))._target()
+    target = (unit_fin(2, 4) if name == "fin" else KINDS[name](SELF)).target()
     point, rng = target.anchor_at_prior_mean(), np.random.default_rng(0)
     weights = rng.normal(size=(2, len(point.residual)))
     directions = rng.normal(size=(3, target.layout.size))

@@ -17,10 +17,10 @@ from killing import assert_same_bits
 from pde_kinds import KINDS
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.posterior import mode
 from rmhmc_fenics.reports import fields
 from rmhmc_fenics.runs import record
 from rmhmc_fenics.runs.chain import Chain
-from rmhmc_fenics.samplers import base
 
 POINTS = [[0.0, 0.0], [0.5, 0.25], [1.0, 1.0]]
 CALL = {"draws": 20, "warmup": 20, "chains": 2, "seed": 3}
@@ -82,7 +82,7 @@ def test_resuming_and_extending_change_no_bit(problem, sampler, tmp_path, monkey
         interrupt_after(monkeypatch, transitions)
         assert not sample(problem(), draws=6, path=tmp_path / "parts", **call).complete
         monkeypatch.undo()
-    monkeypatch.setattr(base, "minimise", None)  # the MAP point is not sought again
+    monkeypatch.setattr(mode, "minimise", None)  # the MAP point is not sought again
     assert sample(problem(), draws=6, path=tmp_path / "parts", **call).complete
     parts = sample(problem(), draws=12, path=tmp_path / "parts", **call)
     assert_same_bits(tmp_path / "whole", tmp_path / "parts")
@@ -108,7 +108,7 @@ def test_xarray_opens_it_and_it_says_what_it_is(stored):
     assert tree["posterior"]["u"].sizes == {"chain": 2, "draw": 20, "dof": 25}
     x = tree["constant_data"]["coordinates"].values.T
     np.testing.assert_allclose(tree["posterior"]["u"], rf.load(stored).at(x), atol=1e-14)
-    assert (tree.attrs["format_version"], tree.attrs["settings"]["seed"]) == (1, 3)
+    assert (tree.attrs["format_version"], tree.attrs["settings"]["seed"]) == (2, 3)
     assert {"dolfinx", "rmhmc_fenics"} <= tree.attrs["versions"].keys()
 
 
@@ -204,7 +204,7 @@ def test_what_is_no_run_or_a_newer_one_is_refused_and_untouched(fin, stored, tmp
     thesis.parent.mkdir()
     thesis.write_text("years of work")
     about = json.loads((stored / ".zattrs").read_text())
-    (stored / ".zattrs").write_text(json.dumps(about | {"format_version": 2}))
+    (stored / ".zattrs").write_text(json.dumps(about | {"format_version": 99}))
     before = contents(tmp_path)
     for path, reason in ((thesis, "no run"), (thesis.parent, "no run"), (stored, "newer format")):
         with pytest.raises(rf.StorageError, match=reason):

@@ -10,7 +10,9 @@ import numpy as np
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.samplers import shear_fit
+from rmhmc_fenics.model.data import Data
+from rmhmc_fenics.model.noise import Noise
+from rmhmc_fenics.samplers import setup, shear_fit
 from rmhmc_fenics.samplers.walker import Walker
 
 
@@ -22,6 +24,11 @@ class Quadratic:
         count, size = self.linear.shape
         self.quadratic = np.zeros((count, size, size)) if quadratic is None else np.array(quadratic)
         self.layout, self.wall = Layout.even(MPI.COMM_SELF, size), wall
+        self.data = Data([(np.zeros(count), Noise(count, 1.0))])
+        self.levels = self.data.median
+
+    def given(self, levels, solved=None):
+        return self
 
     def at(self, position):
         if position.array_r[0] > self.wall:
@@ -37,6 +44,7 @@ class Point:
         self.target, self.position, z = target, position, position.array_r.copy()
         self.jacobian = target.linear + target.quadratic @ z
         self.residual = target.offset + (target.linear + self.jacobian) @ z / 2
+        self.prediction, self.levels = self.residual, target.levels
         self.potential = float(z @ z + self.residual @ self.residual) / 2
 
     def gradient(self):
@@ -110,12 +118,13 @@ def always_sheared():
 
 
 def set_up(sampler, target):
-    return sampler._set_up(target, target.at(target.layout.vector()))
+    plan = sampler.plan()
+    return setup.set_up(target, target.at(target.layout.vector()), plan.recipe, plan.straightens)
 
 
 def walk(sampler, target, draws, warmup=200, seed=1):
     """Draws with shape (1, draws, size), and the transitions that made them."""
-    walker = Walker(sampler, target, set_up(sampler, target), warmup)
+    walker = Walker(sampler.plan(), target, set_up(sampler, target), warmup)
     walker.start(RandomStream(seed, Purpose.START))
     with np.errstate(all="ignore"):
         moves = [

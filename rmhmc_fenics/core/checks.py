@@ -1,5 +1,6 @@
 """Checks of arguments, with messages that name them."""
 
+import difflib
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -33,6 +34,24 @@ def one_of(name: str, value: str, choices: Collection[str]) -> str:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return value
+
+
+def same_names(name: str, given: Collection[str], expected: Collection[str]) -> None:
+    """Refuse a dict whose keys are not the unknowns' names."""
+    missing = [key for key in expected if key not in given]
+    for key in given:
+        if key not in expected:
+            raise ValueError(f"{name} has an entry {key!r}, which {no_such(key, expected)}")
+    if missing:
+        raise ValueError(f"{name} lacks an entry for the unknown {', '.join(map(repr, missing))}")
+
+
+def no_such(key: object, names: Collection[str]) -> str:
+    """The end of a sentence about a name that is none of the unknowns'."""
+    lowered = {name.lower(): name for name in names}
+    close = difflib.get_close_matches(str(key).lower(), lowered, 1, cutoff=0.5)
+    guess = f" Did you mean {lowered[close[0]]!r}?" if close else ""
+    return f"is not one of the unknowns ({', '.join(names)}).{guess}"
 
 
 def finite_array(name: str, values: ArrayLike) -> np.ndarray:

@@ -1,5 +1,7 @@
 """How vectors are split over ranks, and the dense algebra on blocks of them."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
@@ -74,20 +76,64 @@ class Layout:
         return left, values, right[:, first : first + len(triangle)] @ orthogonal.T
 
 
+class Reslicing:
+    """Moves columns between ranks: each holds the columns `have` and gets the columns `want`."""
+
+    def __init__(self, comm: MPI.Intracomm, have: range, want: range) -> None:
+        def overlap(mine: range, theirs: range) -> tuple[int, int]:
+            first, last = max(mine.start, theirs.start), min(mine.stop, theirs.stop)
+            return (last - first, first - mine.start) if last > first else (0, 0)
+
+        others = comm.allgather((have, want))
+        self._comm, self._width = comm, len(want)
+        self._moves = any(theirs != wanted for theirs, wanted in others)
+        self._sent = np.transpose([overlap(have, theirs) for _, theirs in others])
+        self._received = np.transpose([overlap(want, theirs) for theirs, _ in others])
+
+    def apply(self, block: Block) -> Block:
+        """The wanted columns, which are the block itself if none moves. Collective."""
+        if not self._moves:
+            return block
+        columns = np.empty((self._width, len(block)))
+        sent, received = (tuple((len(block) * m).tolist()) for m in (self._sent, self._received))
+        self._comm.Alltoallv([np.ascontiguousarray(block.T), sent], [columns, received])
+        return np.ascontiguousarray(columns.T)
+
+
 def reslice(comm: MPI.Intracomm, block: Block, have: range, want: range) -> Block:
-    """Move columns between ranks: each holds the columns `have` and gets the columns `want`."""
+    """Move columns between ranks once."""
+    return Reslicing(comm, have, want).apply(block)
 
-    def overlap(mine: range, theirs: range) -> tuple[int, int]:
-        first, last = max(mine.start, theirs.start), min(mine.stop, theirs.stop)
-        rows = len(block)
-        return ((last - first) * rows, (first - mine.start) * rows) if last > first else (0, 0)
 
-    others = comm.allgather((have, want))
-    sent = tuple(zip(*(overlap(have, theirs) for _, theirs in others), strict=True))
-    received = tuple(zip(*(overlap(want, theirs) for theirs, _ in others), strict=True))
-    columns = np.empty((len(want), len(block)))
-    comm.Alltoallv([np.ascontiguousarray(block.T), sent], [columns, received])
-    return np.ascontiguousarray(columns.T)
+class Concatenation:
+    """Vectors of several layouts end to end, as one that is split evenly. All is collective."""
+
+    def __init__(self, comm: MPI.Intracomm, parts: Sequence[Layout]) -> None:
+        self.bounds = np.cumsum([0, *(part.size for part in parts)]).tolist()
+        self.layout = layout = Layout.even(comm, self.bounds[-1])
+        self.columns: list[slice] = []
+        self._out, self._back = [], []
+        for offset, part in zip(self.bounds, parts, strict=False):
+            first, last = np.clip([layout.start - offset, layout.stop - offset], 0, part.size)
+            here, there = range(first, last), range(part.start, part.stop)
+            start = min(max(offset - layout.start, 0), layout.local_size)
+            self.columns.append(slice(start, start + len(here)))
+            self._out.append(Reslicing(layout.comm, here, there))
+            self._back.append(Reslicing(layout.comm, there, here))
+
+    def split(self, block: Block) -> list[Block]:
+        """Each part in its own layout."""
+        pairs = zip(self._out, self.columns, strict=True)
+        return [move.apply(block[:, columns]) for move, columns in pairs]
+
+    def join(self, parts: Sequence[Block]) -> Block:
+        """The inverse of `split`."""
+        return side_by_side([move.apply(p) for move, p in zip(self._back, parts, strict=True)])
+
+
+def side_by_side(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """Join along the last axis, without copying a sole block."""
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=-1)
 
 
 def combine(a: float, x: PETSc.Vec, b: float, y: PETSc.Vec) -> PETSc.Vec:

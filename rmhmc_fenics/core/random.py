@@ -20,6 +20,7 @@ class Purpose(IntEnum):
     READINGS = 5
     PREDICTIVE = 6
     SHEAR = 7
+    LAPLACE_LEVELS = 8
 
 
 class RandomStream:

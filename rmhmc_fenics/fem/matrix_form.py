@@ -1,18 +1,17 @@
 """Bilinear forms that are assembled many times into the same PETSc matrix."""
 
-import copy
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, la
+from dolfinx import fem, la
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.parallel import shared_comm
+from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.spaces import constrained_dofs, owned_size
-from rmhmc_fenics.fem.vector_form import packed
 
 
 class MatrixForm(Protocol):
@@ -38,7 +37,7 @@ def assemble_matrix(form: ufl.Form) -> PETSc.Mat:
     return direct.matrix
 
 
-def _pattern(form: fem.Form) -> cpp.la.SparsityPattern:
+def _pattern(form: fem.Form) -> Any:
     pattern, (rows, columns) = fem.create_sparsity_pattern(form), form.function_spaces
     if rows is columns:  # PETSc's factorisations need a diagonal where no integral reaches, too
         pattern.insert_diagonal(np.arange(rows.dofmap.index_map.size_local, dtype=np.int32))
@@ -50,20 +49,12 @@ class _Direct:
     """DOLFINx hands PETSc one cell at a time."""
 
     def __init__(self, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> None:
-        self._form, self._bcs = form._cpp_object, [bc._cpp_object for bc in bcs]
-        immortal = cpp.la.petsc.create_matrix(shared_comm(form.mesh.comm), _pattern(form), "aij")
-        # DOLFINx 0.11 never releases that Python object, so the matrix moves to another.
-        self.matrix = copy.copy(immortal)
-        immortal.destroy()
+        self._form, self._bcs = form, bcs
+        self.matrix = internals.petsc_matrix(shared_comm(form.mesh.comm), _pattern(form))
 
     def assemble(self) -> None:
         self.matrix.zeroEntries()
-        cpp.fem.petsc.assemble_matrix(self.matrix, self._form, *packed(self._form), self._bcs)
-        if self._bcs:
-            self.matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
-            space = self._form.function_spaces[0]
-            cpp.fem.petsc.insert_diagonal(self.matrix, space, self._bcs, 1.0)
-        self.matrix.assemble()
+        internals.assemble_petsc(self.matrix, self._form, self._bcs)
 
 
 class _Staged:
@@ -73,7 +64,7 @@ class _Staged:
     """
 
     def __init__(self, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> None:
-        self._form, self._stage = form._cpp_object, la.matrix_csr(_pattern(form))._cpp_object
+        self._form, self._stage = form, la.matrix_csr(_pattern(form))
         self._values = self._stage.data
         rows = np.repeat(np.arange(len(self._stage.indptr) - 1), np.diff(self._stage.indptr))
         local = rows, self._stage.indices
@@ -99,6 +90,6 @@ class _Staged:
 
     def assemble(self) -> None:
         self._values.fill(0.0)
-        cpp.fem.assemble_matrix(self._stage, self._form, *packed(self._form), [])
+        internals.assemble_csr(self._stage, self._form)
         self._values[self._ones] = 1.0
         self.matrix.setValuesCOO(self._values, PETSc.InsertMode.INSERT)

@@ -7,6 +7,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from rmhmc_fenics.core.layout import Layout
+from rmhmc_fenics.core.parallel import anywhere, total
 from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.spaces import (
     global_dofs,
@@ -50,6 +51,21 @@ class NaturalOrder:
         """The coordinates of this rank's entries in natural order, one row per axis."""
         points = self.space.tabulate_dof_coordinates()[: self.dofs.local_size]
         return self.to_dofs.apply_transpose(points.T[: self.space.mesh.geometry.dim])
+
+    def lies_at(self, coordinates: np.ndarray) -> bool:
+        """Whether these are its `coordinates`, up to rounding. Collective."""
+        own = self.coordinates()
+        size = total(self.layout.comm, np.abs(own).max(initial=0.0), MPI.MAX)
+        same = own.shape == coordinates.shape and np.allclose(own, coordinates, 0, 1e-9 * size)
+        return not anywhere(self.layout.comm, not same)
+
+    def matches(self, other: "NaturalOrder") -> bool:
+        """Whether a vector in natural order means the same in both. Collective."""
+        return other is self or (
+            other.layout.comm == self.layout.comm
+            and other.space.ufl_element() == self.space.ufl_element()
+            and self.lies_at(other.coordinates())
+        )
 
 
 def _first_mentions(space: fem.FunctionSpace, dofs: Layout) -> np.ndarray:

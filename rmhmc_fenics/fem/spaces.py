@@ -45,16 +45,17 @@ def global_dofs(space: fem.FunctionSpace) -> np.ndarray:
     return (size * blocks[:, None] + np.arange(size)).ravel()
 
 
+def leaves(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The subspaces that have no subspaces themselves, or else the space."""
+    if not space.num_sub_spaces:
+        return [space]
+    return [leaf for index in range(space.num_sub_spaces) for leaf in leaves(space.sub(index))]
+
+
 def component_dofs(space: fem.FunctionSpace) -> list[np.ndarray]:
-    """The owned degrees of freedom of each subspace that has no subspaces itself."""
-
-    def of(part: fem.FunctionSpace) -> list[np.ndarray]:
-        if part.num_sub_spaces:
-            return [dofs for index in range(part.num_sub_spaces) for dofs in of(part.sub(index))]
-        dofs = np.unique(part.dofmap.list)
-        return [dofs[dofs < owned_size(space)]]
-
-    return of(space)
+    """The owned degrees of freedom of each of its `leaves`."""
+    lists = (np.unique(leaf.dofmap.list) for leaf in leaves(space))
+    return [dofs[dofs < owned_size(space)] for dofs in lists]
 
 
 def constrained_dofs(bcs: Sequence[fem.DirichletBC]) -> np.ndarray:

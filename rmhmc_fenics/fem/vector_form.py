@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, la
+from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives
 
+from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.spaces import owned_size
 
@@ -32,19 +33,9 @@ class VectorForm:
         """The owned entries, plus the action of `lifted` on the boundary values. Collective."""
         self._array.fill(0.0)
         if self._compiled is not None:
-            form = self._compiled._cpp_object
-            cpp.fem.assemble_vector(self._array, form, *packed(form))
+            internals.assemble_vector(self._array, self._compiled)
         if bcs:
             assert lifted is not None
-            operator, conditions = lifted._cpp_object, [bc._cpp_object for bc in bcs]
-            constants, coefficients = packed(operator)
-            cpp.fem.apply_lifting(
-                self._array, [operator], [constants], [coefficients], [conditions], [], -1.0
-            )
+            internals.add_lifting(self._array, lifted, bcs)
         self._storage.scatter_reverse(la.InsertMode.add)
         return self._owned.copy()
-
-
-def packed(form: object) -> tuple:
-    """For DOLFINx's compiled assemblers, whose Python wrappers take longer than a small mesh."""
-    return cpp.fem.pack_constants(form), cpp.fem.pack_coefficients(form)

@@ -5,11 +5,13 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.distribution import is_distribution
 from rmhmc_fenics.files import numbers
 from rmhmc_fenics.files.columns import Header, as_header, split
 from rmhmc_fenics.files.text import read_text
@@ -22,9 +24,11 @@ _EXPECTED = "a header row with the columns x[, y[, z]] and value (or T, or tempe
 
 def read_observations(
     path: str | os.PathLike,
-    noise_std: ArrayLike | None = None,
+    noise_std: Any = None,
     *,
     decimal: str | None = None,
+    degrees_of_freedom: float | None = None,
+    relative: bool = False,
     component: ArrayLike | None = None,
     tolerance: float | None = None,
 ) -> PointObservations:
@@ -34,9 +38,10 @@ def read_observations(
 
     Args:
         path: A text file of at most 20 MiB.
-        noise_std: For a file without a std column. With one, that column is used.
+        noise_std: For a file without a std column. With one, that column is used, unless this
+            is a distribution: the level is then inferred.
         decimal: "." or ",", for a file that leaves it in doubt.
-        component, tolerance: As for `PointObservations`.
+        degrees_of_freedom, relative, component, tolerance: As for `PointObservations`.
 
     Raises:
         ValueError: With file, line and column, for whatever is ambiguous, empty or no number.
@@ -55,7 +60,7 @@ def read_observations(
     table = np.reshape(numbers.parse(cells, header.delimiter, decimal), (-1, len(header.columns)))
     columns = dict(zip(header.columns, table.T, strict=True))
 
-    if "std" in columns:
+    if "std" in columns and not is_distribution(noise_std):
         noise_std = columns["std"]
         for row in np.flatnonzero(columns["std"] <= 0):
             cell = cells[row * len(columns) + list(columns).index("std")]
@@ -64,7 +69,13 @@ def read_observations(
         raise ValueError(f"{file} has no std column, so noise_std must be given")
     points = np.column_stack([columns[axis] for axis in "xyz" if axis in columns])
     return PointObservations(
-        points, columns["value"], noise_std, component=component, tolerance=tolerance
+        points,
+        columns["value"],
+        noise_std,
+        degrees_of_freedom=degrees_of_freedom,
+        relative=relative,
+        component=component,
+        tolerance=tolerance,
     )
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -10,44 +12,50 @@ from ufl.algorithms import expand_derivatives
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.residual import checked_residual, is_affine, with_fixed_quadrature
+from rmhmc_fenics.model.unknowns import Symbols, Unknowns
+from rmhmc_fenics.model.variables import variables
 
-type Residual = Callable[[fem.Function, fem.Function, ufl.Argument], ufl.Form]
+type Residual = Callable[[fem.Function, Any, ufl.Argument], ufl.Form]
 
 
 class Variation:
-    """A direction in which the parameter varies, and the state's response to it."""
+    """A direction in which the unknowns vary, and the state's response to it."""
 
-    def __init__(self, state_space: fem.FunctionSpace, parameter_space: fem.FunctionSpace) -> None:
+    def __init__(self, state_space: fem.FunctionSpace, unknowns: Unknowns) -> None:
         self.w = fem.Function(state_space)
-        self.u = fem.Function(parameter_space)
+        self.u = Symbols(unknowns)
 
 
 class Forms:
     """The forms, and the Functions that they read. Each is compiled when first used.
 
     The Fisher metric holds first derivatives of the state, so its own derivative, the paper's
-    third-order tensor, needs R's derivatives up to the second only.
+    third-order tensor, needs R's derivatives up to the second only. Lists have an entry for each
+    of `variables`.
     """
 
     def __init__(
         self,
         residual: Residual,
         state_space: fem.FunctionSpace,
-        parameter_space: fem.FunctionSpace,
+        unknowns: Unknowns,
         quadrature_degree: int | None,
     ) -> None:
-        self._states, self._parameters = state_space, parameter_space
+        self._states = state_space
         self.w = fem.Function(state_space, name="w")
-        self.u = fem.Function(parameter_space, name="u")
+        self.u = Symbols(unknowns)
+        self.variables = variables(unknowns, self.u)
         self.adjoint = fem.Function(state_space, name="adjoint")
-        self.first = Variation(state_space, parameter_space)
-        self.second = Variation(state_space, parameter_space)
+        self.first = Variation(state_space, unknowns)
+        self.second = Variation(state_space, unknowns)
         v = ufl.TestFunction(state_space)
-        form = checked_residual(residual(self.w, self.u, v), self.w, self.u, v)
+        form = checked_residual(residual(self.w, self.u.argument, v), self.w, v)
         self._form = with_fixed_quadrature(form, quadrature_degree)
         self._lagrangian = ufl.replace(self._form, {v: self.adjoint})
         self.is_linear = is_affine(self._form, self.w)
         self.operator_form = expand_derivatives(ufl.derivative(self._form, self.w))
+        self._couplings = [expand_derivatives(x.derivative(self._form)) for x in self.variables]
+        self.has_unknowns = not all(form.empty() for form in self._couplings)
 
     @cached_property
     def operator(self) -> fem.Form:
@@ -55,9 +63,9 @@ class Forms:
         return compile_form(self.operator_form)
 
     @cached_property
-    def coupling(self) -> fem.Form:
-        """∂R/∂u."""
-        return compile_form(expand_derivatives(ufl.derivative(self._form, self.u)))
+    def couplings(self) -> list[fem.Form | None]:
+        """∂R/∂u, where it is not zero."""
+        return [None if form.empty() else compile_form(form) for form in self._couplings]
 
     @cached_property
     def residual(self) -> VectorForm:
@@ -71,9 +79,9 @@ class Forms:
         return VectorForm(ufl.replace(self._form, {self.w: zero}), self._states)
 
     @cached_property
-    def gradient(self) -> VectorForm:
+    def gradient(self) -> list[VectorForm]:
         """∂R/∂u, tested with the adjoint."""
-        return VectorForm(ufl.derivative(self._lagrangian, self.u), self._parameters)
+        return [VectorForm(x.derivative(self._lagrangian), x.space) for x in self.variables]
 
     @cached_property
     def varied_adjoint_load(self) -> VectorForm:
@@ -82,10 +90,10 @@ class Forms:
         return VectorForm(ufl.derivative(varied, self.w), self._states)
 
     @cached_property
-    def varied_gradient(self) -> VectorForm:
+    def varied_gradient(self) -> list[VectorForm]:
         """The change of (∂R/∂u)ᵀ·adjoint along the first variation."""
         varied = self._along(self._lagrangian, self.first)
-        return VectorForm(ufl.derivative(varied, self.u), self._parameters)
+        return [VectorForm(x.derivative(varied), x.space) for x in self.variables]
 
     @cached_property
     def twice_varied_residual(self) -> VectorForm:
@@ -95,14 +103,17 @@ class Forms:
 
     @cached_property
     def hessian_blocks(self) -> dict[tuple[int, int], fem.Form]:
-        """The upper blocks of the Hessian of R·adjoint in (u, w) that are not zero."""
-        variables, blocks = (self.u, self.w), {}
-        for row, column in ((0, 0), (0, 1), (1, 1)):
-            slope = ufl.derivative(self._lagrangian, variables[row])
-            form = expand_derivatives(ufl.derivative(slope, variables[column]))
+        """The upper blocks of the Hessian of R·adjoint that are not zero. The state is last."""
+        derivatives = [x.derivative for x in self.variables]
+        derivatives.append(lambda form: ufl.derivative(form, self.w))
+        blocks = {}
+        for row, column in combinations_with_replacement(range(len(derivatives)), 2):
+            slope = expand_derivatives(derivatives[row](self._lagrangian))
+            form = slope if slope.empty() else expand_derivatives(derivatives[column](slope))
             if not form.empty():
                 blocks[row, column] = compile_form(form)
         return blocks
 
     def _along(self, form: ufl.Form, variation: Variation) -> ufl.Form:
-        return ufl.derivative(form, self.w, variation.w) + ufl.derivative(form, self.u, variation.u)
+        parts = (x.along(form, variation.u) for x in self.variables)
+        return sum(parts, ufl.derivative(form, self.w, variation.w))

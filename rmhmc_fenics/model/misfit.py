@@ -1,75 +1,87 @@
-"""The misfit at one parameter, and its derivatives by adjoints (the paper's section 3)."""
+"""The misfit at one value of the unknowns, and its derivatives by adjoints (the paper's §3)."""
 
-import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from rmhmc_fenics.core.errors import Failure, SolveError
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import total
+from rmhmc_fenics.model.data import Residual
 from rmhmc_fenics.model.forward_map import ForwardMap
+from rmhmc_fenics.model.solution import Solution
 
 type States = list[Block]
 """A block of vectors in the state space of each experiment."""
 
 
+@dataclass(frozen=True)
+class Adjoints:
+    """Rows y of K weights, and the adjoint states of each y·f."""
+
+    weights: np.ndarray
+    states: States
+
+
 class Misfit:
-    """½|f(u)|², where f is the noise-scaled residual of the K readings and J its Jacobian.
+    """½|f(u)|², with f the residual of the K readings at given noise levels, and J its Jacobian.
 
     All methods are collective. Solve counts are per experiment.
     """
 
     def __init__(
-        self, model: ForwardMap, u: np.ndarray, starts: Sequence[np.ndarray] | None = None
+        self,
+        model: ForwardMap,
+        u: np.ndarray,
+        levels: np.ndarray,
+        solutions: Sequence[Solution] | None = None,
     ) -> None:
         self._model = model
         self.u = u
-        self.solutions = model.solve(u, starts)
-        (self.prediction,) = self._read([solution.w[None] for solution in self.solutions])
-        self.residual = model.data.whiten(self.prediction - model.data.values)
-        self.value = float(self.residual @ self.residual) / 2
-        if not math.isfinite(self.value):
-            raise SolveError("The misfit is not finite.", Failure.OVERFLOW)
+        self.solutions = solutions or model.solve(u)
+        self._pairs = list(zip(model.experiments, self.solutions, strict=True))
+        (self.prediction,) = model.read([solution.w[None] for solution in self.solutions])
+        self.residual = Residual(model.data, self.prediction, levels)
+        self.value = self.residual.misfit
 
     @cached_property
-    def _adjoints(self) -> States:
-        return self.adjoints(self.residual[None])
+    def _adjoints(self) -> Adjoints:
+        return self.adjoints(self.residual.values[None])
 
     def gradient(self) -> np.ndarray:
         """Jᵀf. One solve."""
-        pairs = zip(self.solutions, self._adjoints, strict=True)
-        return _sum(solution.gradient(adjoint) for solution, (adjoint,) in pairs)
+        pairs = zip(self.solutions, self._adjoints.states, strict=True)
+        return self._joined(solution.gradient(adjoint) for solution, (adjoint,) in pairs)
 
     def tangents(self, directions: Block) -> States:
         """The states' derivatives along each direction. One solve each."""
-        return [solution.tangents(directions) for solution in self.solutions]
+        return [solution.tangents(directions[:, one.entries]) for one, solution in self._pairs]
 
     def observe(self, tangents: States) -> np.ndarray:
         """Ja for each direction a, given its tangents."""
-        return self._model.data.whiten(self._read(tangents))
+        return self.residual.push(self._model.read(tangents))
 
-    def adjoints(self, weights: np.ndarray) -> States:
+    def adjoints(self, weights: np.ndarray) -> Adjoints:
         """The adjoint states of y·f for each row y. One solve each."""
-        weights = self._model.data.whiten_transpose(weights)
-        adjoints = []
-        for experiment, solution in zip(self._model.experiments, self.solutions, strict=True):
-            sources = (experiment.spreads @ weights.T).T
+        pulled, states = self.residual.pull(weights), []
+        for experiment, solution in self._pairs:
+            sources = (experiment.spreads @ pulled.T).T
             if len(self.solutions) == 1:
                 sources = solution.adjoint_solve(sources)
-            elif (needed := weights[:, experiment.rows].any(axis=1)).any():
+            elif (needed := pulled[:, experiment.rows].any(axis=1)).any():
                 # The other rows read nothing of this experiment, and stay zero.
                 sources[needed] = solution.adjoint_solve(sources[needed])
-            adjoints.append(sources)
-        return adjoints
+            states.append(sources)
+        return Adjoints(weights, states)
 
-    def gradients(self, adjoints: States) -> Block:
+    def gradients(self, adjoints: Adjoints) -> Block:
         """Jᵀy for each row y, given its adjoints."""
-        return _sum(s.gradients(block) for s, block in zip(self.solutions, adjoints, strict=True))
+        pairs = zip(self.solutions, adjoints.states, strict=True)
+        return self._joined(solution.gradients(block) for solution, block in pairs)
 
     def curvature(
-        self, adjoints: States, directions: Block, tangents: States, weights: np.ndarray
+        self, adjoints: Adjoints, directions: Block, tangents: States, weights: np.ndarray
     ) -> np.ndarray:
         """Σⱼ Hⱼaⱼ + Jᵀ·weights, where Hⱼ is the Hessian of yⱼ·f. One solve for the whole sum.
 
@@ -79,17 +91,18 @@ class Misfit:
             tangents: Those of the aⱼ.
             weights: K numbers.
         """
-        weights = self._model.data.whiten_transpose(weights)
-        result = np.zeros_like(self.u)
-        for index, solution in enumerate(self.solutions):
-            source = self._model.experiments[index].spreads @ weights
-            responses = zip(directions, tangents[index], strict=True)
-            for adjoint, response in zip(adjoints[index], responses, strict=True):
-                on_state, on_parameter = solution.varied(adjoint, response)
+        weights, parts = self.residual.pull(weights), []
+        if not self.residual.is_linear:
+            weights += self.residual.curvature(adjoints.weights, self._model.read(tangents)).sum(0)
+        for index, (experiment, solution) in enumerate(self._pairs):
+            source, part = experiment.spreads @ weights, np.zeros_like(solution.u)
+            responses = zip(directions[:, experiment.entries], tangents[index], strict=True)
+            for adjoint, response in zip(adjoints.states[index], responses, strict=True):
+                on_state, on_unknowns = solution.varied(adjoint, response)
                 source += on_state
-                result += on_parameter
-            result += solution.gradients(solution.adjoint_solve(source[None]))[0]
-        return result
+                part += on_unknowns
+            parts.append(part + solution.gradients(solution.adjoint_solve(source[None]))[0])
+        return self._joined(parts)
 
     def fisher(self, directions: Block) -> Block:
         """JᵀJa for each row. Two solves each."""
@@ -102,39 +115,51 @@ class Misfit:
 
     def fisher_derivative(self, a: np.ndarray, c: np.ndarray) -> np.ndarray:
         """The derivative of JᵀJa as u varies along c. Five solves."""
-        tangents = self.tangents(np.array([a, c]))
-        second = [
-            solution.forward_solve(solution.second_order_sources((a, along_a), [(c, along_c)]))
-            for solution, (along_a, along_c) in zip(self.solutions, tangents, strict=True)
-        ]
+        tangents, states = self.tangents(np.array([a, c])), []
+        for (one, solution), (along_a, along_c) in zip(self._pairs, tangents, strict=True):
+            responses = (a[one.entries], along_a), [(c[one.entries], along_c)]
+            states.append(solution.forward_solve(solution.second_order_sources(*responses)))
+        (second,) = self.observe(states)
+        if not self.residual.is_linear:
+            second += self.residual.second(*self._model.read(tangents))
         adjoints = self.adjoints(self.observe(tangents)[:1])
-        along_c = [block[1:] for block in tangents]
-        return self.curvature(adjoints, c[None], along_c, self.observe(second)[0])
+        return self.curvature(adjoints, c[None], [block[1:] for block in tangents], second)
 
     def expansion(self, directions: Block) -> tuple[np.ndarray, np.ndarray]:
         """f's first (K×n) and second (K×n×n) derivatives along n directions. n + K solves."""
-        size, count = len(directions), len(self.residual)
-        tangents, adjoints = self.tangents(directions), self.adjoints(np.eye(count))
+        size, count = len(directions), len(self.prediction)
+        tangents, adjoints = self.tangents(directions), self.adjoints(np.eye(count)).states
         second = np.zeros((count, size, size))
-        for solution, along, adjoint in zip(self.solutions, tangents, adjoints, strict=True):
-            responses = list(zip(directions, along, strict=True))
+        for (one, solution), along, adjoint in zip(self._pairs, tangents, adjoints, strict=True):
+            responses = list(zip(directions[:, one.entries], along, strict=True))
             for i, response in enumerate(responses):
                 sources = solution.second_order_sources(response, responses[i:])
                 second[:, i, i:] += adjoint @ sources.T
                 second[:, i:, i] = second[:, i, i:]
-        return self.observe(tangents).T, total(self._model.comm, second)
+        second, changes = total(self._model.comm, second), self._model.read(tangents)
+        if not self.residual.is_linear:
+            second += self.residual.second(changes[:, None], changes).T
+        return self.residual.push(changes).T, second
 
-    def second_derivatives(self, adjoints: States, directions: Block) -> np.ndarray:
+    def second_derivatives(self, adjoints: Adjoints, directions: Block) -> np.ndarray:
         """aₖᵀHⱼaₗ in the terms of `curvature`, for a few yⱼ and many a. One solve for each a."""
-        parts = zip(self.solutions, adjoints, self.tangents(directions), strict=True)
-        shares = (s.second_derivatives(block, (directions, along)) for s, block, along in parts)
-        return total(self._model.comm, _sum(shares))
+        tangents = self.tangents(directions)
+        first, *others = (
+            solution.second_derivatives(block, (directions[:, one.entries], along))
+            for (one, solution), block, along in zip(
+                self._pairs, adjoints.states, tangents, strict=True
+            )
+        )
+        second = total(self._model.comm, sum(others, first))
+        if not self.residual.is_linear:
+            changes = self._model.read(tangents)
+            second += [self.residual.curvature(y, changes) @ changes.T for y in adjoints.weights]
+        return second
 
-    def _read(self, states: States) -> np.ndarray:
-        pairs = zip(self._model.experiments, states, strict=True)
-        return total(self._model.comm, _sum(e.reads @ block.T for e, block in pairs).T)
-
-
-def _sum(arrays: Iterable[np.ndarray]) -> np.ndarray:
-    first, *others = arrays
-    return sum(others, first)
+    def _joined(self, parts: Iterable[np.ndarray]) -> np.ndarray:
+        """The sum of vectors or blocks in each experiment's own unknowns."""
+        parts = list(parts)
+        result = np.zeros((*parts[0].shape[:-1], len(self.u)))
+        for experiment, part in zip(self._model.experiments, parts, strict=True):
+            result[..., experiment.entries] += part
+        return result

@@ -31,10 +31,13 @@ class _Equations:
     def __init__(self, forms: Forms, operator: Operator) -> None:
         self._forms, self._operator = forms, operator
         self.error: Exception | None = None
+        self.point_terms: np.ndarray | None = None
 
     def misses(self, state: np.ndarray) -> np.ndarray:
         fill(self._forms.w, state)
         misses = self._forms.residual.assemble()
+        if self.point_terms is not None:
+            misses += self.point_terms
         misses[self._operator.constrained] = 0.0
         return misses
 
@@ -79,8 +82,9 @@ class NewtonSolver:
             self._snes.setOptionsPrefix(prefix)
             self._snes.setFromOptions()
 
-    def solve(self, start: np.ndarray, token: object) -> np.ndarray:
+    def solve(self, start: np.ndarray, point_terms: np.ndarray | None, token: object) -> np.ndarray:
         """The state, from a start with the right boundary values. Leaves it factored."""
+        self._equations.point_terms = point_terms
         state = self._iterate(start)
         reason = self._snes.getConvergedReason()
         # SNES's tests prove little after a poor start, or of a field that is small beside another.

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -19,18 +19,19 @@ from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.fem.spaces import global_dofs, layout_of
 from rmhmc_fenics.fem.vector_form import VectorForm
+from rmhmc_fenics.model.noise import Noise
 from rmhmc_fenics.model.residual import is_affine, with_fixed_quadrature
 
 
 class Observations(ABC):
-    """K linear readings of the state with Gaussian noise, the same on every rank."""
+    """K linear readings of the state with their noise, the same on every rank."""
 
     def __init__(
         self,
         sources: tuple[str, int],
         values: ArrayLike,
-        noise_std: ArrayLike | None,
-        noise_covariance: ArrayLike | None,
+        noise_std: Any,
+        *noise: Any,
     ) -> None:
         name, count = sources
         self.values = checks.finite_array("values", values)
@@ -42,14 +43,9 @@ class Observations(ABC):
             )
         if not count:
             raise ValueError(f"{name} is empty: at least one reading is needed")
-        if (noise_std is None) == (noise_covariance is None):
-            raise ValueError("Give the noise as one of noise_std and noise_covariance")
-        self._noise_root = None
-        if noise_covariance is not None:
-            self._noise_root = checks.covariance_root("noise_covariance", noise_covariance, count)
-            noise_std = np.linalg.norm(self._noise_root, axis=1)
-        assert noise_std is not None
-        self.noise_std = checks.one_or_each("noise_std", noise_std, count, above_zero=True)
+        self.noise = Noise(count, noise_std, *noise)
+        self.noise_std = noise_std if self.noise.prior else self.noise.std
+        self._require_positive(self.values)
 
     def with_values(self, values: ArrayLike) -> Self:
         """The same sensors and noise with other readings."""
@@ -59,10 +55,18 @@ class Observations(ABC):
             raise ValueError(
                 f"values must have shape {self.values.shape}, got {other.values.shape}"
             )
+        self._require_positive(other.values)
         return other
 
+    def _require_positive(self, values: np.ndarray) -> None:
+        for row in np.flatnonzero(values <= 0) if self.noise.relative else ():
+            raise ValueError(
+                f"With relative noise all values must be positive, but reading {row} (counting "
+                f"from 0) is {values[row]:g}"
+            )
+
     @abstractmethod
-    def _matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
+    def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
         """This rank's columns of the matrix that takes a state to its readings. Collective."""
 
 
@@ -72,8 +76,11 @@ class PointObservations(Observations):
     Args:
         points: Shape (K, gdim); in 1D also (K,).
         values: The K readings.
-        noise_std: The noise's standard deviation: one number, or one per reading.
+        noise_std: The noise's standard deviation: one number, or one per reading. Given a SciPy
+            distribution, one level for all these readings is inferred, with that as its prior.
         noise_covariance: A K×K matrix, in place of `noise_std`.
+        degrees_of_freedom: Of Student's t, whose scale `noise_std` then is. None is Gaussian.
+        relative: Whether the noise is that of the readings' logarithms, so that 0.05 means 5%.
         component: For a vector-valued or mixed state, the index i of the w[i] that is read: one
             number, or one per reading.
         tolerance: A point at most this far outside the mesh is moved onto it. By default 5% of
@@ -84,14 +91,23 @@ class PointObservations(Observations):
         self,
         points: ArrayLike,
         values: ArrayLike,
-        noise_std: ArrayLike | None = None,
+        noise_std: Any = None,
         *,
         noise_covariance: ArrayLike | None = None,
+        degrees_of_freedom: float | None = None,
+        relative: bool = False,
         component: ArrayLike | None = None,
         tolerance: float | None = None,
     ) -> None:
         self.points = as_points(points)
-        super().__init__(("points", len(self.points)), values, noise_std, noise_covariance)
+        super().__init__(
+            ("points", len(self.points)),
+            values,
+            noise_std,
+            noise_covariance,
+            degrees_of_freedom,
+            relative,
+        )
         if tolerance is not None:
             checks.positive("tolerance", tolerance, or_zero=True)
         self._tolerance = tolerance
@@ -99,7 +115,7 @@ class PointObservations(Observations):
         if component is not None:
             self._components = checks.one_or_each("component", component, len(self.points))
 
-    def _matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
+    def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
         layout = layout_of(space)
         same_everywhere(layout.comm, "points", self.points.tobytes())
         size = int(np.prod(space.value_shape))
@@ -119,23 +135,32 @@ class FunctionalObservations(Observations):
     Args:
         functionals: K functions that each take the state and return a UFL form, such as
             `lambda w: w / area * ds(3)`.
-        values, noise_std, noise_covariance: As for `PointObservations`.
+        values: The K readings. The noise is described as for `PointObservations`.
     """
 
     def __init__(
         self,
         functionals: Sequence[Callable[[fem.Function], ufl.Form]],
         values: ArrayLike,
-        noise_std: ArrayLike | None = None,
+        noise_std: Any = None,
         *,
         noise_covariance: ArrayLike | None = None,
+        degrees_of_freedom: float | None = None,
+        relative: bool = False,
     ) -> None:
         if not isinstance(functionals, Sequence) or not all(map(callable, functionals)):
             raise TypeError("functionals must be a list of functions that take the state w")
         self._functionals = list(functionals)
-        super().__init__(("functionals", len(functionals)), values, noise_std, noise_covariance)
+        super().__init__(
+            ("functionals", len(functionals)),
+            values,
+            noise_std,
+            noise_covariance,
+            degrees_of_freedom,
+            relative,
+        )
 
-    def _matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
+    def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
         comm, w = space.mesh.comm, fem.Function(space)
         rows = []
         for index, functional in enumerate(self._functionals):

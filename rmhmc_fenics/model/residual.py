@@ -8,8 +8,8 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 
-def checked_residual(form: object, w: fem.Function, u: fem.Function, v: ufl.Argument) -> ufl.Form:
-    """Return `form` if it is a residual in w, u and v, and say what is wrong with it if not."""
+def checked_residual(form: object, w: fem.Function, v: ufl.Argument) -> ufl.Form:
+    """Return `form` if it is a residual in w and v, and say what is wrong with it if not."""
     if not isinstance(form, ufl.Form):
         raise TypeError(
             f"residual(w, u, v) must return a UFL form, got {type(form).__name__}. "
@@ -32,9 +32,8 @@ def checked_residual(form: object, w: fem.Function, u: fem.Function, v: ufl.Argu
         raise ValueError(
             f"The residual has the wrong arity: every term must be linear in v ({error})"
         ) from None
-    for function, name in ((w, "state w"), (u, "parameter u")):
-        if expand_derivatives(ufl.derivative(expanded, function)).empty():
-            raise ValueError(f"The residual does not depend on the {name}, or not differentiably.")
+    if expand_derivatives(ufl.derivative(expanded, w)).empty():
+        raise ValueError("The residual does not depend on the state w, or not differentiably.")
     return expanded
 
 

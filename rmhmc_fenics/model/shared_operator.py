@@ -5,7 +5,7 @@ import ufl
 from dolfinx import mesh
 
 from rmhmc_fenics.core.parallel import anywhere
-from rmhmc_fenics.model.solution import Workspace
+from rmhmc_fenics.model.workspace import Workspace
 
 
 def same_structure(first: Workspace, second: Workspace) -> bool:
@@ -18,7 +18,7 @@ def same_structure(first: Workspace, second: Workspace) -> bool:
         and space is second.forms.w.function_space
         and first.choice.overrides == second.choice.overrides
         and one.signature() == other.signature()
-        and _given_functions(first) == _given_functions(second)
+        and _terminals(first) == _terminals(second)
         and np.array_equal(first.operator.constrained, second.operator.constrained)
         and all(map(_same_region, one.integrals(), other.integrals()))
     )
@@ -26,14 +26,19 @@ def same_structure(first: Workspace, second: Workspace) -> bool:
 
 
 def same_constants(first: Workspace, second: Workspace) -> bool:
-    """Whether the Constants of two operators of the same structure are equal now."""
+    """Whether the given Constants of two operators of the same structure are equal now."""
     one, other = first.forms.operator_form.constants(), second.forms.operator_form.constants()
-    return all(np.array_equal(a.value, b.value) for a, b in zip(one, other, strict=True))
+    unknown = set(first.forms.u.scalars.values())
+    pairs = zip(one, other, strict=True)
+    return all(a in unknown or np.array_equal(a.value, b.value) for a, b in pairs)
 
 
-def _given_functions(workspace: Workspace) -> list[int | None]:
-    forms = workspace.forms
-    return [None if f is forms.u else id(f) for f in forms.operator_form.coefficients()]
+def _terminals(workspace: Workspace) -> list[object]:
+    """The name of each unknown in the operator, and the identity of each given Function."""
+    form = workspace.forms.operator_form
+    names = {id(symbol): name for name, symbol in workspace.forms.u.all.items()}
+    functions = [names.get(id(function), id(function)) for function in form.coefficients()]
+    return [*functions, *(names.get(id(constant)) for constant in form.constants())]
 
 
 def _same_region(first: ufl.Integral, second: ufl.Integral) -> bool:

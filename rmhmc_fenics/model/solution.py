@@ -1,70 +1,36 @@
-"""The state at one parameter, and the linearised solves around it."""
+"""The state at one value of the unknowns, and the linearised solves around it."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.core.errors import SolveError
-from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.layout import Block, side_by_side
 from rmhmc_fenics.fem.linear_map import SparseMap
-from rmhmc_fenics.fem.matrix_form import MatrixForm, matrix_form
-from rmhmc_fenics.fem.solver_choice import SolverChoice
-from rmhmc_fenics.fem.spaces import fill, to_function
-from rmhmc_fenics.model.forms import Forms, Variation
-from rmhmc_fenics.model.newton import NewtonSolver
+from rmhmc_fenics.fem.matrix_form import matrix_form
+from rmhmc_fenics.fem.spaces import fill, owned_size, to_function
+from rmhmc_fenics.fem.vector_form import VectorForm
+from rmhmc_fenics.model.forms import Variation
 from rmhmc_fenics.model.operator import Operator
+from rmhmc_fenics.model.workspace import Refilled, Workspace
 
 type Response = tuple[np.ndarray, np.ndarray]
-"""A direction of the parameter, and the state's derivative along it."""
-
-
-class Workspace:
-    """The matrices, solvers and Functions of one PDE, which its solutions take turns to use."""
-
-    def __init__(
-        self,
-        forms: Forms,
-        bcs: Sequence[fem.DirichletBC],
-        choice: SolverChoice,
-        guess: np.ndarray,
-    ) -> None:
-        self.forms, self.bcs, self.choice, self.guess = forms, bcs, choice, guess
-        self.operator = Operator(forms.operator, bcs, choice)
-        self.functions_hold: object = None
-        self.coupling_holds: object = None
-
-    @cached_property
-    def coupling(self) -> tuple[MatrixForm, SparseMap]:
-        """∂R/∂u, to assemble and to apply."""
-        form = matrix_form(self.forms.coupling)
-        return form, SparseMap(form.matrix)
-
-    @cached_property
-    def newton(self) -> NewtonSolver:
-        """The solver for a nonlinear state equation."""
-        return NewtonSolver(self.forms, self.operator, self.choice.user_options())
-
-    def with_boundary_values(self, state: np.ndarray) -> np.ndarray:
-        """A copy of the state with the Dirichlet data put in."""
-        values = self.forms.w.x.array
-        values[: len(state)] = state
-        for bc in self.bcs:
-            bc.set(values)
-        return values[: len(state)].copy()
+"""A direction of the unknowns, and the state's derivative along it."""
 
 
 class Solution:
     """Solves the PDE at u. All methods are collective, and all arrays hold owned entries.
 
-    Any number of solutions may be alive. One that finds the workspace used by another refills it.
+    The residual R is the integrals plus the point terms. In the rows of a Dirichlet value g(u) it
+    is w - g(u) instead. Any number of solutions may be alive: one that finds the workspace used by
+    another refills it.
 
     Args:
         workspace: The PDE's.
-        u: The parameter.
+        u: The unknowns.
         start: A warm start for a nonlinear solve.
-        twin: A solution at the same u with the same operator, whose factors are used.
+        factored: A solution at the same u with the same operator, whose factors are used.
     """
 
     def __init__(
@@ -72,48 +38,96 @@ class Solution:
         workspace: Workspace,
         u: np.ndarray,
         start: np.ndarray | None = None,
-        twin: "Solution | None" = None,
+        factored: "Solution | None" = None,
     ) -> None:
         self._workspace, self._forms = workspace, workspace.forms
-        self._twin = twin
-        self._token = object()
+        self._factored, self._token = factored, object()
+        self._varying = workspace.dirichlet.varying if workspace.dirichlet.formulas else None
         self.u = u
         workspace.functions_hold = None
-        fill(self._forms.u, u)
-        self.w = self._solve_linear() if self._forms.is_linear else self._solve_nonlinear(start)
+        self._forms.u.fill(u)
+        terms = workspace.point_terms
+        self._points = None if terms is None else terms.at_present_values()
+        load = None if self._points is None else self._points.residual()
+        if terms is not None and not terms.has_unknowns:
+            self._points = None
+        is_linear = self._forms.is_linear
+        self.w = self._solve_linear(load) if is_linear else self._solve_nonlinear(load, start)
 
     def state(self) -> fem.Function:
         """The state as a new Function."""
         return to_function(self._forms.w.function_space, self.w, "w")
 
+    def operator(self) -> Operator:
+        """∂R/∂w, factored."""
+        if self._factored is not None:
+            return self._factored.operator()
+        operator = self._workspace.operator
+        if operator.holds is not self._token:
+            self._load()
+            operator.factor(self._token)
+        return operator
+
     def tangents(self, directions: Block) -> Block:
         """The state's derivative along each direction. One solve each."""
-        return self.forward_solve(self._coupling().apply(directions))
+        sources = np.zeros((len(directions), len(self.w)))
+        for variable, matrix in zip(self._forms.variables, self._workspace.couplings, strict=True):
+            if matrix is not None:
+                sources += self._filled(matrix).apply(variable.expand(directions))
+        sources = self._free_rows(sources)
+        if self._points is not None:
+            self._load()
+            sources += self._points.tangent_sources(directions)
+        return self.forward_solve(sources)
 
     def forward_solve(self, sources: Block) -> Block:
         """For each row s, the x with (∂R/∂w) x + s = 0."""
-        return self._operator().solve(-sources)
+        if self._varying is None:
+            return self.operator().solve(-sources)
+        boundary = np.zeros_like(sources)
+        boundary[:, self._varying] = -sources[:, self._varying]
+        lifted = self._filled(self._workspace.unconstrained).apply(boundary)
+        return boundary + self.operator().solve(-sources - lifted)
 
     def adjoint_solve(self, sources: Block) -> Block:
         """For each row s, the λ with (∂R/∂w)ᵀ λ + s = 0."""
-        return self._operator().solve(-sources, transpose=True)
+        adjoints = self.operator().solve(-sources, transpose=True)
+        if self._varying is not None:
+            fluxes = self._filled(self._workspace.unconstrained).apply_transpose(adjoints)
+            adjoints[:, self._varying] = -(sources + fluxes)[:, self._varying]
+        return adjoints
 
     def gradient(self, adjoint: np.ndarray) -> np.ndarray:
         """(∂R/∂u)ᵀ λ for one λ, without the cost of assembling the matrix."""
         self._load()
-        fill(self._forms.adjoint, adjoint)
-        return self._forms.gradient.assemble()
+        fill(self._forms.adjoint, self._free_rows(adjoint))
+        gradient = self._assembled(self._forms.gradient)
+        if self._points is not None:
+            gradient += self._points.gradients(adjoint[None])[0]
+        return gradient
 
     def gradients(self, adjoints: Block) -> Block:
         """(∂R/∂u)ᵀ λ for each row."""
-        return self._coupling().apply_transpose(adjoints)
+        free, parts = self._free_rows(adjoints), []
+        for variable, matrix in zip(self._forms.variables, self._workspace.couplings, strict=True):
+            if matrix is None:
+                parts.append(variable.reduce(np.zeros((len(free), owned_size(variable.space)))))
+            else:
+                parts.append(variable.reduce(self._filled(matrix).apply_transpose(free)))
+        if self._points is None:
+            return side_by_side(parts)
+        self._load()
+        return side_by_side(parts) + self._points.gradients(adjoints)
 
     def varied(self, adjoint: np.ndarray, response: Response) -> tuple[np.ndarray, np.ndarray]:
         """How (∂R/∂w)ᵀ λ and (∂R/∂u)ᵀ λ change along a response, at fixed λ."""
         self._load()
-        fill(self._forms.adjoint, adjoint)
+        fill(self._forms.adjoint, self._free_rows(adjoint))
         _set(self._forms.first, response)
-        return self._forms.varied_adjoint_load.assemble(), self._forms.varied_gradient.assemble()
+        on_unknowns = self._assembled(self._forms.varied_gradient)
+        if self._points is not None:
+            on_unknowns += self._points.varied_gradient(adjoint, response[0])
+        return self._forms.varied_adjoint_load.assemble(), on_unknowns
 
     def second_order_sources(self, first: Response, seconds: Sequence[Response]) -> Block:
         """The sources whose forward solves are the state's second derivatives."""
@@ -123,6 +137,11 @@ class Solution:
         for source, second in zip(sources, seconds, strict=True):
             _set(self._forms.second, second)
             source[:] = self._forms.twice_varied_residual.assemble()
+        sources = self._free_rows(sources)
+        if self._points is not None:
+            sources += self._points.second_order_sources(
+                first[0], np.array([a for a, _ in seconds])
+            )
         return sources
 
     def second_derivatives(self, adjoints: Block, responses: tuple[Block, Block]) -> np.ndarray:
@@ -131,61 +150,77 @@ class Solution:
         A matrix for each λ is far cheaper than a source for each pair, once there are dozens.
         """
         self._load()
-        halves = np.zeros((len(adjoints), len(responses[0]), len(responses[0])))
+        directions, tangents = responses
+        blocks = [*(variable.expand(directions) for variable in self._forms.variables), tangents]
+        halves = np.zeros((len(adjoints), len(directions), len(directions)))
         for (row, column), compiled in self._forms.hessian_blocks.items():
             form = matrix_form(compiled)
-            for half, adjoint in zip(halves, adjoints, strict=True):
+            for half, adjoint in zip(halves, self._free_rows(adjoints), strict=True):
                 fill(self._forms.adjoint, adjoint)
                 form.assemble()
-                images = SparseMap(form.matrix).apply(responses[column])
-                half += responses[row] @ images.T / (2 if row == column else 1)
+                images = SparseMap(form.matrix).apply(blocks[column])
+                half += blocks[row] @ images.T / (2 if row == column else 1)
+        if self._points is not None:
+            halves += self._points.second_derivatives(adjoints, directions) / 2
         return halves + halves.mT
 
-    def _solve_linear(self) -> np.ndarray:
-        workspace = self._workspace
-        if self._twin is None:
-            workspace.operator.factor(self._token)
-        source = self._forms.residual_at_zero.assemble(self._forms.operator, workspace.bcs)
-        (state,) = self.forward_solve(source[None])
-        return workspace.with_boundary_values(state) if workspace.bcs else state
+    def _solve_linear(self, load: np.ndarray | None) -> np.ndarray:
+        workspace, bcs = self._workspace, self._workspace.dirichlet.bcs
+        # A linear operator does not read the state, so nothing is left to load for it.
+        workspace.functions_hold = self._token
+        source = self._free_rows(self._forms.residual_at_zero.assemble(self._forms.operator, bcs))
+        given = workspace.with_boundary_values(np.zeros_like(source)) if bcs else 0.0
+        if self._varying is not None:  # what is solved for is the change from the given values
+            source[self._varying] = np.asarray(given)[self._varying]
+        try:
+            (state,) = self.forward_solve((source if load is None else source + load)[None])
+        finally:
+            workspace.functions_hold = None
+        return self._with_boundary_values(state, load) if bcs else state
 
-    def _solve_nonlinear(self, start: np.ndarray | None) -> np.ndarray:
+    def _solve_nonlinear(self, load: np.ndarray | None, start: np.ndarray | None) -> np.ndarray:
         workspace = self._workspace
         try:
-            first = workspace.with_boundary_values(workspace.guess if start is None else start)
-            return workspace.newton.solve(first, self._token)
+            first = self._with_boundary_values(workspace.guess if start is None else start, load)
+            return workspace.newton.solve(first, load, self._token)
         except SolveError as error:
             if start is None:
                 raise SolveError(
                     f"{error} A better `initial_guess` may help.", error.kind
                 ) from None
-        return self._solve_nonlinear(None)
+        return self._solve_nonlinear(load, None)
+
+    def _with_boundary_values(self, state: np.ndarray, load: np.ndarray | None) -> np.ndarray:
+        state = self._workspace.with_boundary_values(state)
+        if self._varying is not None and load is not None:
+            state[self._varying] = -load[self._varying]
+        return state
+
+    def _free_rows(self, values: np.ndarray) -> np.ndarray:
+        """Without the rows in which a Dirichlet value takes the integrals' place."""
+        if self._varying is not None:
+            values = values.copy()
+            values[..., self._varying] = 0.0
+        return values
+
+    def _assembled(self, forms: list[VectorForm]) -> np.ndarray:
+        pairs = zip(self._forms.variables, forms, strict=True)
+        return side_by_side([variable.reduce(form.assemble()) for variable, form in pairs])
 
     def _load(self) -> None:
         if self._workspace.functions_hold is not self._token:
-            fill(self._forms.u, self.u)
+            self._forms.u.fill(self.u)
             fill(self._forms.w, self.w)
             self._workspace.functions_hold = self._token
 
-    def _operator(self) -> Operator:
-        if self._twin is not None:
-            return self._twin._operator()
-        operator = self._workspace.operator
-        if operator.holds is not self._token:
+    def _filled(self, matrix: Refilled) -> SparseMap:
+        if matrix.holds is not self._token:
             self._load()
-            operator.factor(self._token)
-        return operator
-
-    def _coupling(self) -> SparseMap:
-        workspace = self._workspace
-        form, coupling = workspace.coupling
-        if workspace.coupling_holds is not self._token:
-            self._load()
-            form.assemble()
-            workspace.coupling_holds = self._token
-        return coupling
+            matrix.form.assemble()
+            matrix.holds = self._token
+        return matrix.map
 
 
 def _set(variation: Variation, response: Response) -> None:
-    fill(variation.u, response[0])
+    variation.u.fill(response[0])
     fill(variation.w, response[1])

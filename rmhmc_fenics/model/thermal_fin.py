@@ -1,5 +1,7 @@
 """The paper's model problem."""
 
+from typing import Any
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -12,43 +14,63 @@ from rmhmc_fenics.fem.spaces import require_space
 from rmhmc_fenics.model.pde import PDE
 
 _ROOT, _COOLED = 1, 2
+_PAPERS_BIOT = 0.1
 
 
 def thermal_fin(
     V: fem.FunctionSpace,
     root_facets: ArrayLike,
-    biot: float = 0.1,
+    biot: float = _PAPERS_BIOT,
     quadrature_degree: int = 4,
     parameter_space: fem.FunctionSpace | None = None,
     *,
-    flux: float = 1.0,
+    flux: float | type[float] = 1.0,
+    h: float | type[float] | None = None,
+    ambient: float | type[float] = 0.0,
     petsc_options: Options | None = None,
 ) -> PDE:
     """Heat conduction with conductivity exp(u): heated at the root, cooled everywhere else.
 
+    Any of `flux`, `h` and `ambient` may be the type `float`, which makes it an unknown of that
+    name. The field is then called "log_k".
+
     Args:
-        V: The space of the temperature w, which is measured above the ambient one.
+        V: The space of the temperature w.
         root_facets: This rank's indices of the boundary facets through which heat enters.
-        biot: The rest of the boundary loses the heat biot · w.
+        biot: The paper's name for `h`, in its dimensionless problem.
         quadrature_degree: Of all integrals. Raise it if u varies by more than about 2 in a cell.
         parameter_space: The space of u. By default V.
         flux: The heat that enters per unit of the root's area.
+        h: The heat transfer coefficient: the rest of the boundary loses h · (w - ambient).
+        ambient: The temperature of the surroundings.
         petsc_options: As for `PDE`.
     """
     require_space("V", V)
     domain = V.mesh
-    cooling = fem.Constant(domain, checks.positive("biot (the Biot number Bi)", biot))
-    heating = fem.Constant(domain, checks.one_or_each("flux", flux, 1)[0])
+    if h is not None and biot != _PAPERS_BIOT:
+        raise ValueError("h and biot are the same coefficient: give one of them")
+    if h is not float:
+        h = checks.positive(*(("biot (the Biot number Bi)", biot) if h is None else ("h", h)))
+    given = {"h": h, "ambient": ambient, "flux": flux}
+    scalars = {name: float for name, value in given.items() if value is float}
+    constants = {
+        name: fem.Constant(domain, checks.one_or_each(name, value, 1)[0])  # type: ignore[arg-type]
+        for name, value in given.items()
+        if name not in scalars
+    }
     ds = ufl.ds(domain=domain, subdomain_data=_boundary_tags(domain, root_facets))
 
-    def residual(w: fem.Function, u: fem.Function, v: ufl.Argument) -> ufl.Form:
-        conduction = ufl.exp(u) * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
-        return conduction + cooling * w * v * ds(_COOLED) - heating * v * ds(_ROOT)
+    def residual(w: fem.Function, p: Any, v: ufl.Argument) -> ufl.Form:
+        h, ambient, flux = (p[name] if name in scalars else constants[name] for name in given)
+        conductivity = ufl.exp(p.log_k if scalars else p)
+        conduction = conductivity * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
+        return conduction + h * (w - ambient) * v * ds(_COOLED) - flux * v * ds(_ROOT)
 
+    field = V if parameter_space is None else parameter_space
     return PDE(
         residual,
         V,
-        parameter_space,
+        {"log_k": field, **scalars} if scalars else field,
         quadrature_degree=quadrature_degree,
         petsc_options=petsc_options,
     )

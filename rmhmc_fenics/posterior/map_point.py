@@ -2,16 +2,28 @@
 
 import warnings
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
-from rmhmc_fenics.fem.spaces import to_function
-from rmhmc_fenics.posterior.newton_cg import minimise
+from rmhmc_fenics.model.data import Levels
+from rmhmc_fenics.posterior.mode import find_mode
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
+
+
+@dataclass(frozen=True)
+class Centre:
+    """What a `Fit` hands over to `Laplace`: z, the levels, and their scores' deviations."""
+
+    posterior: Posterior
+    position: PETSc.Vec
+    levels: Levels
+    spreads: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -19,51 +31,61 @@ class Fit:
     """What `find_map` found.
 
     Attributes:
-        u: The MAP point.
+        parameters: The MAP point, as Functions and floats by name. An unnamed field is "u".
+            Inferred noise levels are "noise_std": the middle of their marginal, not the mode.
         misfit: The data's part of the negative log posterior there.
-        prior_term: The prior's part, ½ (u - mean)ᵀ precision (u - mean).
+        prior_term: The prior's part, ½ (u - mean)ᵀ precision (u - mean) and ½ score² per scalar.
         converged: Whether to trust it.
         message: Why the search stopped.
         iterations: Newton steps taken.
         pde_solves: PDE solves spent.
     """
 
-    u: fem.Function
+    parameters: dict[str, Any]
     misfit: float
     prior_term: float
     converged: bool
     message: str
     iterations: int
     pde_solves: int
-    _position: PETSc.Vec = field(repr=False)
-    _posterior: Posterior = field(repr=False)
+    centre: Centre = field(repr=False)
+
+    @property
+    def u(self) -> fem.Function:
+        """The MAP point of a sole field."""
+        fields = [value for value in self.parameters.values() if isinstance(value, fem.Function)]
+        if len(fields) != 1:
+            raise AttributeError(f"There are {len(fields)} fields, so read `parameters`, not `u`")
+        return fields[0]
 
 
 def find_map(posterior: Posterior, *, tolerance: float = 1e-6, max_iterations: int = 200) -> Fit:
     """Find a mode by inexact Newton-CG from the prior's mean, and warn if it fails. Collective.
 
+    A scalar's mode is that of its score Φ⁻¹(F(x)), and so is the same on a log scale.
+
     Args:
         posterior: The problem.
         tolerance: Stop at a Newton step of this many posterior standard deviations, or where
             rounding keeps a step of under 0.001 from shrinking.
-        max_iterations: The most Newton steps to take.
+        max_iterations: The most Newton steps to take at the final noise levels.
     """
     require_posterior(posterior)
     limits = checks.positive("tolerance", tolerance), checks.count("max_iterations", max_iterations)
-    before, target = posterior.pde_solves, posterior._target()
-    search = minimise(target, target.anchor_at_prior_mean(), *limits)
+    before, target = posterior.pde_solves, posterior.target()
+    mode = find_mode(target, target.anchor_at_prior_mean(), *limits)
+    search, point = mode.search, mode.search.point
     if not search.converged:
         warnings.warn(f"find_map did not converge: {search.message}", SamplingWarning, stacklevel=2)
-    point = search.point
     assert isinstance(point, WhitenedPoint)
     return Fit(
-        to_function(posterior.prior.space, point.misfit.u, "map"),
+        target.model.unknowns.values(point.misfit.u, "map")
+        | target.data.named(point.levels.values),
         point.misfit.value,
         point.prior_term,
         search.converged,
         search.message,
         search.iterations,
         posterior.pde_solves - before,
-        point.position,
-        posterior,
+        Centre(posterior, point.position, point.levels, mode.spreads),
     )

@@ -1,12 +1,26 @@
 """A constant metric: the identity plus a low-rank term."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import Block, Layout, as_block
 from rmhmc_fenics.core.random import RandomStream
+
+
+class MassMatrix(Protocol):
+    """What an integrator needs of a constant metric G."""
+
+    def solve(self, block: Block) -> Block:
+        """G⁻¹ applied to each row."""
+
+    def velocity(self, stream: RandomStream) -> PETSc.Vec:
+        """A draw with the covariance G⁻¹."""
+
+    def square(self, vector: PETSc.Vec) -> float:
+        """xᵀGx."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +45,13 @@ class Metric:
         """A power of G applied to one vector."""
         return self.layout.vector(self.power(exponent, as_block(vector))[0])
 
-    def draw(self, exponent: float, stream: RandomStream) -> PETSc.Vec:
-        """A draw with this power of G as its covariance, which no choice of the vᵢ changes."""
-        return self.layout.vector(self.power(exponent / 2, stream.block(self.layout))[0])
+    def solve(self, block: Block) -> Block:
+        """G⁻¹ applied to each row."""
+        return self.power(-1.0, block)
+
+    def velocity(self, stream: RandomStream) -> PETSc.Vec:
+        """A draw with the covariance G⁻¹, which no choice of the vᵢ changes."""
+        return self.layout.vector(self.power(-0.5, stream.block(self.layout))[0])
 
     def square(self, vector: PETSc.Vec) -> float:
         """xᵀGx."""
@@ -46,8 +64,8 @@ class Metric:
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class Gaussian[M: MassMatrix]:
     """A Gaussian with the metric as its precision."""
 
     centre: PETSc.Vec
-    metric: Metric
+    metric: M

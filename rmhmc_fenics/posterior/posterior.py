@@ -1,43 +1,46 @@
-"""The posterior, and the misfit's derivatives as users call them."""
+"""The posterior."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from dolfinx import fem
-from petsc4py import PETSc
+from numpy.typing import ArrayLike
 
-from rmhmc_fenics.core.layout import Layout
-from rmhmc_fenics.core.parallel import anywhere, free_dropped
-from rmhmc_fenics.fem.spaces import parameter_values, require_same_space
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.parallel import free_dropped
+from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
-from rmhmc_fenics.model.observations import Observations
+from rmhmc_fenics.model.noise import NOISE_STD
+from rmhmc_fenics.model.observations import Observations, PointObservations
 from rmhmc_fenics.model.pde import PDE
+from rmhmc_fenics.model.unknowns import Values
+from rmhmc_fenics.posterior.joint_prior import JointPrior, Priors
+from rmhmc_fenics.posterior.linearization import Linearization
+from rmhmc_fenics.posterior.prediction import predict
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
-from rmhmc_fenics.prior.base import Prior
 
 
 class Posterior:
-    """The law of the parameter given the readings. Collective, as are all its methods.
+    """The law of the unknowns given the readings. Collective, as are all its methods.
 
     Args:
-        pde: One PDE, or a list with one per experiment. They share the parameter, and a
-            factorisation too if their operators are the same.
+        pde: One PDE, or a list with one per experiment. They share the unknowns of the same name,
+            and a factorisation too if their operators are the same.
         observations: One set, or a list: all of the one PDE, or one set for each.
-        prior: On the PDEs' parameter space.
+        prior: On the PDEs' parameter space. For named unknowns, a dict with such a prior for each
+            field and a continuous SciPy distribution for each scalar.
     """
 
     def __init__(
         self,
         pde: PDE | Sequence[PDE],
         observations: Observations | Sequence[Observations],
-        prior: Prior,
+        prior: Priors,
     ) -> None:
-        if not isinstance(prior, Prior):
-            raise TypeError(f"prior must be a GaussianPrior or RegionPrior, got {prior!r}")
         self.pde, self.observations, self.prior = pde, observations, prior
         self._model = ForwardMap(pde, observations)
-        require_same_space("The prior's space", prior.space, self._model.space)
+        self._joint = JointPrior(self._model.unknowns, prior)
         free_dropped(self._model.comm)
 
     @property
@@ -45,64 +48,49 @@ class Posterior:
         """The right-hand sides solved so far with its PDEs' operators or their adjoints."""
         return self._model.solves
 
-    def linearize(self, u: fem.Function) -> "Linearization":
+    def linearize(self, u: Values) -> Linearization:
         """Solve the PDE at a copy of u, ready for the misfit's derivatives.
+
+        Inferred noise levels are u["noise_std"], or else their priors' medians.
 
         Raises:
             SolveError: If the PDE has no solution there that can be trusted.
         """
-        free_dropped(self._model.comm)
-        misfit = Misfit(self._model, parameter_values("u", u, self._model.space))
-        return Linearization(misfit, self.prior._order.dofs)
+        model = self._model
+        free_dropped(model.comm)
+        levels = model.data.level_values(u.get(NOISE_STD) if isinstance(u, Mapping) else None)
+        return Linearization(Misfit(model, model.unknowns.vector("u", u), levels), self._joint)
 
-    def _target(self, repeatable: bool = False) -> WhitenedTarget:
-        return WhitenedTarget(self._model, self.prior, repeatable)
+    def predict(
+        self,
+        run: Any,
+        points: ArrayLike,
+        *,
+        experiment: int | None = None,
+        component: ArrayLike | None = None,
+        tolerance: float | None = None,
+    ) -> np.ndarray:
+        """The noise-free state at points, with shape (chains, draws, points). One solve per draw.
 
+        Args:
+            run: From `sample` or `load`, of any posterior with these unknowns.
+            points, component, tolerance: As for `PointObservations`.
+            experiment: With several PDEs, the index of the one to solve.
+        """
+        if not hasattr(run, "record"):
+            raise TypeError(f"run must be what sample or load returned, got {type(run).__name__}")
+        pdes = [self.pde] if isinstance(self.pde, PDE) else self.pde
+        if experiment is None and len(self._model.pdes) > 1:
+            raise ValueError(f"There are {len(pdes)} PDEs: say which is meant, by `experiment`")
+        if checks.count("experiment", experiment or 0, least=0) >= len(pdes):
+            raise ValueError(f"experiment must be below {len(pdes)}, got {experiment}")
+        values = np.zeros(len(as_points(points)))
+        sensors = PointObservations(points, values, 1.0, component=component, tolerance=tolerance)
+        return predict(pdes[experiment or 0], self._joint, run.record, sensors)
 
-class Linearization:
-    """The misfit alone, without the prior, at one u.
-
-    Directions are PETSc vectors such as `function.x.petsc_vec`. Each result is a new vector that
-    belongs to the caller; its dot product with a direction b is the form's value at b.
-
-    Attributes:
-        prediction: The K noise-free readings, the same on every rank.
-        misfit: Half the squared, noise-scaled distance from the data.
-    """
-
-    def __init__(self, misfit: Misfit, layout: Layout) -> None:
-        self._misfit, self._layout = misfit, layout
-        self.prediction = misfit.prediction
-        self.misfit = misfit.value
-
-    def gradient(self) -> PETSc.Vec:
-        """The gradient. One PDE solve."""
-        return self._vector(self._misfit.gradient())
-
-    def hessian(self, a: PETSc.Vec) -> PETSc.Vec:
-        """The full Hessian's action. Two PDE solves, after the gradient's."""
-        return self._vector(self._misfit.hessian(self._entries(a)))
-
-    def fisher(self, a: PETSc.Vec) -> PETSc.Vec:
-        """The action of the Fisher information, or Gauss-Newton Hessian. Two PDE solves."""
-        return self._vector(self._misfit.fisher(self._entries(a)[None])[0])
-
-    def fisher_derivative(self, a: PETSc.Vec, c: PETSc.Vec) -> PETSc.Vec:
-        """The derivative of `fisher(a)` as u varies along c. Five PDE solves."""
-        return self._vector(self._misfit.fisher_derivative(self._entries(a), self._entries(c)))
-
-    def _entries(self, direction: PETSc.Vec) -> np.ndarray:
-        if not isinstance(direction, PETSc.Vec):
-            raise TypeError("A direction must be a PETSc Vec, such as function.x.petsc_vec")
-        if not direction.handle:
-            raise ValueError("This direction was destroyed: keep the Function that it belongs to")
-        if anywhere(self._layout.comm, direction.getSizes() != self._layout.sizes):
-            raise ValueError("A direction must be a vector of the parameter space")
-        return direction.array_r
-
-    def _vector(self, values: np.ndarray) -> PETSc.Vec:
-        free_dropped(self._layout.comm)
-        return self._layout.vector(values)
+    def target(self, repeatable: bool = False) -> WhitenedTarget:
+        """What it hands over to the package: not part of the public interface."""
+        return WhitenedTarget(self._model, self._joint, repeatable)
 
 
 def require_posterior(posterior: object) -> None:

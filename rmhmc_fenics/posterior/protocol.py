@@ -1,8 +1,8 @@
 """All that the samplers know of a problem. Every method is collective.
 
 The unknown z has a standard normal prior, and the posterior is exp(-½|z|² - ½|f(z)|²), where f is
-the noise-scaled residual of K readings. J is its K×N Jacobian, and I + JᵀJ the Fisher metric.
-Any method may raise a StepError.
+the residual of K readings at given noise levels. J is its K×N Jacobian, and I + JᵀJ the Fisher
+metric. Any method may raise a StepError.
 """
 
 from typing import Protocol
@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import Block, Layout
+from rmhmc_fenics.model.data import Data, Levels
 
 
 class Rows(Protocol):
@@ -29,6 +30,8 @@ class Point(Protocol):
     """The target at one position, which is never changed."""
 
     position: PETSc.Vec
+    levels: Levels
+    prediction: np.ndarray
     residual: np.ndarray
     potential: float
     """½|z|² + ½|f|²."""
@@ -49,13 +52,18 @@ class Point(Protocol):
         """J and f's second derivatives (K×N×N), whole on every rank."""
 
     def watched(self) -> np.ndarray:
-        """A few values of the field that z stands for, by which mixing is judged."""
+        """A few values of the unknowns that z stands for, by which mixing is judged."""
 
 
 class Target(Protocol):
-    """A posterior."""
+    """A posterior, given the noise levels."""
 
     layout: Layout
+    data: Data
+    levels: Levels
 
     def at(self, position: PETSc.Vec) -> Point:
         """The target there: a function of the position alone."""
+
+    def given(self, levels: Levels, solved: Point | None = None) -> "Target":
+        """The same at other levels. At the position of `solved`, it needs no forward solve."""

@@ -34,13 +34,19 @@ class Spectrum:
     readings: np.ndarray
     missed: float = 0.0
 
+    def whole_rank(self, rank: int) -> int:
+        """The rank that keeps a repeated eigenvalue whole, since its basis is arbitrary."""
+        values = self.metric.values
+        if not 0 < rank < len(values):
+            return rank
+        return rank + int(np.sum(values[rank:] > values[rank - 1] * (1 - _REPEATED)))
+
     def leading(self, rank: int) -> "Spectrum":
-        """The first pairs. A repeated eigenvalue is kept whole: its basis is arbitrary."""
+        """The first pairs."""
         values = self.metric.values
         if rank >= len(values):
             return self
-        if rank:
-            rank += int(np.sum(values[rank:] > values[rank - 1] * (1 - _REPEATED)))
+        rank = self.whole_rank(rank)
         metric = Metric(self.metric.layout, values[:rank], self.metric.vectors[:rank].copy())
         return Spectrum(metric, self.readings[:rank], max([self.missed, *values[rank : rank + 1]]))
 
@@ -69,15 +75,15 @@ class MetricRecipe:
                 f"is {_DENSE_HESSIAN_UP_TO}). Use metric='low_rank'."
             )
 
-    def build(self, layout: Layout, point: Point) -> Spectrum:
-        """The spectrum at a point."""
+    def build(self, layout: Layout, point: Point, headroom: float = 1.0) -> Spectrum:
+        """The spectrum at a point, with the pairs that matter if they grow `headroom` times."""
         self.check_size(layout.size)
         if self.kind == "hessian":
             return _hessian(layout, point)
         if self.kind == "fisher":
             return exact_fisher(layout, point)
         if self.rank is None:
-            return _fisher_as_far_as_it_matters(layout, point)
+            return _fisher_as_far_as_it_matters(layout, point, headroom)
         probes = self.rank + self.oversampling
         if min(layout.size, len(point.residual)) <= 2 * probes * self.passes:
             return exact_fisher(layout, point).leading(self.rank)  # no dearer than the sketch
@@ -119,17 +125,17 @@ def _sketched_fisher(layout: Layout, point: Point, probes: int, passes: int) -> 
     return Spectrum(spectrum.metric, spectrum.readings, spectrum.metric.values[-1])
 
 
-def _fisher_as_far_as_it_matters(layout: Layout, point: Point) -> Spectrum:
+def _fisher_as_far_as_it_matters(layout: Layout, point: Point, headroom: float) -> Spectrum:
     if min(layout.size, len(point.residual)) <= _EXACT_UP_TO:
         spectrum = exact_fisher(layout, point)
     else:
-        spectrum = _grown_sketch(layout, point)
+        spectrum = _grown_sketch(layout, point, headroom)
     if layout.size <= _KEEP_ALL_UP_TO:
         return spectrum
-    return spectrum.leading(max(1, int(np.sum(spectrum.metric.values > _NEGLIGIBLE))))
+    return spectrum.leading(max(1, int(np.sum(spectrum.metric.values > _NEGLIGIBLE / headroom))))
 
 
-def _grown_sketch(layout: Layout, point: Point) -> Spectrum:
+def _grown_sketch(layout: Layout, point: Point, headroom: float) -> Spectrum:
     """Add probes until what they miss is small beside the prior."""
     stream = RandomStream(0, Purpose.PROBES)
     readings = np.empty((0, len(point.residual)))
@@ -140,7 +146,9 @@ def _grown_sketch(layout: Layout, point: Point) -> Spectrum:
         products = (unseen @ unseen.T)[np.triu_indices(_PROBES_AT_ONCE, 1)]
         missed = layout.comm.bcast(float(np.sqrt(np.mean(products**2))))
         readings = _orthonormal(layout, np.vstack([readings, images]))
-        if missed < 0.5 or len(readings) >= min(_MOST_PROBES, layout.size, len(point.residual)):
+        if missed < 0.5 / headroom or len(readings) >= min(
+            _MOST_PROBES, layout.size, len(point.residual)
+        ):
             whole = len(readings) >= min(layout.size, len(point.residual))
             return _of_rows(layout, point.rows(readings).values, readings, 0.0 if whole else missed)
 

@@ -1,16 +1,17 @@
 """Taylor tests of the misfit's derivatives."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import fem
 
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.fem.spaces import parameter_values
 from rmhmc_fenics.model.misfit import Misfit
+from rmhmc_fenics.model.noise import NOISE_STD
+from rmhmc_fenics.model.unknowns import Values
+from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 
 _STEPS = 4.0 ** -np.arange(1, 11)
@@ -61,7 +62,7 @@ class DerivativeCheck:
 
 
 def check_derivatives(
-    posterior: Posterior, u: fem.Function | None = None, *, seed: int = 0
+    posterior: Posterior, u: Values | None = None, *, seed: int = 0
 ) -> DerivativeCheck:
     """Test the gradient, the Hessian and the Fisher derivative along prior draws. Collective.
 
@@ -71,17 +72,22 @@ def check_derivatives(
         seed: Chooses the directions.
     """
     require_posterior(posterior)
-    model, prior, dofs = posterior._model, posterior.prior, posterior.prior._order.dofs
-    offset, a, c = prior._factor.apply(RandomStream(seed, Purpose.PROBES).block(prior._latent, 3))
-    centre = prior._mean + 0.3 * offset if u is None else parameter_values("u", u, prior.space)
+    target = posterior.target()
+    model, prior, dofs = target.model, target.prior, target.model.unknowns.layout
+    normals = RandomStream(seed, Purpose.PROBES).block(prior.layout, 3)
+    near = prior.at(0.3 * normals[0])
+    a, c = near.stretch(prior.apply(normals[1:]))
+    centre = near.u if u is None else model.unknowns.vector("u", u)
+    levels = model.data.level_values(u.get(NOISE_STD) if isinstance(u, Mapping) else None)
+    sizes = _typical_sizes(prior, near, c)
 
     def tested(at: Misfit) -> list[np.ndarray]:
         return [np.array([at.value]), at.gradient(), at.fisher(a[None])[0]]
 
     def length(vector: np.ndarray) -> float:
-        return dofs.dot(vector, vector) ** 0.5
+        return dofs.dot(sizes * vector, sizes * vector) ** 0.5
 
-    at = Misfit(model, centre)
+    at = Misfit(model, centre, levels)
     values = tested(at)
     slopes = [np.array([dofs.dot(values[1], c)]), at.hessian(c), at.fisher_derivative(a, c)]
     norms: list[Callable] = [np.linalg.norm, length, length]
@@ -89,7 +95,8 @@ def check_derivatives(
     for row, step in enumerate(_STEPS):
         free_dropped(dofs.comm)
         try:
-            moved = tested(Misfit(model, centre + step * c, [s.w for s in at.solutions]))
+            solutions = model.solve(centre + step * c, [s.w for s in at.solutions])
+            moved = tested(Misfit(model, centre + step * c, levels, solutions))
         except SolveError:
             continue
         table[row] = [norms[k](moved[k] - values[k] - step * slopes[k]) for k in range(3)]
@@ -100,6 +107,15 @@ def check_derivatives(
         dict(zip(names, column, strict=True)) for column in zip(*judged, strict=True)
     )
     return DerivativeCheck(_STEPS, dict(zip(names, table.T, strict=True)), orders, verdicts)
+
+
+def _typical_sizes(prior: JointPrior, near: PriorPoint, change: np.ndarray) -> np.ndarray:
+    """Of each unknown's changes, so that derivatives in different units weigh the same."""
+    sizes = near.stretch(np.ones_like(change))
+    for name, part in prior.unknowns.parts.items():
+        dofs = prior.fields[name].whitening.order.dofs
+        sizes[part] = (dofs.dot(change[part], change[part]) / dofs.size) ** 0.5
+    return sizes
 
 
 def _judge(remainders: np.ndarray, value: float, slope: float) -> tuple[float, bool]:

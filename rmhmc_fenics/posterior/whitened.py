@@ -1,47 +1,46 @@
 """A PDE posterior as the samplers see it."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, SolveError
-from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.core.parallel import total
+from rmhmc_fenics.core.layout import Block, side_by_side
+from rmhmc_fenics.model.data import Levels
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
-from rmhmc_fenics.prior.base import Prior
+from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
+from rmhmc_fenics.posterior.protocol import Point
 
 
 class WhitenedTarget:
-    """The posterior of z, where u = mean + Lz."""
+    """The posterior of z, given the noise levels. See `protocol.Target`."""
 
-    def __init__(self, model: ForwardMap, prior: Prior, repeatable: bool) -> None:
+    def __init__(self, model: ForwardMap, prior: JointPrior, repeatable: bool) -> None:
         self.model, self.prior, self._repeatable = model, prior, repeatable
-        self.layout = prior._latent
+        self.layout, self.data, self.levels = prior.layout, model.data, model.data.median
         self._starts: list[np.ndarray] | None = None
-        owned = prior._order.index[: prior._order.dofs.local_size]
-        _, self._watched_rows, self._watched_dofs = np.intersect1d(
-            prior._watched, owned, return_indices=True
-        )
+        self._solved: WhitenedPoint | None = None
 
     def at(self, position: PETSc.Vec) -> "WhitenedPoint":
         square = position.dot(position)
         if not square < np.inf:
             raise SolveError("The parameter is not finite.", Failure.OVERFLOW)
-        misfit = Misfit(self.model, self.prior._field(position.array_r), self._starts)
-        return WhitenedPoint(self, position, misfit, square / 2)
+        if self._solved is not None and position.equal(self._solved.position):
+            unknowns, solutions = self._solved.unknowns, self._solved.misfit.solutions
+        else:
+            unknowns = self.prior.at(position.array_r)
+            solutions = self.model.solve(unknowns.u, self._starts)
+        misfit = Misfit(self.model, unknowns.u, self.levels.values, solutions)
+        return WhitenedPoint(self.prior, position, unknowns, misfit, self.levels, square / 2)
 
-    @cached_property
-    def columns(self) -> Block:
-        """Those of L, for small problems."""
-        return self.prior._factor.apply(self.layout.identity())
-
-    def watched(self, field: np.ndarray) -> np.ndarray:
-        """A field's values at the prior's watched degrees of freedom, on every rank."""
-        values = np.zeros(len(self.prior._watched))
-        values[self._watched_rows] = field[self._watched_dofs]
-        return total(self.layout.comm, values)
+    def given(self, levels: Levels, solved: Point | None = None) -> "WhitenedTarget":
+        assert solved is None or isinstance(solved, WhitenedPoint)
+        other = copy.copy(self)
+        other.levels, other._solved = levels, solved  # noqa: SLF001
+        return other
 
     def anchor(self, position: PETSc.Vec) -> "WhitenedPoint":
         """Make this the point from which Newton starts, and for which multigrid is built.
@@ -55,7 +54,7 @@ class WhitenedTarget:
         return point
 
     def anchor_at_prior_mean(self) -> "WhitenedPoint":
-        """The first anchor of every search and every chain."""
+        """The first anchor of every search and every chain. Scalars are at their medians."""
         try:
             return self.anchor(self.layout.vector())
         except SolveError as error:
@@ -67,49 +66,81 @@ class WhitenedPoint:
     """See `protocol.Point`."""
 
     def __init__(
-        self, target: WhitenedTarget, position: PETSc.Vec, misfit: Misfit, prior_term: float
+        self,
+        prior: JointPrior,
+        position: PETSc.Vec,
+        unknowns: PriorPoint,
+        misfit: Misfit,
+        levels: Levels,
+        prior_term: float,
     ) -> None:
-        self._target, self._factor = target, target.prior._factor
+        self._prior, self.unknowns, self.levels = prior, unknowns, levels
         self.position, self.misfit, self.prior_term = position, misfit, prior_term
-        self.residual = misfit.residual
+        self.prediction, self.residual = misfit.prediction, misfit.residual.values
         self.potential = misfit.value + prior_term
 
     @cached_property
+    def _misfit_gradient(self) -> Block:
+        return self.misfit.gradient()[None]
+
+    @cached_property
     def _gradient(self) -> PETSc.Vec:
-        (of_misfit,) = self._factor.apply_transpose(self.misfit.gradient()[None])
-        return self._target.layout.vector(of_misfit + self.position.array_r)
+        (of_misfit,) = self._prior.apply_transpose(self.unknowns.stretch(self._misfit_gradient))
+        return self._prior.layout.vector(of_misfit + self.position.array_r)
 
     def gradient(self) -> PETSc.Vec:
         return self._gradient
 
     def hessian(self, direction: np.ndarray) -> np.ndarray:
-        (field,) = self._factor.apply(direction[None])
-        return self._factor.apply_transpose(self.misfit.hessian(field)[None])[0]
+        along = self._prior.apply(direction[None])
+        action = self.misfit.hessian(self.unknowns.stretch(along)[0])
+        slopes = self._prior.unknowns.scalar_values(self._misfit_gradient)
+        action = self.unknowns.chain_rule(action, slopes, along)
+        return self._prior.apply_transpose(action[None])[0]
 
     def push(self, directions: Block) -> np.ndarray:
-        return self.misfit.observe(self.misfit.tangents(self._factor.apply(directions)))
+        along = self.unknowns.stretch(self._prior.apply(directions))
+        return self.misfit.observe(self.misfit.tangents(along))
 
     def rows(self, weights: np.ndarray) -> "_Rows":
-        return _Rows(self._target, self.misfit, weights)
+        return _Rows(self._prior, self.unknowns, self.misfit, weights)
 
     def expansion(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.misfit.expansion(self._target.columns)
+        first, second = self.misfit.expansion(self._prior.columns)
+        slopes, curvatures = self.unknowns.slopes, self.unknowns.curvatures
+        for index in range(-len(slopes), 0):
+            second[:, index] *= slopes[index]
+            second[:, :, index] *= slopes[index]
+            second[:, index, index] += curvatures[index] * first[:, index]
+            first[:, index] *= slopes[index]
+        return first, second
 
     def watched(self) -> np.ndarray:
-        return self._target.watched(self.misfit.u)
+        parts = self._prior.unknowns.parts.items()
+        fields = [self._prior.watched(name, self.misfit.u[part]) for name, part in parts]
+        return side_by_side([*fields, self.unknowns.scores])
 
 
 class _Rows:
-    def __init__(self, target: WhitenedTarget, misfit: Misfit, weights: np.ndarray) -> None:
-        self._layout, self._factor, self._misfit = target.layout, target.prior._factor, misfit
+    def __init__(
+        self, prior: JointPrior, unknowns: PriorPoint, misfit: Misfit, weights: np.ndarray
+    ) -> None:
+        self._prior, self._unknowns, self._misfit = prior, unknowns, misfit
         self._adjoints = misfit.adjoints(weights)
-        self.values = self._factor.apply_transpose(misfit.gradients(self._adjoints))
+        gradients = misfit.gradients(self._adjoints)
+        self.values = prior.apply_transpose(unknowns.stretch(gradients))
+        self._by_scalars = prior.unknowns.scalar_values(gradients)
 
     def curvature(self, directions: Block, weights: np.ndarray) -> PETSc.Vec:
-        fields = self._factor.apply(directions)
-        tangents = self._misfit.tangents(fields)
-        result = self._misfit.curvature(self._adjoints, fields, tangents, weights)
-        return self._layout.vector(self._factor.apply_transpose(result[None])[0])
+        along = self._prior.apply(directions)
+        changes = self._unknowns.stretch(along)
+        tangents = self._misfit.tangents(changes)
+        result = self._misfit.curvature(self._adjoints, changes, tangents, weights)
+        result = self._unknowns.chain_rule(result, self._by_scalars, along)
+        return self._prior.layout.vector(self._prior.apply_transpose(result[None])[0])
 
     def second_derivatives(self, directions: Block) -> np.ndarray:
-        return self._misfit.second_derivatives(self._adjoints, self._factor.apply(directions))
+        along = self._prior.apply(directions)
+        second = self._misfit.second_derivatives(self._adjoints, self._unknowns.stretch(along))
+        scores = self._prior.unknowns.scalar_values(along)
+        return second + (self._by_scalars * self._unknowns.curvatures)[:, None] * scores @ scores.T

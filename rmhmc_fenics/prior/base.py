@@ -1,6 +1,6 @@
-"""What all priors have in common."""
+"""What all priors of a field have in common."""
 
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
@@ -16,25 +16,35 @@ _WATCHED = 32
 _GOLDEN_SECTION = (5**0.5 - 1) / 2
 
 
-class Prior:
-    """The law of u = mean + Lz, where z is standard normal. All methods are collective.
+@dataclass(frozen=True)
+class Whitening:
+    """A field as mean + Lz, where z is standard normal and does not depend on the partition.
 
-    z does not depend on the partition. The samplers work on it, so that they never need the
-    precision matrix.
+    The samplers work on z, so that they never need the precision matrix.
+
+    Attributes:
+        factor: L.
+        latent: The layout of z.
+        watched: Natural numbers of a few degrees of freedom, by which mixing is judged.
     """
 
-    def __init__(
-        self, order: NaturalOrder, mean: np.ndarray, factor: LinearMap, latent: Layout
-    ) -> None:
-        self.space = order.space
-        self._order = order
-        self._mean = mean
-        self._factor = factor
-        self._latent = latent
+    order: NaturalOrder
+    mean: np.ndarray
+    factor: LinearMap
+    latent: Layout
+    watched: np.ndarray
+
+
+class Prior:
+    """The law of one field. All methods are collective."""
+
+    def __init__(self, whitening: Whitening) -> None:
+        self.space = whitening.order.space
+        self.whitening = whitening
 
     def mean(self) -> fem.Function:
         """The mean."""
-        return to_function(self.space, self._mean, "prior_mean")
+        return to_function(self.space, self.whitening.mean, "prior_mean")
 
     def std(self, samples: int = 200) -> fem.Function:
         """The standard deviation at each degree of freedom.
@@ -42,23 +52,21 @@ class Prior:
         It is exact up to 5,000 parameters. Beyond, it is estimated from about 3 · `samples` draws'
         worth of work, with a relative error of at most about 1/√(2 · samples).
         """
-        values = pointwise_std(self._factor, self._latent, self._order.dofs, samples)
+        own = self.whitening
+        values = pointwise_std(own.factor, own.latent, own.order.dofs, samples)
         return to_function(self.space, values, "prior_std")
 
     def draw(self, seed: int) -> fem.Function:
         """One draw, the same for the same seed on any number of ranks."""
-        (z,) = RandomStream(seed, Purpose.PRIOR_DRAW).block(self._latent)
-        return to_function(self.space, self._field(z), "prior_draw")
+        own = self.whitening
+        (offset,) = own.factor.apply(RandomStream(seed, Purpose.PRIOR_DRAW).block(own.latent))
+        return to_function(self.space, own.mean + offset, "prior_draw")
 
-    def _field(self, z: np.ndarray) -> np.ndarray:
-        return self._mean + self._factor.apply(z[None])[0]
 
-    @cached_property
-    def _watched(self) -> np.ndarray:
-        """Natural numbers of a few degrees of freedom, by which mixing is judged."""
-        size = self._order.layout.size
-        if size <= _WATCHED:
-            return np.arange(size)
-        # Even spacing could line the points up along one edge of a structured mesh.
-        spread = (np.arange(_WATCHED - 1) * _GOLDEN_SECTION % 1 * size).astype(int)
-        return np.unique([*spread, size - 1])
+def scattered(size: int) -> np.ndarray:
+    """A few of this many degrees of freedom, to watch."""
+    if size <= _WATCHED:
+        return np.arange(size)
+    # Even spacing could line the points up along one edge of a structured mesh.
+    spread = (np.arange(_WATCHED - 1) * _GOLDEN_SECTION % 1 * size).astype(int)
+    return np.unique([*spread, size - 1])

@@ -17,7 +17,7 @@ from rmhmc_fenics.fem.matrix_form import assemble_matrix
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.prior import factors
-from rmhmc_fenics.prior.base import Prior
+from rmhmc_fenics.prior.base import Prior, Whitening, scattered
 from rmhmc_fenics.prior.interpolation import interpolation_map
 from rmhmc_fenics.prior.pencil import Pencil
 
@@ -96,7 +96,7 @@ class GaussianPrior(Prior):
         self.solves_per_gradient = 2 * solves
         if smooth is not order:
             factor = Product(factor, interpolation_map(smooth, order))
-        super().__init__(order, centre, factor, latent)
+        super().__init__(Whitening(order, centre, factor, latent, scattered(order.layout.size)))
 
     @classmethod
     def matern(

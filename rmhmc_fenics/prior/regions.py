@@ -10,10 +10,10 @@ from scipy import sparse
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.parallel import total
-from rmhmc_fenics.fem import spaces
+from rmhmc_fenics.fem import internals, spaces
 from rmhmc_fenics.fem.linear_map import DenseMap, Product, SparseMap
 from rmhmc_fenics.fem.numbering import NaturalOrder
-from rmhmc_fenics.prior.base import Prior
+from rmhmc_fenics.prior.base import Prior, Whitening
 
 
 class RegionPrior(Prior):
@@ -60,17 +60,17 @@ class RegionPrior(Prior):
             sparse.eye_array(count, format="csr")[region], order.dofs, latent
         )
         factor = Product(DenseMap(latent.local(root.T).T, latent), membership)
-        super().__init__(order, checks.one_or_each("mean", mean, count)[region], factor, latent)
+        centre = checks.one_or_each("mean", mean, count)[region]
         first = np.full(count, order.layout.size)
         np.minimum.at(first, region, order.index[: len(region)])
-        self._watched = total(comm, first, MPI.MIN)
+        super().__init__(Whitening(order, centre, factor, latent, total(comm, first, MPI.MIN)))
 
 
 def _tag_of_each_dof(space: fem.FunctionSpace, regions: mesh.MeshTags) -> np.ndarray:
     topology = space.mesh.topology
     if not isinstance(regions, mesh.MeshTags) or regions.dim != topology.dim:
         raise TypeError("regions must be dolfinx MeshTags of the cells")
-    if regions._cpp_object.topology is not topology._cpp_object:
+    if not internals.tags_belong_to(regions, space.mesh):
         raise ValueError("regions and Q are on different meshes")
     cells = spaces.owned_cells(space)
     mine = regions.indices < cells

@@ -1,4 +1,4 @@
-"""Statistics of the field, in bounded memory. All functions are collective."""
+"""Statistics of one field, in bounded memory."""
 
 from collections.abc import Sequence
 
@@ -9,88 +9,110 @@ from rmhmc_fenics.core.parallel import same_everywhere, together, total
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.runs.moments import Moments
 from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.recorder import FIELD, PROBES
 
 _NUMBERS_FOR_QUANTILES = 2**23
 
 
-def has_field(record: Record) -> bool:
-    """Whether the field's draws were kept."""
-    return FIELD in record.variables.names
+class FieldDraws:
+    """All methods are collective, and return this rank's columns unless they say otherwise.
+
+    Attributes:
+        is_kept: Whether the run has the field's draws.
+    """
+
+    def __init__(self, record: Record, name: str) -> None:
+        self._record, self._name, self._own = record, name, record.fields.variables[name]
+        self.order = record.fields.orders[name]
+        self._comm, self._columns = record.fields.comm, np.arange(self.order.layout.local_size)
+        self.is_kept = self._own.draws in record.variables.names
+
+    def at(self, points: np.ndarray, tolerance: float | None) -> np.ndarray:
+        """The draws at points, on every rank."""
+        record, order = self._record, self.order
+        same_everywhere(self._comm, "points", points.tobytes())
+        if not self.is_kept:
+            return self._at_probes(points)
+        matrix = evaluation_matrix(order.space, points, order.index, order.layout, 0, tolerance)
+        columns = np.unique(matrix.indices)
+        weights = matrix[:, columns]
+        values = np.zeros((len(record.completed), record.draws, len(points)))
+        with together(self._comm):
+            for chain, draws in record.batches(len(columns)):
+                values[chain, draws] = self._read(chain, draws, columns) @ weights.T
+        return total(self._comm, values[record.chains])
+
+    def one(self, chain: int, draw: int) -> np.ndarray:
+        """One draw."""
+        same_everywhere(self._comm, "chain and draw", (chain, draw))
+        self._require_kept()
+        self._record.require_draw(chain, draw)
+        with together(self._comm):
+            return self._read(self._record.chains[chain], slice(draw, draw + 1), self._columns)[0]
+
+    def whole(self) -> np.ndarray:
+        """All columns of all draws, on every rank."""
+        self._require_kept()
+        with together(self._comm):
+            parts = self._by_chain(self._columns)
+        return np.array([self.order.layout.gather(part) for part in parts])
+
+    def moments(self) -> Moments:
+        """Its mean and spread."""
+        record = self._record
+        record.require_draws()
+        if not self.is_kept:
+            if (joined := record.moments) is None:
+                raise ValueError("This run kept no field, and its running moments cannot be read")
+            parts = (record.fields.part(self._name, row) for row in (joined.mean, joined.squares))
+            return Moments(joined.count, *parts)
+        result = Moments.empty(len(self._columns))
+        with together(self._comm):
+            for chain, draws in record.batches(len(self._columns)):
+                result += Moments.of(self._read(chain, draws, self._columns))
+        return result
+
+    def quantiles(self, levels: Sequence[float]) -> np.ndarray:
+        """A row for each level."""
+        record, levels = self._record, list(map(checked_level, levels))
+        record.require_draws()
+        if not self.is_kept:
+            raise ValueError("Quantiles need the field's draws, but this run had keep_field=False")
+        width = max(_NUMBERS_FOR_QUANTILES // (len(record.chains) * record.draws), 1)
+        result = np.empty((len(levels), len(self._columns)))
+        with together(self._comm):
+            for first in range(0, len(self._columns), width):
+                columns = self._columns[first : first + width]
+                stack = np.vstack(self._by_chain(columns))
+                result[:, columns] = np.quantile(stack, levels, 0, overwrite_input=True)
+        return result
+
+    def map(self) -> np.ndarray:
+        """The MAP point."""
+        return self._record.fields.part(self._name, self._record.map())
+
+    def _read(self, chain: int, draws: slice, columns: np.ndarray) -> np.ndarray:
+        return self._record.read_field(self._name, chain, draws, columns)
+
+    def _by_chain(self, columns: np.ndarray) -> list[np.ndarray]:
+        draws = slice(0, self._record.draws)
+        return [self._read(chain, draws, columns) for chain in self._record.chains]
+
+    def _require_kept(self) -> None:
+        if not self.is_kept:
+            raise ValueError("This run had keep_field=False, so it has no draws of the field")
+
+    def _at_probes(self, points: np.ndarray) -> np.ndarray:
+        probes = self._record.constants.get(self._own.probe_points, np.empty((0, points.shape[1])))
+        matches = np.isclose(points[:, None, : probes.shape[1]], probes, 1e-12, 0).all(axis=2)
+        if not matches.any(axis=1).all():
+            raise ValueError(
+                f"This run had keep_field=False, so {self._name} is known at its probes only"
+            )
+        return self._record.read(self._own.probes)[..., matches.argmax(axis=1)]
 
 
-def at(record: Record, points: np.ndarray, tolerance: float | None) -> np.ndarray:
-    """The draws at points."""
-    order = record.order
-    same_everywhere(order.layout.comm, "points", points.tobytes())
-    if not has_field(record):
-        return _at_probes(record, points)
-    matrix = evaluation_matrix(order.space, points, order.index, order.layout, 0, tolerance)
-    columns = np.unique(matrix.indices)
-    weights = matrix[:, columns]
-    values = np.zeros((len(record.completed), record.draws, len(points)))
-    with together(order.layout.comm):
-        for chain, draws in record.batches(len(columns)):
-            values[chain, draws] = record.variables.read_field(chain, draws, columns) @ weights.T
-    return total(order.layout.comm, values[record.chains])
-
-
-def one_draw(record: Record, chain: int, draw: int) -> np.ndarray:
-    """This rank's columns of it."""
-    layout = record.order.layout
-    same_everywhere(layout.comm, "chain and draw", (chain, draw))
-    if not has_field(record):
-        raise ValueError("This run had keep_field=False, so it has no draws of the field")
-    for name, index, count in (("chain", chain, len(record.chains)), ("draw", draw, record.draws)):
-        if checks.count(name, index, least=0) >= count:
-            raise ValueError(f"{name} must be below {count}, got {index}")
-    rows, columns = slice(draw, draw + 1), np.arange(layout.local_size)
-    with together(layout.comm):
-        return record.variables.read_field(record.chains[chain], rows, columns)[0]
-
-
-def moments(record: Record) -> Moments:
-    """Of this rank's columns."""
-    _require_draws(record)
-    if not has_field(record):
-        if record.moments is None:
-            raise ValueError("This run kept no field, and its running moments cannot be read")
-        return record.moments
-    columns = np.arange(record.order.layout.local_size)
-    result = Moments.empty(len(columns))
-    with together(record.order.layout.comm):
-        for chain, draws in record.batches(len(columns)):
-            result += Moments.of(record.variables.read_field(chain, draws, columns))
-    return result
-
-
-def quantiles(record: Record, levels: Sequence[float]) -> np.ndarray:
-    """Of this rank's columns, a row for each level."""
-    for level in levels:
-        if checks.positive("A quantile's level", level, or_zero=True) > 1:
-            raise ValueError(f"A quantile's level must be from 0 to 1, got {level}")
-    _require_draws(record)
-    if not has_field(record):
-        raise ValueError("Quantiles need the field's draws, but this run had keep_field=False")
-    size, draws = record.order.layout.local_size, slice(0, record.draws)
-    width = max(_NUMBERS_FOR_QUANTILES // (len(record.chains) * record.draws), 1)
-    result = np.empty((len(levels), size))
-    with together(record.order.layout.comm):
-        for first in range(0, size, width):
-            columns = np.arange(first, min(first + width, size))
-            parts = [record.variables.read_field(chain, draws, columns) for chain in record.chains]
-            result[:, columns] = np.quantile(np.vstack(parts), levels, 0, overwrite_input=True)
-    return result
-
-
-def _require_draws(record: Record) -> None:
-    if not record.draws:
-        raise ValueError("This run has no draws yet: it stopped before the end of warm-up")
-
-
-def _at_probes(record: Record, points: np.ndarray) -> np.ndarray:
-    probes = record.constants.get("constant_data/probe_points", np.empty((0, points.shape[1])))
-    matches = np.isclose(points[:, None, : probes.shape[1]], probes, rtol=1e-12, atol=0).all(axis=2)
-    if not matches.any(axis=1).all():
-        raise ValueError("This run had keep_field=False, so u is known at its probes only")
-    return record.read(PROBES)[..., matches.argmax(axis=1)]
+def checked_level(level: float) -> float:
+    """The level of a quantile."""
+    if checks.positive("A quantile's level", level, or_zero=True) > 1:
+        raise ValueError(f"A quantile's level must be from 0 to 1, got {level}")
+    return level

@@ -1,48 +1,64 @@
-"""ArviZ's convergence diagnostics for the scalars that a run records."""
+"""ArviZ's convergence diagnostics for the numbers that a run records."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from rmhmc_fenics.reports.scalars import numbered
 from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.recorder import COEFFICIENTS, FIELD, LP, PROBES
+from rmhmc_fenics.runs.variables import LP, ScalarVariables
 
 _FEWEST_DRAWS = 8
 
 
 @dataclass(frozen=True)
-class Scalars:
-    """Labels, and draws by scalar, chain and draw. The first `of_parameter` are values of u."""
+class Monitored:
+    """Labels, and draws by number, chain and draw.
+
+    Attributes:
+        of_fields: How many come first that are values of fields.
+        of_unknowns: The same with the scalars and noise levels, which follow.
+    """
 
     labels: list[str]
     draws: np.ndarray
-    of_parameter: int
+    of_fields: int
+    of_unknowns: int
 
 
-def scalars(record: Record) -> Scalars:
-    """The probes or coefficients, the quantities of interest, and the log posterior."""
-    names = [n for n in record.variables.names if n.startswith("posterior/") and n != FIELD]
-    labels, columns, of_parameter = [], [], 0
-    for name in [*names, LP]:
-        values = np.atleast_3d(record.read(name))
-        labels += _labels(record, name, values.shape[2])
-        columns.append(values)
-        of_parameter += values.shape[2] * (name in (PROBES, COEFFICIENTS))
-    return Scalars(labels, np.moveaxis(np.concatenate(columns, axis=2), 2, 0), of_parameter)
+def monitored(record: Record) -> Monitored:
+    """The probes or coefficients, the scalars, the quantities of interest and the log posterior."""
+    of_fields = _field_labels(record)
+    scalars = [ScalarVariables.of(name).draws for name in record.scalars]
+    others = [name for name in record.small_variables if name.startswith("posterior/")]
+    values = {
+        name: np.atleast_3d(record.read(name)) for name in [*of_fields, *scalars, *others, LP]
+    }
+    labels = [
+        label
+        for name, draws in values.items()
+        for label in of_fields.get(name) or numbered(name.split("/")[1], draws.shape[2])
+    ]
+    counts = [sum(values[name].shape[2] for name in names) for names in (of_fields, scalars)]
+    draws = np.moveaxis(np.concatenate(list(values.values()), axis=2), 2, 0)
+    return Monitored(labels, draws, counts[0], sum(counts))
 
 
-def _labels(record: Record, name: str, count: int) -> list[str]:
-    if name == PROBES:
-        points = record.constants["constant_data/probe_points"].round(12) + 0.0
-        return [f"u({', '.join(f'{x:.4g}' for x in point)})" for point in points]
-    if name == COEFFICIENTS:
-        return [f"u[region {tag}]" for tag in record.constants["constant_data/region_tags"]]
-    short = name.split("/")[1]
-    return [short] if count == 1 else [f"{short}[{index}]" for index in range(count)]
+def _field_labels(record: Record) -> dict[str, list[str]]:
+    labels = {}
+    for name, own in record.fields.variables.items():
+        if own.probe_points in record.constants:
+            points = record.constants[own.probe_points].round(12) + 0.0
+            labels[own.probes] = [f"{name}({', '.join(f'{x:.4g}' for x in p)})" for p in points]
+        if own.region_tags in record.constants:
+            labels[own.coefficients] = [
+                f"{name}[region {t}]" for t in record.constants[own.region_tags]
+            ]
+    return labels
 
 
 def diagnostics(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """Columns with an entry per scalar. What is undefined, as for a constant, is NaN."""
+    """Columns with an entry per number. What is undefined, as for a constant, is NaN."""
     from arviz_stats.base import array_stats as arviz  # slow to import
 
     names = ("mean", "std", "mcse_mean", "ess_bulk", "ess_tail", "ess_square", "r_hat")
@@ -54,13 +70,17 @@ def diagnostics(draws: np.ndarray) -> dict[str, np.ndarray]:
     moves = np.isfinite(draws).all(axis=(1, 2)) & (np.ptp(draws, axis=2) > 0).any(axis=1)
     if draws.shape[2] < _FEWEST_DRAWS or not moves.any():
         return table
-    moving, half = draws[moves], draws.shape[2] // 2
+    # ArviZ takes a spread below 1e-15 for none, whatever the units. A power of two rounds nothing.
+    spread, half = 2.0 ** np.frexp(table["std"][moves])[1], draws.shape[2] // 2
+    moving = draws[moves] / spread[:, None, None]
     # ArviZ's R-hat wants two chains, so a single one is compared with itself.
     compared = moving if draws.shape[1] > 1 else moving[:, 0, : 2 * half].reshape(-1, 2, half)
     with np.errstate(all="ignore"):
-        table["mcse_mean"][moves] = arviz.mcse(moving)
+        table["mcse_mean"][moves] = arviz.mcse(moving) * spread
         table["ess_bulk"][moves] = arviz.ess(moving)
         table["ess_tail"][moves] = arviz.ess(moving, method="tail", prob=(0.05, 0.95))
-        table["ess_square"][moves] = arviz.ess((moving - table["mean"][moves, None, None]) ** 2)
+        table["ess_square"][moves] = arviz.ess(
+            (moving - moving.mean(axis=(1, 2), keepdims=True)) ** 2
+        )
         table["r_hat"][moves] = arviz.rhat(compared)
     return table

@@ -2,6 +2,7 @@
 
 import os
 import textwrap
+from itertools import batched
 from typing import Any
 
 import numpy as np
@@ -9,58 +10,101 @@ from arviz_stats.base import array_stats
 from matplotlib.figure import Figure
 
 from rmhmc_fenics.core.parallel import on_root
-from rmhmc_fenics.reports import fields, mixing, pictures
+from rmhmc_fenics.reports import mixing, pictures
+from rmhmc_fenics.reports.fields import FieldDraws
+from rmhmc_fenics.reports.pairs import draw_pairs
+from rmhmc_fenics.reports.scalars import scalar_draws
 from rmhmc_fenics.reports.summary import summarise
-from rmhmc_fenics.runs.record import EIGENVALUES, Record
+from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.variables import EIGENVALUES, READING_POINTS, READINGS
 
 _TRACES = 3
 _LAGS = 40
+_NUMBERS_FOR_BANDS = 2**23
+_MOST_THICK_BARS = 50
 
 
 def draw_page(record: Record, path: str | os.PathLike) -> None:
     """Collective."""
-    moments = fields.moments(record)
-    shown = {"Posterior mean": moments.mean, "Posterior standard deviation": moments.std()}
-    patches = {title: pictures.gather(record.order.function(v, "u")) for title, v in shown.items()}
+    record.require_draws()
+    patches = {}
+    for name, order in record.fields.orders.items():
+        moments = FieldDraws(record, name).moments()
+        for title, values in (("mean", moments.mean), ("standard deviation", moments.std())):
+            patches[f"Posterior {title} of {name}"] = pictures.gather(order.function(values, name))
 
     def compose() -> None:
-        summary = summarise(record)
-        figure = Figure(figsize=(11, 11), layout="constrained")
-        grid = figure.add_gridspec(3, 2, height_ratios=(1.3, 1, 1))
-        for column, title in enumerate(patches):
-            pictures.draw(figure, grid[0, column], patches[title], title)
-        _mixing(figure.add_subplot(grid[1, 0]), figure.add_subplot(grid[1, 1]), record)
-        _spectrum(figure.add_subplot(grid[2, 0]), record)
-        _residuals(figure.add_subplot(grid[2, 1]), record)
+        summary, scalars = summarise(record), scalar_draws(record)
+        notes = "\n".join(textwrap.fill(warning, 150) for warning in summary.warnings)
+        heights = [3.8] * (len(patches) // 2) + [min(1.2 + 1.5 * len(scalars), 10)] * bool(scalars)
+        heights += [3.0, 3.0]
+        size = 11, sum(heights) + 0.8 + 0.15 * notes.count("\n")
+        figure = Figure(figsize=size, layout="constrained")
+        *tops, fit, chains = figure.subfigures(len(heights), 1, False, height_ratios=heights).flat
+        for panel, titles in zip(tops, batched(patches, 2), strict=False):
+            for place, title in zip(panel.add_gridspec(1, 2), titles, strict=True):
+                pictures.draw(panel, place, patches[title], title)
+        if scalars:
+            draw_pairs(tops[-1], scalars)
+        _readings(fit, record)
+        traces, correlations, spectrum = chains.subplots(1, 3)
+        _mixing(traces, correlations, record)
+        _spectrum(spectrum, record)
         figure.suptitle(
-            f"{summary._title}, acceptance {summary.acceptance_rate:.2f}, "
+            f"{summary.title}, acceptance {summary.acceptance_rate:.2f}, "
             f"min ESS {summary.min_ess:.0f}, max R-hat {summary.max_r_hat:.3f}"
         )
-        notes = "\n".join(textwrap.fill(warning, 150) for warning in summary.warnings)
         figure.supxlabel(
             notes or "No warnings.", fontsize=9, color="firebrick" if notes else "grey"
         )
         pictures.save(figure, path)
 
-    on_root(record.order.layout.comm, compose)
+    on_root(record.fields.comm, compose)
+
+
+def _readings(panel: Any, record: Record) -> None:
+    """The band is often too thin to see beside the readings' range, so it is shown twice."""
+    values, (whole, close) = record.constants[READINGS], panel.subplots(1, 2)
+    stride = -(-len(values) * len(record.chains) * record.draws // _NUMBERS_FOR_BANDS)
+    draws = slice(0, record.draws, stride)
+    simulated = [
+        record.variables.read("posterior_predictive/readings", c, draws) for c in record.chains
+    ]
+    low, middle, high = np.quantile(np.vstack(simulated), [0.025, 0.5, 0.975], axis=0)
+    points = record.constants.get(READING_POINTS, np.empty((0, 0)))
+    along_x = points.shape[1] == 1 and np.isfinite(points).all() and len(record.about["noise"]) == 1
+    x = points[:, 0] if along_x else np.arange(len(values))
+    is_out, width = (values < low) | (values > high), 5 if len(values) < _MOST_THICK_BARS else 1.5
+    for axes, origin in ((whole, 0.0), (close, middle)):
+        axes.vlines(
+            x, low - origin, high - origin, "lightsteelblue", lw=width, label="95% predictive band"
+        )
+        for chosen, colour in ((~is_out, "black"), (is_out, "firebrick")):
+            axes.plot(x[chosen], (values - origin)[chosen], ".", color=colour, ms=width + 1)
+        axes.set_xlabel("x" if along_x else "reading")
+    whole.set_title("Readings")
+    whole.legend()
+    close.axhline(0, color="black", lw=0.5)
+    close.set_title("Readings less their predictions")
 
 
 def _mixing(traces: Any, correlations: Any, record: Record) -> None:
-    scalars = mixing.scalars(record)
-    slowest = np.argsort(mixing.diagnostics(scalars.draws[: scalars.of_parameter])["ess_bulk"])
+    monitored = mixing.monitored(record)
+    slowest = np.argsort(mixing.diagnostics(monitored.draws[: monitored.of_unknowns])["ess_bulk"])
     for colour, row in enumerate(slowest[:_TRACES]):
-        draws = scalars.draws[row]
-        traces.plot(draws.ravel(), color=f"C{colour}", lw=0.4)
+        draws = monitored.draws[row]
         with np.errstate(all="ignore"):
-            lags = array_stats.autocorr(draws).mean(axis=0)[: _LAGS + 1]
-        correlations.plot(lags, ".-", color=f"C{colour}", label=scalars.labels[row])
+            scaled = (draws - draws.mean()) / draws.std()
+            lags = array_stats.autocorr(scaled).mean(axis=0)[: _LAGS + 1]
+        traces.plot(scaled.ravel() - 7 * colour, color=f"C{colour}", lw=0.4)
+        correlations.plot(lags, ".-", color=f"C{colour}", label=monitored.labels[row])
     for chain in range(1, len(record.chains)):
         traces.axvline(chain * record.draws, color="black", lw=0.8)
     traces.locator_params("x", nbins=5)
-    traces.set(title="Traces of the slowest values", xlabel="draw, chain after chain")
+    traces.set(title="Traces of the slowest values", xlabel="draw, chain after chain", yticks=[])
     correlations.axhline(0, color="black", lw=0.5)
     correlations.set(title="Their autocorrelation", xlabel="lag")
-    correlations.legend()
+    correlations.legend(fontsize=8)
 
 
 def _spectrum(axes: Any, record: Record) -> None:
@@ -68,17 +112,6 @@ def _spectrum(axes: Any, record: Record) -> None:
     values = values[values > 1e-6]
     axes.semilogy(np.arange(1, len(values) + 1), values, ".")
     axes.axhline(1, color="black", lw=0.5, label="data and prior weigh the same")
-    axes.set(title="Spectrum of the metric at the MAP point", xlabel="index")
-    axes.legend()
-
-
-def _residuals(axes: Any, record: Record) -> None:
-    sums = sum(
-        record.variables.read("predictions/readings", chain, draws).sum(axis=0)
-        for chain, draws in record.batches(len(record.constants["observed_data/readings"]))
-    )
-    misses = record.constants["observed_data/readings"] - sums / (len(record.chains) * record.draws)
-    axes.axhspan(-2, 2, color="0.9", label="two noise deviations")
-    axes.plot(misses / record.constants["constant_data/noise_std"], ".")
-    axes.set(title="Reading less mean prediction", xlabel="reading", ylabel="noise deviations")
-    axes.legend()
+    axes.locator_params("x", integer=True)
+    axes.set(title="Spectrum at the MAP point", xlabel="index")
+    axes.legend(fontsize=8)

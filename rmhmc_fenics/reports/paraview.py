@@ -8,27 +8,32 @@ from dolfinx import fem, io
 
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.fem.spaces import require_same_space
-from rmhmc_fenics.reports import fields
+from rmhmc_fenics.reports.fields import FieldDraws
 from rmhmc_fenics.runs.record import MAP, Record
 
 
 def write_fields(
-    record: Record, path: str | os.PathLike, extra: Sequence[fem.Function], levels: list[float]
+    record: Record,
+    name: str,
+    path: str | os.PathLike,
+    extra: Sequence[fem.Function],
+    levels: list[float],
 ) -> None:
-    """One data set with all the fields that the run can give. Collective."""
-    order, file = record.order, Path(path)
+    """One data set with all that the run can give of one field. Collective."""
+    field, file = FieldDraws(record, name), Path(path)
+    order = field.order
     if file.suffix != ".pvd":
         raise ValueError(f"The fields' file must end in .pvd, got {file}")
     for function in extra:
         require_same_space("An extra field", function.function_space, order.space)
-    moments = fields.moments(record)
+    moments = field.moments()
     named = {"mean": moments.mean, "std": moments.std()}
     if MAP in record.constants:
-        named["map"] = record.constants[MAP]
-    if fields.has_field(record) and levels:
-        rows = fields.quantiles(record, levels)
+        named["map"] = field.map()
+    if field.is_kept and levels:
+        rows = field.quantiles(levels)
         named |= {f"quantile_{level:g}": row for level, row in zip(levels, rows, strict=True)}
-    functions = [order.function(values, name) for name, values in named.items()]
+    functions = [order.function(values, label) for label, values in named.items()]
     # DOLFINx would report a failure to write on one rank only, or not at all.
     on_root(order.layout.comm, lambda: file.parent.mkdir(parents=True, exist_ok=True))
     on_root(order.layout.comm, file.touch)

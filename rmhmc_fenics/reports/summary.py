@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmhmc_fenics.reports import costs, doubts, mixing
+from rmhmc_fenics.reports import costs, data_warnings, mixing, run_warnings
 from rmhmc_fenics.runs.record import Record
 
 _MOST_PARAMETER_ROWS = 12
-_FORMATS = {"mean": ".4g", "std": ".3g", "mcse_mean": ".2g", "r_hat": ".3f"}
+_FORMATS = {"std": ".3g", "mcse_mean": ".2g", "r_hat": ".3f"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -17,11 +17,12 @@ class Summary:
     """Print it, or read its fields.
 
     Attributes:
-        table: For each probe, coefficient, quantity and "lp": mean, std, mcse_mean, ess_bulk,
-            ess_tail, ess_square (the bulk ESS of the squared deviation) and r_hat.
-        min_ess: The least ess_bulk or ess_square of u.
+        table: For each probe, coefficient, scalar, quantity and "lp": mean, std, mcse_mean,
+            ess_bulk, ess_tail, ess_square (the bulk ESS of the squared deviation) and r_hat.
+        min_ess: The least ess_bulk or ess_square of the unknowns and the noise levels.
         max_r_hat: The largest rank-normalised R-hat.
         warnings: Empty for a healthy run.
+        title: The sampler and the run's size.
     """
 
     table: dict[str, dict[str, float]]
@@ -32,19 +33,20 @@ class Summary:
     pde_solves: dict[str, int]
     seconds: dict[str, float]
     warnings: list[str]
-    _title: str
+    title: str
     _shown: list[str]
 
     def __repr__(self) -> str:
         width = max(map(len, self._shown))
         columns = list(self.table[self._shown[0]])
-        lines = [self._title, " " * width + "".join(f"{name:>11}" for name in columns)]
+        lines = [self.title, " " * width + "  " + "".join(f"{name:>11}" for name in columns)]
         for label in self._shown:
             row = self.table[label]
-            cells = (f"{row[name]:>11{_FORMATS.get(name, '.0f')}}" for name in columns)
-            lines.append(f"{label:<{width}}{''.join(cells)}")
+            cells = (f"{row[name]:>11{_FORMATS.get(name, '.0f')}}" for name in columns[1:])
+            mean = f"{row['mean']:.{_digits(row['mean'], row['std'])}g}"
+            lines.append(f"{label:<{width}}{mean:>13}{''.join(cells)}")
         if hidden := len(self.table) - len(self._shown):
-            lines.append(f"({hidden} values of u that mix better are left out; see .table)")
+            lines.append(f"({hidden} values of fields that mix better are left out; see .table)")
         failures = [f"{count} {kind}" for kind, count in self.failures.items() if count]
         lines += [
             f"Acceptance {self.acceptance_rate:.2f}, min ESS {self.min_ess:.0f}, "
@@ -62,10 +64,10 @@ class Summary:
 
 def summarise(record: Record) -> Summary:
     """Not collective."""
-    scalars = mixing.scalars(record)
-    columns, labels = mixing.diagnostics(scalars.draws), _distinct(scalars.labels)
-    sizes = np.minimum(columns["ess_bulk"], columns["ess_square"])[: scalars.of_parameter]
-    slowest = np.sort(np.argsort(sizes)[:_MOST_PARAMETER_ROWS])
+    monitored = mixing.monitored(record)
+    columns, labels = mixing.diagnostics(monitored.draws), _distinct(monitored.labels)
+    sizes = np.minimum(columns["ess_bulk"], columns["ess_square"])[: monitored.of_unknowns]
+    slowest = np.sort(np.argsort(sizes[: monitored.of_fields])[:_MOST_PARAMETER_ROWS])
     name = record.about["sampler"]["name"]
     return Summary(
         {
@@ -78,10 +80,16 @@ def summarise(record: Record) -> Summary:
         costs.failures(record),
         costs.pde_solves(record),
         costs.seconds(record),
-        list(doubts.reasons(record, labels, columns)),
+        [*run_warnings.reasons(record, labels, columns), *data_warnings.reasons(record)],
         f"{name}: {len(record.chains)} chain(s) of {record.draws} draws",
-        [labels[row] for row in slowest] + labels[scalars.of_parameter :],
+        [labels[row] for row in slowest] + labels[monitored.of_fields :],
     )
+
+
+def _digits(mean: float, std: float) -> int:
+    """Enough to show a mean to a tenth of its deviation."""
+    with np.errstate(all="ignore"):
+        return int(np.clip(np.nan_to_num(np.log10(np.abs(mean) / std)) + 3, 4, 8))
 
 
 def _distinct(labels: list[str]) -> list[str]:

@@ -9,7 +9,7 @@ from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.runs.moments import Moments
-from rmhmc_fenics.runs.recorder import FIELD, Recorder, Row, Tally
+from rmhmc_fenics.runs.recorder import Recorder, Row, Tally
 from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.samplers.walker import Walker
 
@@ -41,7 +41,7 @@ class Chain:
         self._recorder, self._settings = recorder, settings
         self.rows: list[Row] = []
         self.iteration, self.cost, self._tally = 0, Cost(), Tally()
-        self.moments = Moments.empty(recorder.order.layout.local_size)
+        self.moments = Moments.empty(recorder.fields.layout.local_size)
         if saved is None:
             walker.start(RandomStream(settings.seed, Purpose.START, index))
         else:
@@ -79,7 +79,7 @@ class Chain:
         return first, self._recorder.stacked(rows, self.index, first) if rows else {}
 
     def snapshots(self) -> tuple[Snapshot, Snapshot]:
-        """Its own state, in the field's layout, and its sampler's, in that of z."""
+        """Its own state, in the fields' layout, and its sampler's, in that of z."""
         facts = {"iteration": self.iteration, "tally": asdict(self._tally)}
         facts |= {"cost": asdict(self.cost), "count": self.moments.count}
         moments = np.array([self.moments.mean, self.moments.squares])
@@ -88,7 +88,8 @@ class Chain:
     def _keep(self, row: Row) -> None:
         self._tally = Tally()
         if not self._settings.keep_field:
-            self.moments += Moments.of(row.pop(FIELD)[None])
+            fields = self._recorder.fields
+            self.moments += Moments.of(fields.join([row.pop(name) for name in fields.distributed]))
         self.rows.append(row)
 
 

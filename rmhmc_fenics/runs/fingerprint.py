@@ -6,12 +6,15 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.model.noise import NOISE_STD, Noise
+from rmhmc_fenics.model.unknowns import titled
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.runs.quantities import Quantities
 
 # Rounding differs between numbers of ranks, so behaviour is compared to these tolerances.
 _OF_NOISE = 1e-3
 _RELATIVE = 1e-6
+_SCORES = (-3, -1, 0, 1, 3)
 
 
 def fingerprint(
@@ -21,12 +24,19 @@ def fingerprint(
 
     Behaviour covers every Constant, coefficient and boundary value, however it was given.
     """
-    order, data = target.prior._order, target.model.data
+    prior, data = target.prior, target.data
+    found: dict[str, Any] = {}
     stream = RandomStream(0, Purpose.PROBES)
     (z,) = stream.block(target.layout)
-    tests = order.to_dofs.apply(stream.block(order.layout, 4))
-    fields = np.array([target.prior._mean, target.prior._factor.apply(z[None])[0]])
-    mean, spread = order.dofs.inner(fields, tests)
+    vectors = np.array([prior.mean, prior.apply(z[None])[0]])
+    for name, part in prior.unknowns.parts.items():
+        order = prior.fields[name].whitening.order
+        tests = order.to_dofs.apply(stream.block(order.layout, 4))
+        mean, spread = order.dofs.inner(vectors[:, part], tests).tolist()
+        found |= {titled(name, "prior_mean"): mean, titled(name, "prior_covariance"): spread}
+    distributions = dict(prior.scalars)
+    for index, one in zip(data.inferred, data.priors, strict=True):
+        distributions[f"{NOISE_STD}[{data.parts[index].start}:{data.parts[index].stop}]"] = one
     point = origin
     for share in (1.0, 0.1, 0.01):
         try:
@@ -34,11 +44,12 @@ def fingerprint(
             break
         except SolveError:
             continue
-    return {
-        "data": data.whiten(data.values).tolist(),
-        "noise": data.colour(stream.normal(len(data.values))).tolist(),
-        "prior_mean": mean.tolist(),
-        "prior_covariance": spread.tolist(),
+    return found | {
+        "fields": list(prior.fields),
+        "scalars": list(prior.scalars),
+        "distributions": {n: one.quantiles(_SCORES).tolist() for n, one in distributions.items()},
+        "data": data.by_set(_in_deviations, data.linked).tolist(),
+        "noise": data.by_set(Noise.errors, stream.normal(len(data.values))).tolist(),
         "residuals": [*origin.residual.tolist(), *point.residual.tolist()],
         "quantities": {
             name: np.nan_to_num(values).ravel().tolist()
@@ -49,19 +60,35 @@ def fingerprint(
 
 def problem_difference(old: dict[str, Any], new: dict[str, Any]) -> str:
     """What differs between two fingerprints, or nothing."""
-    if not (_close(old["noise"], new["noise"]) and _agree(old["data"], new["data"])):
+    if (old["fields"], old["scalars"]) != (new["fields"], new["scalars"]):
+        return f"its unknowns are {', '.join(old['fields'] + old['scalars'])}, in that order"
+    same_noise = old["distributions"].keys() == new["distributions"].keys()
+    if not (same_noise and _close(old["noise"], new["noise"]) and _agree(old["data"], new["data"])):
         return "its data (the readings or their noise) differ"
-    scale = np.abs([*old["prior_mean"], *old["prior_covariance"]]).max()
-    if not _close(old["prior_covariance"], new["prior_covariance"]):
-        return "its prior's covariance differs"
-    if not _close(old["prior_mean"], new["prior_mean"], _RELATIVE * 1e-3 * scale):
-        return "its prior's mean differs"
+    for name in old["fields"]:
+        mean, spread = titled(name, "prior_mean"), titled(name, "prior_covariance")
+        which = f" for {name}" if len(old["fields"]) > 1 else ""
+        scale = np.abs([*old[mean], *old[spread]]).max()
+        if not _close(old[spread], new[spread]):
+            return f"its prior's covariance{which} differs"
+        if not _close(old[mean], new[mean], _RELATIVE * 1e-3 * scale):
+            return f"its prior's mean{which} differs"
+    for name, quantiles in old["distributions"].items():
+        if not np.allclose(
+            quantiles, new["distributions"][name], 0, _RELATIVE * np.gradient(quantiles)
+        ):
+            return f"its prior for {name} differs"
     if not _agree(old["residuals"], new["residuals"]):
         return "its PDE, or where the observations are taken, differs"
     ours, theirs = new["quantities"], old["quantities"]
     if ours.keys() != theirs.keys() or not all(_close(theirs[q], ours[q], 1e-12) for q in ours):
         return "its quantities differ"
     return ""
+
+
+def _in_deviations(noise: Noise, values: np.ndarray) -> np.ndarray:
+    """An inferred level may turn out to be anything, so then the least that is likely counts."""
+    return noise.whiten(values) / (noise.prior.at(-3.0)[0] if noise.prior else 1.0)
 
 
 def _agree(old: list[float], new: list[float]) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.parallel import free_dropped, raised_together, total
 from rmhmc_fenics.core.snapshot import Snapshot
+from rmhmc_fenics.posterior.criticism import criticise
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.runs.chain import Chain
 from rmhmc_fenics.runs.crew import Crew
@@ -18,7 +19,8 @@ from rmhmc_fenics.runs.record import Store
 from rmhmc_fenics.runs.recorder import Recorder
 from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.runs.signals import StopRequest
-from rmhmc_fenics.samplers.base import Sampler, Setup
+from rmhmc_fenics.samplers.base import Sampler
+from rmhmc_fenics.samplers.setup import Setup, set_up
 from rmhmc_fenics.samplers.walker import Walker
 
 _WAITING_NUMBERS = 2**22
@@ -40,17 +42,14 @@ class Job:
         """The MAP point and the metric, from the store if it has them."""
         state = self.store.load_setup()
         if state is None:
-            setup = self.sampler._set_up(self.target, origin)
-            own = Snapshot({"missed": float(setup.missed), "trouble": setup.trouble})
-            own.shared["eigenvalues"] = setup.gaussian.metric.values
-            if len(setup.gaussian.metric.values):
-                field = self.target.prior._field(setup.gaussian.centre.array_r)
-                own.spread["map"] = self.recorder.order.to_dofs.apply_transpose(field[None])
+            plan = self.sampler.plan()
+            setup = set_up(self.target, origin, plan.recipe, plan.straightens)
+            own = self._findings(setup)
             own.facts["setup_solves"] = self.target.model.solves - solves_before
             own.facts["setup_seconds"] = time.perf_counter() - began
             own.facts = self.crew.everyone.bcast(own.facts)
             state = self.store.save_setup((own, setup.snapshot()))
-        return Setup.restored(self.target.layout, state[1])
+        return Setup.restored(self.target, state[1])
 
     def run(self, setup: Setup, stop: StopRequest, interval: float, show: bool) -> Exception | None:
         """Run this group's chains, then wait for the others. Returns this group's error."""
@@ -70,11 +69,28 @@ class Job:
         stop.signal = self.crew.everyone.allreduce(stop.signal, MPI.MAX)
         return error
 
+    def _findings(self, setup: Setup) -> Snapshot:
+        """What the run's reader is told of the set-up."""
+        target, fields, centre = self.target, self.recorder.fields, setup.gaussian.centre.array_r
+        own = Snapshot({"missed": float(setup.missed), "trouble": setup.trouble})
+        own.shared["eigenvalues"] = setup.gaussian.metric.values
+        if (linearised := setup.linearised) is not None:
+            unknowns = target.prior.at(centre)
+            own.spread["map"] = fields.join(self.recorder.natural(unknowns.u))
+            scalars = dict(zip(target.prior.scalars, unknowns.values, strict=True))
+            scalars |= target.data.named(linearised.levels.values)
+            own.facts["map"] = {name: np.asarray(value).tolist() for name, value in scalars.items()}
+            with np.errstate(all="ignore"):
+                own.facts["criticism"] = criticise(
+                    linearised, target.prior, centre, target.model.points
+                )
+        return own
+
     def _chains(self, setup: Setup) -> list[Chain]:
         model, chains, before = self.target.model, [], self.target.model.solves
         self.target.anchor(setup.gaussian.centre)
         for index in self.crew.chains(self.settings.chains):
-            walker = Walker(self.sampler, self.target, setup, self.settings.warmup)
+            walker = Walker(self.sampler.plan(), self.target, setup, self.settings.warmup)
             saved = self.store.load_chain(index)
             chains.append(Chain(index, walker, model, self.recorder, self.settings, saved))
             if saved is None:
@@ -85,7 +101,7 @@ class Job:
     def _advance(self, chains: list[Chain], stop: StopRequest, interval: float, show: bool) -> None:
         """The chains take turns, so that an unfinished run has draws of each to compare."""
         settings, group = self.settings, self.crew.group
-        width = self.recorder.order.layout.size // group.size * settings.keep_field
+        width = self.recorder.fields.layout.size // group.size * settings.keep_field
         width += 3 * len(self.target.model.data.values)
         most_waiting = min(_WAITING_DRAWS, _WAITING_NUMBERS // width)
         done = sum(min(chain.iteration, settings.iterations) for chain in chains)

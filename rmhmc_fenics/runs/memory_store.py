@@ -1,4 +1,4 @@
-"""Draws kept in memory, each rank with its own part of the field."""
+"""Draws kept in memory, each rank with its own part of each field."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from rmhmc_fenics.runs.chain import Chain, Cost
 from rmhmc_fenics.runs.crew import Crew
 from rmhmc_fenics.runs.moments import Moments
 from rmhmc_fenics.runs.record import Record, with_setup
-from rmhmc_fenics.runs.recorder import FIELD, Recorder, Row
+from rmhmc_fenics.runs.recorder import Recorder, Row
 from rmhmc_fenics.runs.settings import Settings
 
 _DRAWS_AT_ONCE = 64
@@ -22,13 +22,13 @@ class MemoryStore:
         self, crew: Crew, recorder: Recorder, settings: Settings, about: dict[str, Any], row: Row
     ) -> None:
         self._crew, self._settings, self._about = crew, settings, about
-        self._order, self._constants = recorder.order, recorder.constants
+        self._fields, self._constants = recorder.fields, recorder.constants
         shape = (settings.chains, settings.draws)
         self._arrays = {name: np.zeros((*shape, *v.shape), v.dtype) for name, v in row.items()}
         self.names = list(row)
         self._completed = [0] * settings.chains
         self._costs = [Cost()] * settings.chains
-        self._moments = [Moments.empty(self._order.layout.local_size)] * settings.chains
+        self._moments = [Moments.empty(self._fields.layout.local_size)] * settings.chains
 
     def load_setup(self) -> None:
         return None
@@ -55,24 +55,26 @@ class MemoryStore:
             self._share(chain)
         moments = None if self._settings.keep_field else sum(self._moments[1:], self._moments[0])
         facts = self._about, self._constants
-        return Record(self._order, *facts, self, self._completed, self._costs, moments)
+        return Record(self._fields, *facts, self, self._completed, self._costs, moments)
 
     def read(self, name: str, chain: int, draws: slice) -> np.ndarray:
         return self._arrays[name][chain, draws]
 
-    def read_field(self, chain: int, draws: slice, columns: np.ndarray) -> np.ndarray:
-        return self._arrays[FIELD][chain, draws][:, columns]
+    def read_field(
+        self, name: str, chain: int, draws: slice, first: int, columns: np.ndarray
+    ) -> np.ndarray:
+        return self._arrays[name][chain, draws][:, columns]
 
     def _share(self, chain: int) -> None:
-        crew, layout, moments = self._crew, self._order.layout, self._moments[chain]
+        crew, layout, moments = self._crew, self._fields.layout, self._moments[chain]
         counts = (self._completed[chain], self._costs[chain], moments.count)
         self._completed[chain], self._costs[chain], count = crew.share(chain, counts)
         both = crew.share_block(chain, np.array([moments.mean, moments.squares]), layout)
         self._moments[chain] = Moments(count, *both)
         for name, array in self._arrays.items():
-            if name != FIELD:
+            if (order := self._fields.distributed.get(name)) is None:
                 array[chain] = crew.share(chain, array[chain])
                 continue
             for first in range(0, self._completed[chain], _DRAWS_AT_ONCE):
                 part = array[chain, first : first + _DRAWS_AT_ONCE]
-                part[:] = crew.share_block(chain, part, layout)
+                part[:] = crew.share_block(chain, part, order.layout)

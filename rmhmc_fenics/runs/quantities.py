@@ -1,4 +1,4 @@
-"""Quantities of interest: functions of the state and the parameter."""
+"""Quantities of interest: functions of the state and the unknowns."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,14 +8,16 @@ import ufl
 from dolfinx import fem
 
 from rmhmc_fenics.core.parallel import anywhere, together
+from rmhmc_fenics.fem import pointwise
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.spaces import fill
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
+from rmhmc_fenics.model.noise import NOISE_STD
+from rmhmc_fenics.model.unknowns import Symbols
+from rmhmc_fenics.runs.variables import taken_names
 
-type Quantity = Callable[[Any, fem.Function], Any]
-
-_TAKEN = ("u", "u_probe", "coefficients", "chain", "draw", "dof", "probe", "region", "lp")
+type Quantity = Callable[[Any, Any], Any]
 
 
 class Quantities:
@@ -25,13 +27,15 @@ class Quantities:
         if not isinstance(quantities or {}, Mapping):
             raise TypeError("quantities must be a dict from names to functions of (w, u)")
         self._quantities = dict(quantities or {})
+        scalars = model.unknowns.scalars + [NOISE_STD] * bool(model.data.inferred)
+        taken = tuple(taken_names(list(model.unknowns.fields), scalars))
         for name, quantity in self._quantities.items():
-            if not (isinstance(name, str) and name.isidentifier()) or name in _TAKEN:
-                raise ValueError(f"A quantity's name must be an identifier other than {_TAKEN}")
+            if not (isinstance(name, str) and name.isidentifier()) or name in taken:
+                raise ValueError(f"A quantity's name must be an identifier other than {taken}")
             if not callable(quantity):
                 raise TypeError(f"The quantity {name!r} must be a function of (w, u)")
         self._comm = model.comm
-        self._u = fem.Function(model.space)
+        self._u = Symbols(model.unknowns)
         self._states = [fem.Function(e.workspace.forms.w.function_space) for e in model.experiments]
         self._forms: dict[str, tuple[ufl.Form, fem.Form]] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
@@ -39,7 +43,7 @@ class Quantities:
     def at(self, misfit: Misfit) -> dict[str, np.ndarray]:
         """Their values, the same on every rank. Collective."""
         if self._quantities:
-            fill(self._u, misfit.u)
+            self._u.fill(misfit.u)
             for state, solution in zip(self._states, misfit.solutions, strict=True):
                 fill(state, solution.w)
         return {name: self._value(name) for name in self._quantities}
@@ -47,7 +51,7 @@ class Quantities:
     def _value(self, name: str) -> np.ndarray:
         w = self._states[0] if len(self._states) == 1 else self._states
         with together(self._comm):
-            result = self._quantities[name](w, self._u)
+            result = self._quantities[name](w, self._u.argument)
             is_form = isinstance(result, ufl.Form) and not result.arguments()
             value = np.zeros(()) if is_form else self._checked(name, result)
             if is_form:
@@ -77,7 +81,9 @@ class Quantities:
             )
 
     def _checked(self, name: str, result: Any) -> np.ndarray:
-        value = np.asarray(result) if not isinstance(result, ufl.core.expr.Expr) else np.array(None)
+        value = (
+            _of_constants(result) if isinstance(result, ufl.core.expr.Expr) else np.asarray(result)
+        )
         if value.dtype.kind not in "biuf" or value.ndim > 1 or not value.size:
             raise TypeError(
                 f"The quantity {name!r} must return a number, a 1D array, or a UFL form with no "
@@ -86,3 +92,13 @@ class Quantities:
         if self._shapes.setdefault(name, value.shape) != value.shape:
             raise ValueError(f"The quantity {name!r} changed its shape to {value.shape}")
         return value.astype(float)
+
+
+def _of_constants(expression: Any) -> np.ndarray:
+    """The value of a formula such as p.h * p.area, or None if it varies in space."""
+    try:
+        entries = pointwise.scalar_entries(expression)
+        values = [pointwise.evaluator("A quantity", entry)({}) for entry in entries]
+    except (KeyError, ValueError):
+        return np.array(None)
+    return np.reshape(values, expression.ufl_shape)

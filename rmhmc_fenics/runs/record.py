@@ -1,18 +1,22 @@
 """A run's results, wherever they are kept, and the interface of the places that keep them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.parallel import together
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.fem.numbering import NaturalOrder
+from rmhmc_fenics.model.noise import NOISE_STD
 from rmhmc_fenics.runs.chain import Chain, Cost
+from rmhmc_fenics.runs.fields import Fields
 from rmhmc_fenics.runs.moments import Moments
+from rmhmc_fenics.runs.variables import ScalarVariables
 
 MAP = "constant_data/map"
-EIGENVALUES = "constant_data/eigenvalues"
 
 _NUMBERS_AT_ONCE = 2**22
 
@@ -25,10 +29,12 @@ class Variables(Protocol):
         """Each as "group/variable"."""
 
     def read(self, name: str, chain: int, draws: slice) -> np.ndarray:
-        """Some draws of a variable other than the field."""
+        """Some draws of a variable other than a field."""
 
-    def read_field(self, chain: int, draws: slice, columns: np.ndarray) -> np.ndarray:
-        """Some draws of the field, at some of this rank's columns, counted from its first."""
+    def read_field(
+        self, name: str, chain: int, draws: slice, first: int, columns: np.ndarray
+    ) -> np.ndarray:
+        """Some draws of a field, at some of this rank's columns, counted from its `first`."""
 
 
 @dataclass
@@ -37,13 +43,13 @@ class Record:
 
     Attributes:
         about: The settings, the sampler and the set-up's facts, as JSON would hold them.
-        constants: Arrays without chain and draw. Of the MAP point, this rank's part.
+        constants: Arrays without chain and draw. Of the fields' MAP point, this rank's part.
         completed: The draws of each chain.
         costs: Of each chain.
         moments: The running ones of a run that keeps no field, if they can be read.
     """
 
-    order: NaturalOrder
+    fields: Fields
     about: dict[str, Any]
     constants: dict[str, np.ndarray]
     variables: Variables
@@ -57,8 +63,72 @@ class Record:
         self.draws = max(sorted(sizes), key=sizes.__getitem__)
         self.chains = [chain for chain, n in enumerate(self.completed) if n >= self.draws]
 
+    @property
+    def scalars(self) -> list[str]:
+        """The unknown ones, and "noise_std" if a level is inferred."""
+        inferred = any(noise["inferred"] for noise in self.about["noise"])
+        return self.about["scalars"] + [NOISE_STD] * inferred
+
+    @property
+    def small_variables(self) -> list[str]:
+        """All by chain and draw but the fields."""
+        return [name for name in self.variables.names if name not in self.fields.distributed]
+
+    def map(self) -> np.ndarray:
+        """Of all fields, end to end."""
+        if MAP not in self.constants:
+            raise ValueError("This run has no MAP point: its sampler needs none, or was stopped")
+        return self.constants[MAP]
+
+    def require_draws(self) -> None:
+        """Refuse a run that has none."""
+        if not self.draws:
+            raise ValueError("This run has no draws yet: it stopped before the end of warm-up")
+
+    def require_draw(self, chain: int, draw: int) -> None:
+        """Refuse numbers that are not those of a draw."""
+        for name, index, count in (("chain", chain, len(self.chains)), ("draw", draw, self.draws)):
+            if checks.count(name, index, least=0) >= count:
+                raise ValueError(f"{name} must be below {count}, got {index}")
+
+    def read_field(self, field: str, chain: int, draws: slice, columns: np.ndarray) -> np.ndarray:
+        """Some draws of a field, at some of this rank's columns."""
+        name, first = self.fields.variables[field].draws, self.fields.orders[field].layout.start
+        return self.variables.read_field(name, chain, draws, first, columns)
+
+    def each_draw(
+        self, fields: Mapping[str, NaturalOrder], scalars: list[str]
+    ) -> Iterator[dict[str, Any]]:
+        """See `prediction.Draws`."""
+        self._require_unknowns(fields, scalars)
+        values = {name: self.read(ScalarVariables.of(name).draws) for name in scalars}
+        columns = {name: np.arange(order.layout.local_size) for name, order in fields.items()}
+        for chain, draws in self.batches(self.fields.layout.size // self.fields.comm.size):
+            with together(self.fields.comm):
+                batch = {
+                    name: self.read_field(name, chain, draws, columns[name]) for name in fields
+                }
+            batch |= {name: rows[self.chains.index(chain), draws] for name, rows in values.items()}
+            for row in range(draws.stop - draws.start):
+                yield {name: rows[row] for name, rows in batch.items()}
+
+    def _require_unknowns(self, fields: Mapping[str, NaturalOrder], scalars: list[str]) -> None:
+        lacking = (fields.keys() - self.fields.orders.keys()) | (set(scalars) - set(self.scalars))
+        if lacking:
+            raise ValueError(f"This run has no draws of {', '.join(sorted(lacking))}")
+        for name, order in fields.items():
+            if not order.matches(self.fields.orders[name]):
+                raise ValueError(
+                    f"This run's {name} is on another mesh or element than the posterior's, or on "
+                    "other ranks. Open it with load(path, space=pde.parameter_space)."
+                )
+            if self.fields.variables[name].draws not in self.variables.names:
+                raise ValueError(
+                    "Predictions need the fields' draws, but this run had keep_field=False"
+                )
+
     def read(self, name: str) -> np.ndarray:
-        """A whole variable other than the field, by chain and draw."""
+        """A whole variable other than a field, by chain and draw."""
         return np.array([self.variables.read(name, c, slice(self.draws)) for c in self.chains])
 
     def batches(self, width: int) -> Iterator[tuple[int, slice]]:
@@ -73,7 +143,7 @@ class Store(Protocol):
     """Where a run's draws go. The first two methods and the last are called by all groups."""
 
     def load_setup(self) -> tuple[Snapshot, Snapshot] | None:
-        """The set-up of an earlier call, in the field's layout and in that of z."""
+        """The set-up of an earlier call, in the fields' layout and in that of z."""
 
     def save_setup(self, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
         """Keep the set-up, and return it as a later call would find it."""

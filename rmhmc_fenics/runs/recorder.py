@@ -1,51 +1,34 @@
-"""What is kept of each draw, named "group/variable" after ArviZ's conventions."""
+"""What is kept of each draw."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from rmhmc_fenics.core.errors import Failure
 from rmhmc_fenics.core.parallel import same_everywhere, total
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.locate import as_points
+from rmhmc_fenics.model.noise import NOISE_STD
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
+from rmhmc_fenics.prior.base import Prior
 from rmhmc_fenics.prior.regions import RegionPrior
+from rmhmc_fenics.runs.fields import Fields
 from rmhmc_fenics.runs.quantities import Quantities
+from rmhmc_fenics.runs.variables import (
+    FAILURE_KINDS,
+    PRIOR_SCORES,
+    READING_POINTS,
+    READINGS,
+    ScalarVariables,
+)
 from rmhmc_fenics.samplers.kernel import Transition
-
-FIELD = "posterior/u"
-PROBES = "posterior/u_probe"
-COEFFICIENTS = "posterior/coefficients"
-LP = "sample_stats/lp"
-FAILURE_KINDS = [kind.name.lower() for kind in Failure if kind]
 
 type Row = dict[str, np.ndarray]
 
-_DIMENSIONS = {
-    FIELD: ["dof"],
-    PROBES: ["probe"],
-    COEFFICIENTS: ["region"],
-    "sample_stats/failures": ["failure"],
-    "predictions/readings": ["reading"],
-    "log_likelihood/readings": ["reading"],
-    "posterior_predictive/readings": ["reading"],
-    "observed_data/readings": ["reading"],
-    "constant_data/noise_std": ["reading"],
-    "constant_data/probe_points": ["probe", "axis"],
-    "constant_data/region_tags": ["region"],
-    "constant_data/eigenvalues": ["eigenpair"],
-    "constant_data/map": ["dof"],
-    "constant_data/coordinates": ["axis", "dof"],
-    "mesh/nodes": ["node", "axis"],
-    "mesh/cells": ["cell", "cell_node"],
-}
-
-
-def dimensions(name: str, count: int) -> list[str]:
-    """The names of a variable's `count` dimensions, other than chain and draw."""
-    return _DIMENSIONS.get(name, [f"{name.split('/')[1]}_index"] * count)
+_LEVELS = ScalarVariables.of(NOISE_STD)
 
 
 @dataclass
@@ -65,48 +48,63 @@ class Tally:
 
 
 class Recorder:
-    """Turns a point of a chain into a row. Only the field is distributed."""
+    """Turns a point of a chain into a row. Only the fields are distributed.
+
+    Attributes:
+        facts: What the run is of, as JSON holds it.
+    """
 
     def __init__(
         self, target: WhitenedTarget, probes: ArrayLike | None, quantities: Quantities, seed: int
     ) -> None:
-        self._data, self._quantities, self._seed = target.model.data, quantities, seed
-        self.order = order = target.prior._order
-        self.constants = {
-            "observed_data/readings": self._data.values,
-            "constant_data/noise_std": self._data.noise_std,
-        }
-        self._watched_name, self._probes = None, None
-        if probes is not None:
-            points = as_points(probes)
-            same_everywhere(order.layout.comm, "probes", points.tobytes())
-            self._probes = evaluation_matrix(order.space, points, order.index, order.layout)
-            self.constants["constant_data/probe_points"] = points[
-                :, : order.space.mesh.geometry.dim
-            ]
-        if isinstance(target.prior, RegionPrior):
-            self._watched_name = COEFFICIENTS
-            self.constants["constant_data/region_tags"] = target.prior.tags
-        elif probes is None:
-            self._watched_name = PROBES
-            axes = order.space.tabulate_dof_coordinates().T[: order.space.mesh.geometry.dim]
-            points = np.column_stack([target.watched(axis) for axis in axes])
-            self.constants["constant_data/probe_points"] = points
+        self._prior, self._data = prior, data = target.prior, target.data
+        self._quantities, self._seed = quantities, seed
+        orders = {name: one.whitening.order for name, one in prior.fields.items()}
+        self.fields = Fields(target.layout.comm, orders)
+        self.facts: dict[str, Any] = {"fields": list(orders), "scalars": list(prior.scalars)}
+        self.facts["noise"] = [noise.describe() for noise in data.noises]
+        given = data.level_values(np.ones(len(data.inferred)))
+        given[data.inferred] = np.nan
+        self.constants = {READINGS: data.values, READING_POINTS: target.model.points}
+        self.constants["constant_data/noise_std"] = data.noise_std(given)
+        self._scalars = [ScalarVariables.of(name) for name in prior.scalars]
+        for own, one in zip(self._scalars, prior.scalars.values(), strict=True):
+            self.constants[own.prior] = one.quantiles(PRIOR_SCORES)
+        if data.inferred:
+            tables = [one.quantiles(PRIOR_SCORES) for one in data.priors]
+            self.constants[_LEVELS.prior] = np.squeeze(tables)
+        if probes is not None and not orders:
+            raise ValueError(
+                "probes are points at which fields are recorded, but there is no field"
+            )
+        self._probes: dict[str, sparse.csr_array] = {}
+        self._watched: dict[str, str] = {}
+        for name, field_prior in prior.fields.items():
+            self._watch(name, field_prior, probes)
+
+    def natural(self, u: np.ndarray) -> list[np.ndarray]:
+        """Each field of u in natural order. Collective."""
+        pairs = zip(self.fields.orders.values(), self._prior.unknowns.parts.values(), strict=True)
+        return [order.to_dofs.apply_transpose(u[None, part])[0] for order, part in pairs]
 
     def row(self, transition: Transition, tally: Tally) -> Row:
         """What must be noted of a kept draw at once. Collective."""
         point = transition.site.point
         assert isinstance(point, WhitenedPoint)
-        row = {FIELD: self.order.to_dofs.apply_transpose(point.misfit.u[None])[0]}
-        if self._probes is not None:
-            row[PROBES] = total(self.order.layout.comm, self._probes @ row[FIELD])
-        if self._watched_name is not None:
-            row[self._watched_name] = point.watched()
+        row = self._of_fields(point.misfit.u)
+        for index, own in enumerate(self._scalars):
+            row[own.draws] = np.array(point.unknowns.values[index])
+            row[own.scores] = np.array(point.unknowns.scores[index])
+        of_levels = 0.0
+        if self._data.inferred:
+            row[_LEVELS.draws] = point.levels.values[self._data.inferred].squeeze()
+            row[_LEVELS.scores] = point.levels.scores.squeeze()
+            of_levels = self._data.level_potential(point.levels)
         row |= {f"posterior/{name}": v for name, v in self._quantities.at(point.misfit).items()}
         row["predictions/readings"] = point.misfit.prediction
         statistics = {
             "misfit": point.misfit.value,
-            "energy": transition.energy,
+            "energy": transition.energy + of_levels,
             "acceptance_rate": transition.chance,
             "step_size": transition.step_size,
             "n_steps": transition.steps,
@@ -114,19 +112,48 @@ class Recorder:
             "accepted": tally.accepted,
             "pde_solves": tally.pde_solves,
             "failures": tally.failures,
-            "lp": -point.potential,
+            "lp": -point.potential - of_levels,
         }
         return row | {f"sample_stats/{name}": np.array(v) for name, v in statistics.items()}
 
     def stacked(self, rows: list[Row], chain: int, first: int) -> Row:
         """Each variable's values in consecutive draws, with those that follow from them."""
         stacks = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        predictions = stacks["predictions/readings"]
+        data, predictions = self._data, stacks["predictions/readings"]
         stream = RandomStream(self._seed, Purpose.PREDICTIVE, chain)
         stream.skip(first * predictions.shape[1])
+        levels = np.ones((len(rows), len(data.noises)))
+        if data.inferred:
+            levels[:, data.inferred] = stacks[_LEVELS.draws].reshape(len(rows), -1)
         # Row by row, since BLAS's last bits depend on how many rows it is given.
-        stacks["log_likelihood/readings"] = np.array(
-            list(map(self._data.log_likelihood, predictions))
-        )
-        errors = list(map(self._data.colour, stream.normal(*predictions.shape)))
-        return stacks | {"posterior_predictive/readings": predictions + errors}
+        densities = list(map(data.log_likelihood, predictions, levels))
+        simulated = list(map(data.simulate, predictions, levels, stream.normal(*predictions.shape)))
+        stacks["log_likelihood/readings"] = np.array(densities)
+        return stacks | {"posterior_predictive/readings": np.array(simulated)}
+
+    def _of_fields(self, u: np.ndarray) -> Row:
+        row = {}
+        for (name, own), values in zip(self.fields.variables.items(), self.natural(u), strict=True):
+            row[own.draws] = values
+            if name in self._probes:
+                row[own.probes] = total(self.fields.comm, self._probes[name] @ values)
+            if name in self._watched:
+                part = self._prior.unknowns.parts[name]
+                row[self._watched[name]] = self._prior.watched(name, u[part])
+        return row
+
+    def _watch(self, name: str, prior: Prior, probes: ArrayLike | None) -> None:
+        order, own = self.fields.orders[name], self.fields.variables[name]
+        gdim = order.space.mesh.geometry.dim
+        if probes is not None:
+            points = as_points(probes)
+            same_everywhere(order.layout.comm, "probes", points.tobytes())
+            self._probes[name] = evaluation_matrix(order.space, points, order.index, order.layout)
+            self.constants[own.probe_points] = points[:, :gdim]
+        if isinstance(prior, RegionPrior):
+            self._watched[name], self.constants[own.region_tags] = own.coefficients, prior.tags
+        elif probes is None:
+            axes = order.space.tabulate_dof_coordinates().T[:gdim]
+            self._watched[name] = own.probes
+            columns = [self._prior.watched(name, axis) for axis in axes]
+            self.constants[own.probe_points] = np.column_stack(columns)

@@ -5,12 +5,12 @@ import math
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.posterior.metric import Gaussian, Metric
+from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix, Metric
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.dynamics import Phase, Site
 from rmhmc_fenics.samplers.leapfrog import rotate
 
-type Momentum = tuple[Metric, PETSc.Vec]
+type Momentum = tuple[MassMatrix, PETSc.Vec]
 
 
 class CrankNicolson:
@@ -20,7 +20,7 @@ class CrankNicolson:
     alone hardly ever reach a tail that is heavier than its own.
     """
 
-    def __init__(self, target: Target, gaussian: Gaussian, wide_share: float) -> None:
+    def __init__(self, target: Target, gaussian: Gaussian[MassMatrix], wide_share: float) -> None:
         self._target, self._gaussian, self._wide_share = target, gaussian, wide_share
 
     def site(self, coordinates: PETSc.Vec) -> Site:
@@ -29,7 +29,7 @@ class CrankNicolson:
     def launch(self, site: Site, stream: RandomStream) -> Phase[Site, Momentum]:
         is_wide = stream.uniform() < self._wide_share
         metric = Metric.identity(self._target.layout) if is_wide else self._gaussian.metric
-        return _phase(site.point, metric, metric.draw(-1.0, stream))
+        return _phase(site.point, metric, metric.velocity(stream))
 
     def step(self, phase: Phase[Site, Momentum], size: float) -> Phase[Site, Momentum]:
         start, (metric, velocity) = phase.site.point.position, phase.momentum
@@ -37,5 +37,5 @@ class CrankNicolson:
         return _phase(self._target.at(position), metric, velocity)
 
 
-def _phase(point: Point, metric: Metric, velocity: PETSc.Vec) -> Phase[Site, Momentum]:
+def _phase(point: Point, metric: MassMatrix, velocity: PETSc.Vec) -> Phase[Site, Momentum]:
     return Phase(Site(point), (metric, velocity), point.potential + metric.square(velocity) / 2)

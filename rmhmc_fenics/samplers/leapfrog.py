@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import as_block, combine
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.posterior.metric import Gaussian
+from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix
 from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.samplers.dynamics import Phase, Site
 from rmhmc_fenics.samplers.shear import Shear
@@ -32,16 +32,17 @@ class Slope(Site):
 class Leapfrog:
     """The Störmer-Verlet method: one gradient, or two PDE solves, per step."""
 
-    def __init__(self, target: Target, gaussian: Gaussian) -> None:
+    def __init__(self, target: Target, gaussian: Gaussian[MassMatrix]) -> None:
         self._target, self._centre, self._metric = target, gaussian.centre, gaussian.metric
 
     def site(self, coordinates: PETSc.Vec) -> Slope:
         point = self._target.at(coordinates)
         gradient = point.gradient()
-        return Slope(point, coordinates, gradient.array_r, self._metric.times(-1.0, gradient))
+        kick = self._target.layout.vector(self._metric.solve(as_block(gradient))[0])
+        return Slope(point, coordinates, gradient.array_r, kick)
 
     def launch(self, site: Slope, stream: RandomStream) -> Phase[Slope, PETSc.Vec]:
-        return self._phase(site, self._metric.draw(-1.0, stream))
+        return self._phase(site, self._metric.velocity(stream))
 
     def step(self, phase: Phase[Slope, PETSc.Vec], size: float) -> Phase[Slope, PETSc.Vec]:
         velocity = combine(1.0, phase.momentum, -size / 2, phase.site.kick)
@@ -65,7 +66,7 @@ class SplitLeapfrog(Leapfrog):
     See Beskos et al. 2011 and Shahbaba et al. 2014. It moves the variables before the shear.
     """
 
-    def __init__(self, target: Target, gaussian: Gaussian, shear: Shear) -> None:
+    def __init__(self, target: Target, gaussian: Gaussian[MassMatrix], shear: Shear) -> None:
         super().__init__(target, gaussian)
         self._shear = shear
 
@@ -73,7 +74,7 @@ class SplitLeapfrog(Leapfrog):
         position, slopes = self._shear.apply(coordinates)
         point = self._target.at(position)
         gradient = self._shear.pull_back(slopes, as_block(point.gradient()))
-        kick = self._target.layout.vector(self._metric.power(-1.0, gradient)[0])
+        kick = self._target.layout.vector(self._metric.solve(gradient)[0])
         kick.maxpy((-1.0, 1.0), (coordinates, self._centre))
         return Slope(point, coordinates, gradient[0], kick)
 

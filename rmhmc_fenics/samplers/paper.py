@@ -5,16 +5,12 @@ it tunes the step in warm-up and starts each chain from a draw of the Laplace ap
 """
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.posterior.metric import Gaussian
-from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.posterior.spectrum import MetricRecipe
-from rmhmc_fenics.samplers.base import Plan, Sampler, Setup
-from rmhmc_fenics.samplers.dynamics import Dynamics
+from rmhmc_fenics.samplers.base import Plan, Proposal, Sampler
 from rmhmc_fenics.samplers.generalised_leapfrog import GeneralisedLeapfrog
-from rmhmc_fenics.samplers.geometry import require_small
 from rmhmc_fenics.samplers.langevin import ChristoffelLangevin, Langevin
 from rmhmc_fenics.samplers.leapfrog import Leapfrog
 
@@ -26,8 +22,9 @@ class _Langevin(Sampler):
     def __post_init__(self) -> None:
         checks.optional_step(self.step_size)
 
-    def _plan(self) -> Plan:
-        return Plan(self.step_size, 1, acceptance=0.55, starts_from_draw=self.step_size is None)
+    def _plan(self, dynamics: Proposal) -> Plan:
+        tunes = self.step_size is None
+        return Plan(dynamics, self.step_size, 1, acceptance=0.55, starts_from_draw=tunes)
 
 
 @dataclass(frozen=True)
@@ -38,8 +35,8 @@ class SimplifiedRMMALA(_Langevin):
         step_size: ε.
     """
 
-    def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
-        return Langevin(target)
+    def plan(self) -> Plan:
+        return self._plan(lambda target, *_: Langevin(target))
 
 
 @dataclass(frozen=True)
@@ -50,11 +47,9 @@ class RMMALA(_Langevin):
         step_size: ε.
     """
 
-    def _check_size(self, size: int) -> None:
-        require_small("RMMALA", size)
-
-    def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
-        return ChristoffelLangevin(target)
+    def plan(self) -> Plan:
+        plan = self._plan(lambda target, *_: ChristoffelLangevin(target))
+        return replace(plan, forms_tensor="RMMALA")
 
 
 @dataclass(frozen=True)
@@ -65,11 +60,11 @@ class _Hamiltonian(Sampler):
     def __post_init__(self) -> None:
         checks.optional_step(self.step_size, self.steps)
 
-    def _plan(self) -> Plan:
+    def _plan(self, dynamics: Proposal) -> Plan:
         if self.step_size is None:
-            return Plan(None, self.steps, acceptance=0.8)
+            return Plan(dynamics, None, self.steps, acceptance=0.8)
         steps = self.steps or math.ceil(math.pi / 2 / self.step_size)
-        return Plan(self.step_size, steps, acceptance=0.8, starts_from_draw=False)
+        return Plan(dynamics, self.step_size, steps, acceptance=0.8, starts_from_draw=False)
 
 
 @dataclass(frozen=True)
@@ -90,13 +85,12 @@ class SimplifiedRMHMC(_Hamiltonian):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._recipe()
+        self.plan()  # checks the metric's settings
 
-    def _recipe(self) -> MetricRecipe:
-        return MetricRecipe(self.metric, self.rank, self.oversampling, self.passes)
-
-    def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
-        return Leapfrog(target, gaussian)
+    def plan(self) -> Plan:
+        plan = self._plan(lambda target, _, gaussian: Leapfrog(target, gaussian))
+        recipe = MetricRecipe(self.metric, self.rank, self.oversampling, self.passes)
+        return replace(plan, recipe=recipe)
 
 
 @dataclass(frozen=True)
@@ -107,8 +101,6 @@ class RMHMC(_Hamiltonian):
         step_size, steps: As for `SimplifiedRMHMC`.
     """
 
-    def _check_size(self, size: int) -> None:
-        require_small("RMHMC", size)
-
-    def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
-        return GeneralisedLeapfrog(target)
+    def plan(self) -> Plan:
+        plan = self._plan(lambda target, *_: GeneralisedLeapfrog(target))
+        return replace(plan, forms_tensor="RMHMC")

@@ -6,16 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.posterior.metric import Gaussian, Metric
-from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix
+from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.posterior.spectrum import MetricRecipe, Spectrum
-from rmhmc_fenics.samplers.base import Plan, Sampler, Setup
+from rmhmc_fenics.samplers.base import Plan, Proposal, Sampler
 from rmhmc_fenics.samplers.crank_nicolson import CrankNicolson
 from rmhmc_fenics.samplers.dynamics import Dynamics
 from rmhmc_fenics.samplers.leapfrog import SplitLeapfrog
 from rmhmc_fenics.samplers.lifted_leapfrog import LiftedLeapfrog
-from rmhmc_fenics.samplers.shear import Shear
-from rmhmc_fenics.samplers.shear_fit import fitted_shear
+from rmhmc_fenics.samplers.setup import Setup
 
 _SOLVES_PER_SEARCH = 10
 _WIDE_SHARE = 0.2
@@ -30,17 +29,14 @@ class _Rotating(Sampler):
 
     def __post_init__(self) -> None:
         checks.optional_step(self.step_size, self.steps)
-        self._recipe()  # checks the rank
+        _recipe(self.rank)  # checks the rank
         if checks.positive("target_acceptance", self.target_acceptance) >= 1:
             raise ValueError(f"target_acceptance must be below 1, got {self.target_acceptance}")
 
-    def _plan(self) -> Plan:
+    def _plan(self, dynamics: Proposal) -> Plan:
         # A quarter turn makes an independent draw of a Gaussian.
-        settings = self.step_size, self.steps, self.target_acceptance
-        return Plan(*settings, largest_step=math.pi / 2, retries=1)
-
-    def _recipe(self) -> MetricRecipe:
-        return MetricRecipe(rank=self.rank, oversampling=10)
+        settings = dynamics, self.step_size, self.steps, self.target_acceptance
+        return Plan(*settings, largest_step=math.pi / 2, retries=1, recipe=_recipe(self.rank))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,14 +55,13 @@ class SplitHMC(_Rotating):
     adapt_metric: bool = True
     straighten: bool = True
 
-    def _plan(self) -> Plan:
-        return replace(super()._plan(), retries=2, refits_gaussian=self.adapt_metric)
-
-    def _shear(self, target: Target, point: Point, spectrum: Spectrum) -> Shear:
-        return (fitted_shear if self.straighten else super()._shear)(target, point, spectrum)
-
-    def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
-        return SplitLeapfrog(target, gaussian, setup.shear)
+    def plan(self) -> Plan:
+        plan = self._plan(
+            lambda target, setup, gaussian: SplitLeapfrog(target, gaussian, setup.shear)
+        )
+        return replace(
+            plan, retries=2, refits_gaussian=self.adapt_metric, straightens=self.straighten
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,15 +74,22 @@ class LiftedRMHMC(_Rotating):
         step_size, steps, target_acceptance: As for `SplitHMC`.
     """
 
-    def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
-        spectrum = Spectrum(gaussian.metric, setup.readings, setup.missed)
-        rank = self.rank or _cheapest_rank(spectrum)
-        return LiftedLeapfrog(target, spectrum.leading(rank).readings)
+    def plan(self) -> Plan:
+        return self._plan(self._dynamics)
+
+    def _dynamics(self, target: Target, setup: Setup, _: Gaussian[MassMatrix]) -> Dynamics:
+        spectrum = Spectrum(setup.gaussian.metric, setup.readings, setup.missed)
+        rank = self.rank or _cheapest_rank(spectrum, setup.headroom)
+        return LiftedLeapfrog(target, setup.readings[: spectrum.whole_rank(rank)])
 
 
-def _cheapest_rank(spectrum: Spectrum) -> int:
+def _recipe(rank: int | None) -> MetricRecipe:
+    return MetricRecipe(rank=rank, oversampling=10)
+
+
+def _cheapest_rank(spectrum: Spectrum, headroom: float) -> int:
     """Solves per step times steps per unit of time, which the stiffest free direction sets."""
-    left_out = np.append(spectrum.metric.values[1:], spectrum.missed)
+    left_out = headroom * np.append(spectrum.metric.values[1:], spectrum.missed)
     ranks = np.arange(1, len(left_out) + 1)
     return int(ranks[np.argmin((ranks + _SOLVES_PER_SEARCH) * np.sqrt(2 + left_out))])
 
@@ -114,21 +116,16 @@ class PCN(Sampler):
         if self.step_size is not None and self.step_size > 1:
             raise ValueError(f"step_size must be at most 1 for PCN, got {self.step_size}")
         checks.one_of("around", self.around, ("laplace", "prior"))
-        self._recipe()
+        _recipe(self.rank)  # checks the rank
 
-    def _plan(self) -> Plan:
-        refits = self.step_size is None and self.around == "laplace"
-        return Plan(self.step_size, 1, acceptance=0.3, largest_step=1.0, refits_gaussian=refits)
-
-    def _recipe(self) -> MetricRecipe:
-        return MetricRecipe(rank=self.rank, oversampling=10)
-
-    def _set_up(self, target: Target, origin: Point) -> Setup:
-        if self.around == "laplace":
-            return super()._set_up(target, origin)
-        prior = Gaussian(origin.position, Metric.identity(target.layout))
-        shear = Shear.none(target.layout, origin.position)
-        return Setup(prior, np.empty((0, len(origin.residual))), shear)
-
-    def _dynamics(self, target: Target, setup: Setup, gaussian: Gaussian) -> Dynamics:
-        return CrankNicolson(target, gaussian, _WIDE_SHARE if self.step_size is None else 0.0)
+    def plan(self) -> Plan:
+        tunes, is_laplace = self.step_size is None, self.around == "laplace"
+        return Plan(
+            lambda target, _, gaussian: CrankNicolson(target, gaussian, _WIDE_SHARE * tunes),
+            self.step_size,
+            1,
+            acceptance=0.3,
+            largest_step=1.0,
+            refits_gaussian=tunes and is_laplace,
+            recipe=_recipe(self.rank) if is_laplace else None,
+        )

@@ -11,13 +11,16 @@ from rmhmc_fenics.core.layout import as_block, combine
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
+from rmhmc_fenics.model.data import Levels
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.posterior.protocol import Point, Target
-from rmhmc_fenics.samplers import length_tuner
-from rmhmc_fenics.samplers.base import Sampler, Setup
+from rmhmc_fenics.samplers import length_tuner, noise_moves
+from rmhmc_fenics.samplers.base import Plan
 from rmhmc_fenics.samplers.dynamics import Phase
 from rmhmc_fenics.samplers.kernel import Stride, Transition, chance_of, transition
 from rmhmc_fenics.samplers.metric_tuner import refitted_metric
+from rmhmc_fenics.samplers.rescaling import Rescaling
+from rmhmc_fenics.samplers.setup import Setup
 from rmhmc_fenics.samplers.step_tuner import StepTuner
 
 MOST_STEPS = 1024
@@ -34,16 +37,16 @@ _WORST_START = 1000.0
 class Walker:
     """Makes the transitions of one chain. Nothing adapts after warm-up."""
 
-    def __init__(self, sampler: Sampler, target: Target, setup: Setup, warmup: int) -> None:
-        self._sampler, self._target, self._setup = sampler, target, setup
-        self._plan, self._warmup = sampler._plan(), warmup
+    def __init__(self, plan: Plan, target: Target, setup: Setup, warmup: int) -> None:
+        self._plan, self._target, self._setup, self._warmup = plan, target, setup, warmup
         self._ends = [round(share * warmup) for share in _WINDOW_ENDS]
         self._tuner = StepTuner(math.log(self._plan.first_step))
         self._length = _SHORTEST
         self._notes: dict[str, list] = {}
         self._sums = np.zeros((2, target.layout.local_size))
         self._rotation: np.ndarray | None = None
-        self._use(setup.gaussian)
+        self._level_tuner = StepTuner(0.0)
+        self._use(setup.gaussian, setup.linearised.levels if setup.linearised else target.levels)
 
     @property
     def point(self) -> Point:
@@ -58,7 +61,7 @@ class Walker:
         centre, metric = self._gaussian.centre, self._gaussian.metric
         self._site = self._dynamics.site(centre)
         if self._plan.starts_from_draw:
-            offset = metric.draw(-1.0, stream)
+            offset = metric.velocity(stream)
             for share in 0.5 ** np.arange(20):
                 try:
                     trial = self._dynamics.site(combine(1.0, centre, share, offset))
@@ -73,6 +76,8 @@ class Walker:
         """Make the transition with this number, counting from the start of warm-up."""
         plan = self._plan
         window = sum(iteration >= end for end in self._ends)
+        if self._target.data.inferred:
+            self._move_levels(stream, tunes=iteration < self._warmup)
         stride = self._stride(stream)
         reach = self._steps_for(stride.size, length_tuner.REACH * self._length)
 
@@ -100,6 +105,9 @@ class Walker:
         state = Snapshot({"tuner": asdict(self._tuner), "length": self._length})
         state.shared |= {f"notes/{name}": np.array(rows) for name, rows in self._notes.items()}
         state.spread |= {"position": as_block(self._site.coordinates()), "sums": self._sums}
+        if self._target.data.inferred:
+            state.facts["level_tuner"] = asdict(self._level_tuner)
+            state.shared["level_scores"] = self.point.levels.scores
         if self._rotation is not None:
             state.shared |= {"rotation": self._rotation, "values": self._gaussian.metric.values}
             state.spread["centre"] = as_block(self._gaussian.centre)
@@ -115,10 +123,30 @@ class Walker:
             for name, rows in state.shared.items()
             if name.startswith("notes/")
         }
+        gaussian, levels = self._gaussian, self._target.levels
         if "rotation" in state.shared:
             metric = self._turned(state.shared["values"], state.shared["rotation"])
-            self._use(Gaussian(layout.vector(state.spread["centre"][0]), metric))
+            gaussian = Gaussian(layout.vector(state.spread["centre"][0]), metric)
+        if "level_scores" in state.shared:
+            self._level_tuner = StepTuner(**state.facts["level_tuner"])
+            levels = self._target.data.levels(state.shared["level_scores"])
+        self._use(gaussian, levels)
         self._site = self._dynamics.site(layout.vector(state.spread["position"][0]))
+
+    def _move_levels(self, stream: RandomStream, tunes: bool) -> None:
+        target, moved = self._target, noise_moves.Moved(self.point, self._site.coordinates(), 0.0)
+        if self._setup.linearised is not None:
+            moved = noise_moves.rescaled(target, self._setup, moved, self._level_tuner.step, stream)
+            if tunes:
+                self._level_tuner.update(moved.chance - noise_moves.ACCEPTANCE, 1.0)
+        before = self.point.levels
+        self._use(
+            self._gaussian, noise_moves.redrawn(target.data, moved.point, stream), moved.point
+        )
+        try:
+            self._site = self._dynamics.site(moved.coordinates)
+        except StepError:  # the chain never visits a place that has no gradient
+            self._use(self._gaussian, before)
 
     def _stride(self, stream: RandomStream) -> Stride:
         plan, length = self._plan, self._length
@@ -148,15 +176,17 @@ class Walker:
         # draws would carry an error that grows with the number of parameters.
         position, gradient = self._sums / len(positions)
         centre = layout.vector(position - metric.power(-1.0, gradient[None])[0])
-        self._use(Gaussian(centre, metric))
+        self._use(Gaussian(centre, metric), self.point.levels)
         self._site = self._dynamics.site(self._site.coordinates())
 
     def _steps_for(self, step: float, length: float) -> int:
         return min(max(round(length / step), 1), MOST_STEPS)
 
-    def _use(self, gaussian: Gaussian) -> None:
-        self._gaussian = gaussian
-        self._dynamics = self._sampler._dynamics(self._target, self._setup, gaussian)
+    def _use(self, gaussian: Gaussian[Metric], levels: Levels, solved: Point | None = None) -> None:
+        """The Gaussian is that at the set-up's noise levels, and is rescaled to `levels`."""
+        self._gaussian, self._rescaling = gaussian, Rescaling(self._setup, levels)
+        target = self._target.given(levels, solved)
+        self._dynamics = self._plan.dynamics(target, self._setup, self._rescaling.image(gaussian))
 
     def _note(self, **rows: Any) -> None:
         for name, row in rows.items():
@@ -177,7 +207,8 @@ class Walker:
             gradient = self._site.potential_gradient()
         except StepError:  # PCN has come here without one
             return
-        pair = np.array([self._site.coordinates().array_r, gradient])
+        position = self._rescaling.undo(self._site.coordinates().array_r)
+        pair = np.array([position, self._rescaling.linear(gradient, transpose=True)])
         self._sums = self._sums + pair
         positions, gradients = self._target.layout.inner(pair, self._gaussian.metric.vectors)
         self._note(positions=positions, gradients=gradients)
@@ -186,6 +217,7 @@ class Walker:
         notes = {name: np.array(rows) for name, rows in self._notes.items()}
         notes = {name: rows for name, rows in notes.items() if len(rows) >= _FEWEST_DRAWS}
         self._tuner.settle()
+        self._level_tuner.settle()
         if "starts" in notes:
             costs = notes["costs"].mean(axis=0)
             mark = length_tuner.best_mark(notes["starts"], notes["ends"], notes["chances"], costs)

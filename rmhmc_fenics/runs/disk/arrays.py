@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 
 from rmhmc_fenics.runs.disk.files import DurableStore, reading
-from rmhmc_fenics.runs.recorder import FAILURE_KINDS, FIELD, LP, dimensions
+from rmhmc_fenics.runs.variables import FAILURE_KINDS, LP, dimensions
 
 _NUMBERS_PER_CHUNK = 2**18
 _DRAWS_PER_CHUNK = 1024
@@ -21,8 +21,8 @@ _BY_DRAW = ["chain", "draw"]
 class Arrays:
     """Opens each array once. See `record.Variables` for the reading methods."""
 
-    def __init__(self, path: Path, first_column: int = 0, mode: str = "r") -> None:
-        self._path, self._first_column = path, first_column
+    def __init__(self, path: Path, mode: str = "r") -> None:
+        self._path = path
         self._store = DurableStore(path, read_only=mode == "r")
         with self._reading():
             self.root = zarr.open_group(
@@ -42,17 +42,17 @@ class Arrays:
         return self._open[name]
 
     def create_variable(
-        self, name: str, one: np.ndarray, chains: int, dofs: tuple[int, int]
+        self, name: str, one: np.ndarray, chains: int, dofs: tuple[int, int] | None
     ) -> None:
         """An array by chain and draw for values like `one`, as yet with no room for draws.
 
-        `dofs` is the field's size and the number of ranks that write it.
+        For a field, `dofs` is its size and the number of ranks that write it.
         """
         shape, chunk = one.shape, one.shape
-        if name == FIELD:
+        if dofs is not None:
             shape, chunk = (dofs[0],), (min(math.ceil(dofs[0] / dofs[1]), _DOFS_PER_CHUNK),)
         rows = min(max(_NUMBERS_PER_CHUNK // math.prod(chunk), 1), _DRAWS_PER_CHUNK)
-        names = _BY_DRAW + dimensions(name, len(shape))
+        names = _BY_DRAW + dimensions(name, len(shape), self.root.attrs["fields"])
         self._create(name, (chains, 0, *shape), (1, rows, *chunk), one.dtype, names)
         group = name.split("/")[0]
         self.put(f"{group}/chain", np.arange(chains), ["chain"])
@@ -63,7 +63,7 @@ class Arrays:
         """Store a whole array, unless it is there."""
         if name not in self._open:
             chunks = tuple(min(max(size, 1), _NUMBERS_PER_CHUNK) for size in values.shape)
-            names = names or dimensions(name, values.ndim)
+            names = names or dimensions(name, values.ndim, self.root.attrs["fields"])
             self._create(name, values.shape, chunks, values.dtype, names)[...] = values
 
     def make_room(self, draws: int) -> None:
@@ -99,17 +99,19 @@ class Arrays:
         with self._reading():
             return self[name][chain, draws]
 
-    def read_field(self, chain: int, draws: slice, columns: np.ndarray) -> np.ndarray:
+    def read_field(
+        self, name: str, chain: int, draws: slice, first: int, columns: np.ndarray
+    ) -> np.ndarray:
         if not len(columns):
             return np.empty((draws.stop - draws.start, 0))
-        wanted: Any = columns + self._first_column
+        wanted: Any = columns + first
         if wanted[-1] - wanted[0] == len(wanted) - 1:
             wanted = slice(wanted[0], wanted[-1] + 1)
-        values, field = np.empty((draws.stop - draws.start, len(columns))), self[FIELD]
+        values, field = np.empty((draws.stop - draws.start, len(columns))), self[name]
         with self._reading():
             # Zarr holds every chunk of one request in memory at once.
-            for first in range(0, len(values), field.chunks[1]):
-                part, row = values[first : first + field.chunks[1]], draws.start + first
+            for done in range(0, len(values), field.chunks[1]):
+                part, row = values[done : done + field.chunks[1]], draws.start + done
                 part[:] = field.oindex[chain, row : row + len(part), wanted]
             if np.isnan(values).any():
                 raise ValueError("a chunk of the field is missing")

@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core.errors import StorageError
 from rmhmc_fenics.core.version import VERSION
+from rmhmc_fenics.model.noise import Noise
+from rmhmc_fenics.model.unknowns import SOLE
 from rmhmc_fenics.runs.fingerprint import problem_difference
 
 FORMAT = "rmhmc-fenics run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _LIBRARIES = ("dolfinx", "ufl", "petsc4py", "slepc4py", "mpi4py", "numpy", "scipy", "zarr")
 
@@ -24,7 +27,7 @@ def versions() -> dict[str, str]:
     return {"rmhmc_fenics": VERSION, "python": sys.version.split()[0], **found}
 
 
-def digest(*arrays: np.ndarray) -> str:
+def digest(*arrays: ArrayLike) -> str:
     """A hash of the arrays' values."""
     hashed = hashlib.sha256()
     for array in arrays:
@@ -46,7 +49,22 @@ def read_description(path: Path) -> dict[str, Any]:
             f"The run at {path} has the newer format version {about.get('format_version')}; this "
             f"release reads up to {FORMAT_VERSION}. Upgrade rmhmc-fenics."
         )
-    return about
+    return _from_format_1(about) if about["format_version"] == 1 else about
+
+
+def _from_format_1(about: dict[str, Any]) -> dict[str, Any]:
+    """Its arrays and checkpoints are format 2's for one field "u" and given Gaussian noise."""
+    unknowns: dict[str, Any] = {"fields": [SOLE], "scalars": []}
+    noise = Noise(len(about["fingerprint"]["data"]), 1.0)
+    return (
+        about
+        | unknowns
+        | {
+            "spaces": {SOLE: about["space"]},
+            "noise": [noise.describe()],
+            "fingerprint": about["fingerprint"] | unknowns | {"distributions": {}},
+        }
+    )
 
 
 def require_same_run(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
@@ -61,7 +79,8 @@ def require_same_run(path: Path, stored: dict[str, Any], wanted: dict[str, Any])
 
 def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
     old, new = stored["fingerprint"], wanted["fingerprint"]
-    if old["mesh"] != new["mesh"] or stored["space"] != wanted["space"]:
+    is_elsewhere = old["mesh"] != new["mesh"] or stored["spaces"] != wanted["spaces"]
+    if old["fields"] == new["fields"] and is_elsewhere:
         return "its mesh or parameter space differs"
     if reason := problem_difference(old, new):
         return reason

@@ -17,8 +17,10 @@ from rmhmc_fenics.runs.disk.arrays import Arrays
 from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
 from rmhmc_fenics.runs.disk.files import writing
 from rmhmc_fenics.runs.disk.reader import read_record
+from rmhmc_fenics.runs.fields import Fields
 from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.recorder import FIELD, LP, Recorder, Row
+from rmhmc_fenics.runs.recorder import Recorder, Row
+from rmhmc_fenics.runs.variables import LP
 
 
 class DiskStore:
@@ -34,17 +36,15 @@ class DiskStore:
         row: Row,
         held: ExitStack,
     ) -> None:
-        self._crew, self._order = crew, recorder.order
+        self._crew, self._fields = crew, recorder.fields
         # All ranks use rank 0's path, whatever their own working folders are.
         self._path = crew.everyone.bcast(path.expanduser().absolute())
-        self._layouts = (recorder.order.layout, latent)
+        self._layouts = (recorder.fields.layout, latent)
         self._draws = about["settings"]["draws"]
-        constants = recorder.constants | stored_space.gather_mesh(self._order.space)
-        pieces = crew.group.gather(self._order.coordinates())
+        constants = recorder.constants | _geometry(self._fields)
         with together(crew.everyone), writing(self._path):
-            if crew.index == 0 and pieces is not None:
-                constants["constant_data/coordinates"] = np.hstack(pieces)
-                self._prepare(_described(about, constants, self._order.space), constants, row, held)
+            if crew.index == 0 and crew.group.rank == 0:
+                self._prepare(_described(about, constants, self._fields), constants, row, held)
         with together(crew.everyone):
             self._arrays = Arrays(self._path, mode="r+")
 
@@ -69,17 +69,17 @@ class DiskStore:
         if not rows:
             return
         group, draws = self._crew.group, slice(first, first + len(rows[LP]))
-        if FIELD in rows:
-            layout, columns = self._order.layout, self._own_chunks()
-            block = reslice(group, rows[FIELD], range(layout.start, layout.stop), columns)
+        for name in (name for name in self._fields.distributed if name in rows):
+            layout, columns = self._fields.distributed[name].layout, self._own_chunks(name)
+            block = reslice(group, rows.pop(name), range(layout.start, layout.stop), columns)
             with together(group), writing(self._path):
                 if columns:
-                    self._arrays[FIELD][chain.index, draws, columns.start : columns.stop] = block
+                    self._arrays[name][chain.index, draws, columns.start : columns.stop] = block
 
         def write_the_rest() -> None:
             with writing(self._path):
                 # lp goes last, since it marks the draws as whole.
-                for name in sorted(rows.keys() - {FIELD}, key=lambda name: name == LP):
+                for name in sorted(rows, key=lambda name: name == LP):
                     self._arrays[name][chain.index, draws] = rows[name]
 
         on_root(group, write_the_rest)
@@ -89,16 +89,16 @@ class DiskStore:
 
     def finish(self) -> Record:
         with together(self._crew.everyone):
-            return read_record(self._path, self._order, self._draws)
+            return read_record(self._path, self._fields, self._draws)
 
     def _checkpoint(self, name: str) -> Checkpoint:
         return Checkpoint(self._path, name, self._layouts)
 
-    def _own_chunks(self) -> range:
+    def _own_chunks(self, name: str) -> range:
         """The columns that this rank writes: whole chunks, so that no two write one file."""
-        group, size = self._crew.group, self._order.layout.size
+        group, size = self._crew.group, self._fields.distributed[name].layout.size
         with together(group):
-            width = self._arrays[FIELD].chunks[-1]
+            width = self._arrays[name].chunks[-1]
         chunks = -(-size // width)
         first, last = (chunks * rank // group.size * width for rank in (group.rank, group.rank + 1))
         return range(min(first, size), min(last, size))
@@ -114,8 +114,9 @@ class DiskStore:
         about |= {"variables": list(row), "constants": list(constants)}
         arrays.root.attrs.update(json.loads(json.dumps(about)))
         arrays.root.attrs["settings"] = about["settings"] | {"draws": 0}
-        dofs = (self._order.layout.size, self._crew.group.size)
         for name, one in row.items():
+            order = self._fields.distributed.get(name)
+            dofs = None if order is None else (order.layout.size, self._crew.group.size)
             arrays.create_variable(name, one, about["settings"]["chains"], dofs)
         for name, values in constants.items():
             arrays.put(name, values)
@@ -123,16 +124,27 @@ class DiskStore:
         lock.mark_created(self._path)
 
 
-def _described(about: dict, constants: dict, space: Any) -> dict[str, Any]:
-    probes = constants.get("constant_data/probe_points", np.empty(0))
+def _geometry(fields: Fields) -> dict[str, np.ndarray]:
+    """The mesh and each field's coordinates on rank 0, and nothing on the others. Collective."""
+    arrays: dict[str, np.ndarray] = {}
+    for index, (name, order) in enumerate(fields.orders.items()):
+        if index == 0:
+            arrays |= stored_space.gather_mesh(order.space)
+        if pieces := fields.comm.gather(order.coordinates()):
+            arrays[fields.variables[name].coordinates] = np.hstack(pieces)
+    return arrays
+
+
+def _described(about: dict, constants: dict, fields: Fields) -> dict[str, Any]:
+    probes = [constants.get(own.probe_points, ()) for own in fields.variables.values()]
     hashes = {
-        "mesh": description.digest(constants["mesh/nodes"], constants["mesh/cells"]),
-        "probes": description.digest(probes) if about["settings"]["own_probes"] else "",
+        "mesh": description.digest(*(constants.get(f"mesh/{n}", ()) for n in ("nodes", "cells"))),
+        "probes": description.digest(*probes) if about["settings"]["own_probes"] else "",
     }
     return about | {
         "format": description.FORMAT,
         "format_version": description.FORMAT_VERSION,
         "versions": description.versions(),
-        "space": stored_space.describe(space),
+        "spaces": {n: stored_space.describe(order.space) for n, order in fields.orders.items()},
         "fingerprint": about["fingerprint"] | hashes,
     }

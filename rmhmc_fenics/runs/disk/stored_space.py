@@ -47,10 +47,10 @@ def gather_mesh(space: fem.FunctionSpace) -> dict[str, np.ndarray]:
     }
 
 
-def rebuild(
+def rebuild_mesh(
     comm: MPI.Intracomm, described: dict[str, Any], nodes: np.ndarray, cells: np.ndarray
-) -> fem.FunctionSpace:
-    """The space, from arrays that have their rows on rank 0 and none elsewhere."""
+) -> mesh.Mesh:
+    """From arrays that have their rows on rank 0 and none elsewhere."""
     shape = basix.ufl.element(
         "Lagrange",
         described["cell"],
@@ -58,6 +58,11 @@ def rebuild(
         basix.LagrangeVariant[described["geometry_variant"]],
         shape=(nodes.shape[1],),
     )
+    return mesh.create_mesh(comm, cells, shape, nodes)
+
+
+def rebuild(domain: mesh.Mesh, described: dict[str, Any]) -> fem.FunctionSpace:
+    """The space on that mesh."""
     element = basix.ufl.element(
         basix.ElementFamily[described["family"]],
         described["cell"],
@@ -66,4 +71,4 @@ def rebuild(
         basix.DPCVariant[described["dpc_variant"]],
         described["discontinuous"],
     )
-    return fem.functionspace(mesh.create_mesh(comm, cells, shape, nodes), element)
+    return fem.functionspace(domain, element)

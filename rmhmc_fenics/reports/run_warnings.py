@@ -1,9 +1,8 @@
-"""The reasons not to trust a run, each with what to try next."""
+"""The reasons not to trust a run's draws, each with what to try next."""
 
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtrc
 
 from rmhmc_fenics.reports import costs
 from rmhmc_fenics.runs.record import Record
@@ -12,7 +11,6 @@ from rmhmc_fenics.runs.record import Record
 _HIGH_R_HAT = 1.05
 _LOW_ESS_PER_CHAIN = 100
 _HIGH_MISSED_EIGENVALUE = 1.0
-_UNLIKELY = 1e-4
 _MANY_UNSOLVED_STEPS = 0.2
 
 
@@ -28,7 +26,6 @@ def reasons(record: Record, labels: list[str], table: dict[str, np.ndarray]) -> 
     if record.draws:
         yield from _of_mixing(record, labels, table)
         yield from _of_failures(record)
-        yield from _of_fit(record)
 
 
 def _of_setup(record: Record) -> Iterator[str]:
@@ -93,17 +90,4 @@ def _of_failures(record: Record) -> Iterator[str]:
         yield (
             f"In {unsolved} of {proposals} trajectories an implicit step did not converge or did "
             f"not reverse. {smaller}."
-        )
-
-
-def _of_fit(record: Record) -> Iterator[str]:
-    readings = len(record.constants["observed_data/readings"])
-    squares = 2 * record.read("sample_stats/misfit")
-    # The posterior predictive p-value of the sum of squared residuals.
-    if chdtrc(readings, squares).mean() < _UNLIKELY:
-        yield (
-            f"The model cannot fit the data at the stated noise: the residuals are "
-            f"{np.sqrt(squares.mean() / readings):.3g} times as large, so the posterior is too "
-            "confident. Check `noise_std`, the units, outliers, the boundary conditions, and "
-            "whether the prior is too narrow."
         )

@@ -1,0 +1,130 @@
+"""The law of the errors of one set of readings."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+from scipy.linalg import solve_triangular
+
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.distribution import Distribution, is_distribution
+
+NOISE_STD = "noise_std"
+"""The name under which inferred levels are reported."""
+
+_SERIES_BELOW = 1e-3
+
+
+class Noise:
+    """A reading less its prediction, or their logarithms' difference, is level · Sε.
+
+    The entries of ε are independent, and standard normal or Student's t. The level is 1 unless it
+    is inferred. Methods take one vector of the set's readings, or rows of them. The arguments are
+    those of `PointObservations`.
+
+    Attributes:
+        prior: Of an inferred level.
+        std: The length of each row of S.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        noise_std: Any,
+        noise_covariance: ArrayLike | None = None,
+        degrees_of_freedom: float | None = None,
+        relative: bool = False,
+    ) -> None:
+        if (noise_std is None) == (noise_covariance is None):
+            raise ValueError("Give the noise as one of noise_std and noise_covariance")
+        self.prior, self._root, self._inverse = None, None, None
+        if noise_covariance is not None:
+            self._root = checks.covariance_root("noise_covariance", noise_covariance, count)
+            self._inverse = solve_triangular(self._root, np.eye(count), lower=True)
+            noise_std = np.linalg.norm(self._root, axis=1)
+        elif is_distribution(noise_std):
+            self.prior, noise_std = Distribution(NOISE_STD, noise_std), 1.0
+            if self.prior.low < 0:
+                raise ValueError(
+                    f"noise_std's distribution must be of positive numbers, such as "
+                    f"scipy.stats.loguniform(0.01, 10), but it reaches down to {self.prior.low:g}"
+                )
+        self.std = checks.one_or_each(NOISE_STD, noise_std, count, above_zero=True)
+        self.degrees_of_freedom = None
+        if degrees_of_freedom is not None and degrees_of_freedom != np.inf:
+            self.degrees_of_freedom = checks.positive("degrees_of_freedom", degrees_of_freedom)
+            if noise_covariance is not None:
+                raise ValueError("degrees_of_freedom needs noise_std, not noise_covariance")
+        if not isinstance(relative, bool | np.bool_):
+            raise TypeError(f"relative must be True or False, got {relative!r}")
+        self.relative = bool(relative)
+
+    def describe(self) -> dict[str, Any]:
+        """Its kind, as JSON holds it."""
+        return {
+            "readings": len(self.std),
+            "inferred": self.prior is not None,
+            "degrees_of_freedom": self.degrees_of_freedom,
+            "relative": self.relative,
+        }
+
+    def linked(self, values: np.ndarray) -> np.ndarray:
+        """Readings on the scale on which the errors add."""
+        return np.log(values) if self.relative else values
+
+    def unlinked(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `linked`."""
+        return np.exp(values) if self.relative else values
+
+    def whiten(self, rows: np.ndarray) -> np.ndarray:
+        """S⁻¹ applied to each row."""
+        return rows / self.std if self._inverse is None else rows @ self._inverse.T
+
+    def whiten_transpose(self, rows: np.ndarray) -> np.ndarray:
+        """S⁻ᵀ applied to each row."""
+        return rows / self.std if self._inverse is None else rows @ self._inverse
+
+    def precisions(self) -> np.ndarray:
+        """The diagonal of (SSᵀ)⁻¹."""
+        return self.std**-2.0 if self._inverse is None else np.square(self._inverse).sum(axis=0)
+
+    def squares(self, errors: np.ndarray) -> np.ndarray:
+        """Minus twice the log density of each entry of ε, less its value at zero."""
+        nu = self.degrees_of_freedom
+        return errors**2 if nu is None else (nu + 1) * np.log1p(errors**2 / nu)
+
+    def signed_roots(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For Student's t, the f with f² = `squares`, and its first two derivatives."""
+        nu = self.degrees_of_freedom
+        assert nu is not None
+        x = errors**2 / nu
+        small, safe = x < _SERIES_BELOW, np.maximum(x, _SERIES_BELOW)
+        # With q = log(1 + x)/x, these are q and (1 - (1 + x)q)/x, which cancel near zero.
+        q = np.where(small, 1 - x / 2 + x**2 / 3 - x**3 / 4 + x**4 / 5, np.log1p(safe) / safe)
+        gap = np.where(small, -1 / 2 + x / 6 - x**2 / 12 + x**3 / 20, (1 - (1 + x) * q) / safe)
+        gain = np.sqrt((nu + 1) / nu * q)
+        slope = gain / (q * (1 + x))
+        return gain * errors, slope, -slope * errors / (nu * (1 + x)) * (2 + gap / q)
+
+    def errors(self, normals: np.ndarray) -> np.ndarray:
+        """Sε, from standard normal numbers."""
+        if (nu := self.degrees_of_freedom) is not None:
+            normals = -np.sign(normals) * special.stdtrit(nu, special.ndtr(-np.abs(normals)))
+        return normals * self.std if self._root is None else normals @ self._root.T
+
+    def simulate(self, prediction: np.ndarray, level: float, normals: np.ndarray) -> np.ndarray:
+        """Readings, from standard normal numbers."""
+        return self.unlinked(self.linked(prediction) + level * self.errors(normals))
+
+    def log_likelihood(
+        self, values: np.ndarray, prediction: np.ndarray, level: float
+    ) -> np.ndarray:
+        """The log density of each reading given all others, which is what leave-one-out needs."""
+        precisions = self.precisions() / level**2
+        misses = self.linked(values) - self.linked(prediction)
+        errors = self.whiten_transpose(self.whiten(misses)) / level**2 / np.sqrt(precisions)
+        nu = self.degrees_of_freedom
+        constant = np.log(2 * np.pi) if nu is None else np.log(nu) + 2 * special.betaln(0.5, nu / 2)
+        density = (np.log(precisions) - constant - self.squares(errors)) / 2
+        return density - np.log(values) if self.relative else density

@@ -1,0 +1,201 @@
+"""Named fields and scalars, and the one vector u that holds them all."""
+
+import keyword
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.layout import Layout, side_by_side
+from rmhmc_fenics.core.parallel import same_everywhere
+from rmhmc_fenics.fem import spaces
+from rmhmc_fenics.model.noise import NOISE_STD
+
+SOLE = "u"
+"""The name of a field that was given without one."""
+
+type Declaration = fem.FunctionSpace | Mapping[str, fem.FunctionSpace | type[float]]
+type Values = fem.Function | Mapping[str, Any]
+
+_RESERVED = (NOISE_STD, "chain", "draw", "lp", "dof", "probe", "region")
+
+
+class Unknowns:
+    """On each rank, u holds each field's owned entries in turn. The scalars follow on rank 0.
+
+    Attributes:
+        named: Whether the user gave a dict, and so is handed one back.
+        parts: Where each field is in u.
+        scalar_part: Where the scalars are, which is nowhere but on rank 0.
+    """
+
+    def __init__(self, domain: mesh.Mesh, declared: Declaration) -> None:
+        self.mesh, self.named = domain, isinstance(declared, Mapping)
+        self.declared = dict(declared) if isinstance(declared, Mapping) else {SOLE: declared}
+        if not self.declared:
+            raise ValueError("parameter_space is an empty dict: at least one unknown is needed")
+        for name, kind in self.declared.items():
+            self._check(name, kind)
+        self.fields = {name: kind for name, kind in self.declared.items() if kind is not float}
+        self.scalars = [name for name, kind in self.declared.items() if kind is float]
+        same_everywhere(domain.comm, "The unknowns' names", (list(self.fields), self.scalars))
+        sizes = [*map(spaces.owned_size, self.fields.values())]
+        bounds = np.cumsum([0, *sizes, len(self.scalars) * (domain.comm.rank == 0)]).tolist()
+        *parts, self.scalar_part = map(slice, bounds[:-1], bounds[1:])
+        self.parts = dict(zip(self.fields, parts, strict=True))
+        self.layout = Layout(domain.comm, bounds[-1])
+
+    def scalar_values(self, u: np.ndarray) -> np.ndarray:
+        """The scalars of a vector or of a block's rows, on every rank. Collective."""
+        values = np.empty((*u.shape[:-1], len(self.scalars)))
+        if self.scalars:
+            if self.layout.comm.rank == 0:
+                values[...] = u[..., self.scalar_part]
+            self.layout.comm.Bcast(values)
+        return values
+
+    def vector(self, label: str, given: Any) -> np.ndarray:
+        """u from a user's Function or dict. A noise level in it is passed over. Collective."""
+        values = self.by_name(label, given, "a dolfinx Function", also=NOISE_STD)
+        parts = [
+            spaces.parameter_values(self.label(label, name), values[name], space)
+            for name, space in self.fields.items()
+        ]
+        numbers = [_number(self.label(label, name), values[name]) for name in self.scalars]
+        return self.joined(label, parts, numbers)
+
+    def joined(self, label: str, parts: list[np.ndarray], numbers: list[float]) -> np.ndarray:
+        """u from the fields' owned entries and the scalars. Collective."""
+        if self.scalars:
+            same_everywhere(self.layout.comm, f"The scalars in {label}", numbers)
+            parts = [*parts, np.array(numbers if self.layout.comm.rank == 0 else [])]
+        return side_by_side(parts)
+
+    def values(self, u: np.ndarray, label: str) -> dict[str, Any]:
+        """New Functions and floats. Collective."""
+        found: dict[str, Any] = dict(zip(self.scalars, self.scalar_values(u).tolist(), strict=True))
+        for name, space in self.fields.items():
+            found[name] = spaces.to_function(space, u[self.parts[name]], titled(name, label))
+        return {name: found[name] for name in self.declared}
+
+    def by_name(self, label: str, given: Any, kind: str, also: str = "") -> Mapping[str, Any]:
+        """A dict with an entry for each unknown, or the entry itself for a sole unknown."""
+        if isinstance(given, Mapping):
+            checks.same_names(label, [key for key in given if key != also], self.declared)
+            return given
+        if len(self.declared) > 1:
+            raise TypeError(
+                f"{label} must be a dict with {kind} for each field, and an entry for each scalar: "
+                f"{', '.join(self.declared)}. Got {type(given).__name__}."
+            )
+        return dict.fromkeys(self.declared, given)
+
+    def label(self, label: str, name: str) -> str:
+        """How a message refers to one unknown's entry in an argument."""
+        return f"{label}[{name!r}]" if self.named else label
+
+    def indices_of(self, other: "Unknowns") -> np.ndarray | slice:
+        """Where in u the entries of some of the unknowns are."""
+        if (list(other.fields), other.scalars) == (list(self.fields), self.scalars):
+            return slice(None)
+        scalars = [self.scalar_part.start + self.scalars.index(name) for name in other.scalars]
+        parts = [np.r_[self.parts[name]] for name in other.fields]
+        return np.concatenate([*parts, scalars * (self.layout.comm.rank == 0)]).astype(int)
+
+    def _check(self, name: object, kind: Any) -> None:
+        if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
+            raise ValueError(f"An unknown's name must be usable as p.name, got {name!r}")
+        if name in _RESERVED or name.startswith("_"):
+            raise ValueError(
+                f"An unknown cannot be called {name!r}: {', '.join(_RESERVED)} and names that "
+                "start with an underscore are taken"
+            )
+        if kind is float and self.named:
+            return
+        label = self.label("parameter_space", name)
+        if self.named and not isinstance(kind, fem.FunctionSpace):
+            raise TypeError(f"{label} must be a dolfinx FunctionSpace or float, got {kind!r}")
+        spaces.require_space(label, kind)
+        if kind.mesh is not self.mesh:
+            raise ValueError(f"state_space and {label} are on different meshes")
+        if kind.value_shape != ():
+            raise ValueError(f"{label} must be a scalar space")
+
+
+class Symbols:
+    """A Function for each field and a Constant for each scalar, for forms to read.
+
+    Attributes:
+        argument: What a user's function is given: the sole Function, or all by name.
+    """
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self._unknowns = unknowns
+        self.fields = {name: fem.Function(Q, name=name) for name, Q in unknowns.fields.items()}
+        self.scalars = {name: fem.Constant(unknowns.mesh, 0.0) for name in unknowns.scalars}
+        self.all = self.fields | self.scalars
+        self.argument = Parameters(self.all) if unknowns.named else self.all[SOLE]
+
+    def fill(self, u: np.ndarray) -> None:
+        """Give them the values in u. Collective."""
+        for name, part in self._unknowns.parts.items():
+            spaces.fill(self.fields[name], u[part])
+        if self.scalars:
+            values = self._unknowns.scalar_values(u)
+            for constant, value in zip(self.scalars.values(), values, strict=True):
+                constant.value = value
+
+
+class NoSuchUnknownError(ValueError, AttributeError):
+    """A misspelt name: a bad argument to its user, and a missing attribute to Python."""
+
+
+class Parameters:
+    """The unknowns, as `p.h` or `p["h"]`."""
+
+    def __init__(self, symbols: dict[str, Any]) -> None:
+        vars(self).update(symbols)
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+    def __getattr__(self, name: str) -> Any:
+        raise NoSuchUnknownError(f"{name!r} {checks.no_such(name, vars(self))}")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self))
+
+    def __repr__(self) -> str:
+        return f"<the unknowns {', '.join(self)}, of which a formula takes one as p.name>"
+
+
+def titled(name: str, label: str) -> str:
+    """The name of something that belongs to a field. A sole field's needs no prefix."""
+    return label if name == SOLE else f"{name}_{label}"
+
+
+def chosen(name: str | None, fields: list[str], scalars: list[str]) -> str:
+    """The unknown that a user's `name` means. A sole field needs none."""
+    if name is None:
+        if len(fields) != 1:
+            listed = ", ".join(fields + scalars)
+            raise ValueError(f"There are {len(fields)} fields, so give name= as one of: {listed}")
+        return fields[0]
+    if name not in fields + scalars:
+        raise ValueError(f"name={name!r} {checks.no_such(name, fields + scalars)}")
+    return name
+
+
+def _number(label: str, value: Any) -> float:
+    if isinstance(value, fem.Constant | np.ndarray) and not np.shape(
+        getattr(value, "value", value)
+    ):
+        value = float(value)
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{label} must be a number, got {type(value).__name__}")
+    if not np.isfinite(float(value)):
+        raise ValueError(f"{label} must be finite, got {value}")
+    return float(value)

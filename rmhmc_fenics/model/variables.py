@@ -1,0 +1,98 @@
+"""What the residual is differentiated with respect to: each field, and all scalars together."""
+
+from typing import Any, Protocol
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.parallel import total
+from rmhmc_fenics.fem.pointwise import partial
+from rmhmc_fenics.fem.spaces import owned_size
+from rmhmc_fenics.model.unknowns import Symbols, Unknowns
+
+
+class Variable(Protocol):
+    """A part of u, with the space in which derivatives with respect to it are assembled."""
+
+    space: fem.FunctionSpace
+
+    def derivative(self, form: ufl.Form) -> ufl.Form:
+        """The derivative, with one more argument."""
+
+    def along(self, form: ufl.Form, direction: Symbols) -> ufl.Form:
+        """The derivative along a direction."""
+
+    def expand(self, directions: Block) -> Block:
+        """From rows like u to rows in `space`. Collective."""
+
+    def reduce(self, assembled: np.ndarray) -> np.ndarray:
+        """From a vector or rows in `space` to its part of u: the transpose. Collective."""
+
+
+def variables(unknowns: Unknowns, symbols: Symbols) -> list[Variable]:
+    """In the order of their parts of u."""
+    fields: list[Variable] = [
+        Field(name, function, unknowns.parts[name]) for name, function in symbols.fields.items()
+    ]
+    return [*fields, Scalars(unknowns, symbols)] if unknowns.scalars else fields
+
+
+class Field:
+    """A field is differentiated by UFL as it stands."""
+
+    def __init__(self, name: str, function: fem.Function, part: slice) -> None:
+        self._name, self._function, self._part = name, function, part
+        self.space = function.function_space
+
+    def derivative(self, form: ufl.Form) -> ufl.Form:
+        return ufl.derivative(form, self._function)
+
+    def along(self, form: ufl.Form, direction: Symbols) -> ufl.Form:
+        return ufl.derivative(form, self._function, direction.fields[self._name])
+
+    def expand(self, directions: Block) -> Block:
+        return directions[:, self._part]
+
+    def reduce(self, assembled: np.ndarray) -> np.ndarray:
+        return assembled
+
+
+class Scalars:
+    """Constants, whose derivatives are assembled cell by cell and then summed.
+
+    So one form serves any number of them, and no Real element is needed.
+    """
+
+    def __init__(self, unknowns: Unknowns, symbols: Symbols) -> None:
+        self._unknowns, self._constants = unknowns, list(symbols.scalars.values())
+        self.space = fem.functionspace(unknowns.mesh, ("DG", 0, (len(self._constants),)))
+        self._cells = owned_size(self.space) // len(self._constants)
+
+    def derivative(self, form: ufl.Form) -> ufl.Form:
+        form = expand_derivatives(form)
+        return self._along(form, ufl.Argument(self.space, len(form.arguments())))
+
+    def along(self, form: ufl.Form, direction: Symbols) -> ufl.Form:
+        return self._along(expand_derivatives(form), list(direction.scalars.values()))
+
+    def expand(self, directions: Block) -> Block:
+        return np.tile(self._unknowns.scalar_values(directions), self._cells)
+
+    def reduce(self, assembled: np.ndarray) -> np.ndarray:
+        comm, shape = self._unknowns.layout.comm, (self._cells, len(self._constants))
+        sums = total(comm, assembled.reshape(*assembled.shape[:-1], *shape).sum(axis=-2))
+        return sums if comm.rank == 0 else sums[..., :0]
+
+    def _along(self, form: ufl.Form, direction: Any) -> ufl.Form:
+        integrals = []
+        for integral in form.integrals():
+            for index, constant in enumerate(self._constants):
+                slope, factor = partial(integral.integrand(), constant), direction[index]
+                if integral.integral_type() == "interior_facet":
+                    factor = factor("+")
+                if not isinstance(slope, ufl.classes.Zero):
+                    integrals.append(integral.reconstruct(slope * factor))
+        return ufl.Form(integrals)

@@ -1,0 +1,149 @@
+"""Whether the readings agree with each other and with the prior, in the linearised problem.
+
+Each test allows for the number of things that it looks at. Its results are plain facts, which a
+run stores and `reports` puts into words.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from rmhmc_fenics.model.noise import Noise
+from rmhmc_fenics.posterior.joint_prior import JointPrior
+from rmhmc_fenics.posterior.linearised import Linearised, LinearisedSet
+
+_FALSE_OUTLIERS = 0.005  # per run
+_FALSE_CONFLICTS = 0.001  # per run, of each of two tests
+_MOST_OUTLIERS = 5
+_FITTED_EXACTLY = 1e-13
+
+
+def criticise(
+    linearised: Linearised, prior: JointPrior, centre: np.ndarray, points: np.ndarray
+) -> dict[str, Any]:
+    """Outliers, conflict with the prior, and the covariance of the scalars' scores. Collective."""
+    metric, data = linearised.metric, linearised.data
+    outliers = []
+    for noise, part, one in zip(data.noises, data.parts, linearised.sets, strict=True):
+        # Student's t is there to take outliers in.
+        for found in () if noise.degrees_of_freedom else _outliers(one, noise, len(data.values)):
+            row = part.start + found.row
+            expected = noise.unlinked(data.linked[row] - found.excess)
+            outliers.append(
+                {
+                    "label": data.label(row),
+                    "point": [] if np.isnan(points[row]).any() else points[row].tolist(),
+                    "value": float(data.values[row]),
+                    "expected": float(expected),
+                    "deviations": found.deviations,
+                }
+            )
+    loads = prior.scores(metric.vectors)
+    gain = loads.T * (metric.values / (1 + metric.values)) @ loads
+    return {
+        "outliers": sorted(outliers, key=lambda one: -one["deviations"]),
+        "conflict": _conflict(linearised, prior, centre),
+        "score_covariance": (np.eye(len(gain)) - gain).tolist(),
+    }
+
+
+def _conflict(linearised: Linearised, prior: JointPrior, centre: np.ndarray) -> dict | None:
+    """Over all data that the prior can give, vᵀz at the MAP point has the variance λ/(1 + λ)."""
+    metric = linearised.metric
+    informed = metric.values > 1
+    along = metric.layout.inner(centre, metric.vectors[informed])
+    squares, parts = along**2 * (1 + 1 / metric.values[informed]), prior.squares(centre)
+    if not len(squares):
+        return None
+    chances = (
+        special.chdtrc(len(squares), squares.sum()),
+        len(squares) * special.chdtrc(1, squares.max()),
+    )
+    if min(chances) > _FALSE_CONFLICTS:
+        return None
+    name = max(parts, key=parts.__getitem__)
+    return {"name": name, "deviations": float(np.sqrt(squares.max()))}
+
+
+@dataclass(frozen=True)
+class _Suspect:
+    """A reading, by how much it exceeds what the others predict, and the chance of as much."""
+
+    row: int
+    excess: float
+    deviations: float
+    chance: float
+
+
+def _outliers(one: LinearisedSet, noise: Noise, total: int) -> list[_Suspect]:
+    """Leave out the worst reading, then the next: outliers can hide each other (Rosner 1983)."""
+    deletion, count = _Deletion(one, noise), 0
+    for step in range(min(_MOST_OUTLIERS, (len(one.residual) + 3) // 4)):
+        if not deletion.add_worst():
+            break
+        if deletion.judged(deletion.rows).chance * total < _FALSE_OUTLIERS / 2 ** (step + 1):
+            count = step + 1
+    rows = deletion.rows[:count]
+    # A good reading is suspected first if bad ones pull its prediction. It is cleared here.
+    suspects = [deletion.judged([*(r for r in rows if r != row), row]) for row in rows]
+    return [suspect for suspect in suspects if suspect.chance * total < _FALSE_OUTLIERS]
+
+
+class _Deletion:
+    """Leaving a reading out is giving it an unknown offset with a flat prior."""
+
+    def __init__(self, one: LinearisedSet, noise: Noise) -> None:
+        self._set, self._noise = one, noise
+        self._loads = noise.whiten_transpose(one.readings)
+        self._pulls = noise.whiten_transpose(one.residual)
+        self._precisions = noise.precisions()
+        self.rows: list[int] = []
+
+    def add_worst(self) -> bool:
+        """Add the reading that those not left out predict worst, if they predict any."""
+        fitted = self._set.leverages[:, None] * self._loads
+        pulls, precisions = self._pulls, self._precisions - np.sum(fitted * self._loads, axis=0)
+        if self.rows:
+            coupling = self._inverse_covariance(self.rows) - fitted[:, self.rows].T @ self._loads
+            solved = np.linalg.solve(coupling[:, self.rows], coupling)
+            pulls = pulls - pulls[self.rows] @ solved
+            precisions = precisions - np.sum(coupling * solved, axis=0)
+        usable = precisions > _FITTED_EXACTLY * self._precisions
+        usable[self.rows] = False
+        if usable.any():
+            squares = pulls[usable] ** 2 / precisions[usable]
+            self.rows.append(int(np.flatnonzero(usable)[squares.argmax()]))
+        return bool(usable.any())
+
+    def judged(self, rows: list[int]) -> _Suspect:
+        """The last of these readings, against all that are not among them, at any noise level."""
+
+        def potential(weights: np.ndarray) -> np.ndarray:
+            errors, precisions = self._offsets(rows, weights)
+            return self._set.potential(weights) + np.sum(np.log(precisions) - errors**2, axis=1) / 2
+
+        _, weights, chances = self._set.marginal(potential)
+        errors, precisions = (values[:, -1] for values in self._offsets(rows, weights))
+        excess = -self._set.level * chances @ (errors / np.sqrt(precisions))
+        chance = chances @ special.chdtrc(1, errors**2)
+        return _Suspect(rows[-1], float(excess), float(chances @ np.abs(errors)), float(chance))
+
+    def _offsets(self, rows: list[int], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each weight: each reading's standardised error, and its precision, by elimination."""
+        one, loads = self._set, self._loads[:, rows]
+        shares = one.leverages / one.precisions(weights)
+        pulls = weights * (self._pulls[rows] - ((weights - 1) * shares * one.explained) @ loads)
+        fitted = (weights * shares)[:, None] * loads.T @ loads
+        matrix = weights[:, None] * (self._inverse_covariance(rows)[:, rows] - fitted)
+        for index in range(len(rows) - 1):
+            factors = matrix[:, index + 1 :, index] / matrix[:, index, index, None]
+            pulls[:, index + 1 :] -= factors * pulls[:, index, None]
+            matrix[:, index + 1 :] -= factors[..., None] * matrix[:, index, None]
+        precisions = np.diagonal(matrix, axis1=1, axis2=2)
+        return pulls / np.sqrt(precisions), precisions
+
+    def _inverse_covariance(self, rows: list[int]) -> np.ndarray:
+        units = np.equal.outer(rows, np.arange(len(self._pulls))).astype(float)
+        return self._noise.whiten_transpose(self._noise.whiten(units))

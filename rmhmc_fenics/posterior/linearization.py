@@ -1,0 +1,77 @@
+"""The misfit's derivatives as users call them."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from rmhmc_fenics.core.parallel import anywhere, free_dropped
+from rmhmc_fenics.model.misfit import Misfit
+from rmhmc_fenics.posterior.joint_prior import JointPrior
+
+type Direction = PETSc.Vec | Mapping[str, Any]
+
+
+class Linearization:
+    """The misfit alone, without the prior, at one u.
+
+    Directions are PETSc vectors such as `function.x.petsc_vec`. Each result is a new vector that
+    belongs to the caller; its dot product with a direction b is the form's value at b. With named
+    unknowns, directions and results are dicts of such vectors and of numbers.
+
+    Attributes:
+        prediction: The K noise-free readings, the same on every rank.
+        misfit: Half the squared, noise-scaled distance from the data.
+    """
+
+    def __init__(self, misfit: Misfit, prior: JointPrior) -> None:
+        self._misfit, self._unknowns = misfit, prior.unknowns
+        self._layouts = {name: one.whitening.order.dofs for name, one in prior.fields.items()}
+        self.prediction = misfit.prediction
+        self.misfit = misfit.value
+
+    def gradient(self) -> Any:
+        """The gradient. One PDE solve."""
+        return self._result(self._misfit.gradient())
+
+    def hessian(self, a: Direction) -> Any:
+        """The full Hessian's action. Two PDE solves, after the gradient's."""
+        return self._result(self._misfit.hessian(self._entries(a)))
+
+    def fisher(self, a: Direction) -> Any:
+        """The action of the Fisher information, or Gauss-Newton Hessian. Two PDE solves."""
+        return self._result(self._misfit.fisher(self._entries(a)[None])[0])
+
+    def fisher_derivative(self, a: Direction, c: Direction) -> Any:
+        """The derivative of `fisher(a)` as u varies along c. Five PDE solves."""
+        return self._result(self._misfit.fisher_derivative(self._entries(a), self._entries(c)))
+
+    def _entries(self, direction: Direction) -> np.ndarray:
+        given = self._unknowns.by_name("A direction", direction, "a PETSc Vec")
+        numbers = [given[name] for name in self._unknowns.scalars]
+        if not all(isinstance(number, Real) for number in numbers):
+            raise TypeError(f"A direction's entries for scalars must be numbers, got {numbers}")
+        parts = [self._field_entries(name, given[name]) for name in self._layouts]
+        return self._unknowns.joined("a direction", parts, list(map(float, numbers)))
+
+    def _field_entries(self, name: str, direction: Any) -> np.ndarray:
+        layout = self._layouts[name]
+        if self._unknowns.named and isinstance(direction, fem.Function):
+            direction = direction.x.petsc_vec
+        if not isinstance(direction, PETSc.Vec):
+            raise TypeError("A direction must be a PETSc Vec, such as function.x.petsc_vec")
+        if not direction.handle:
+            raise ValueError("This direction was destroyed: keep the Function that it belongs to")
+        if anywhere(layout.comm, direction.getSizes() != layout.sizes):
+            raise ValueError("A direction must be a vector of the parameter space")
+        return direction.array_r
+
+    def _result(self, values: np.ndarray) -> Any:
+        unknowns = self._unknowns
+        free_dropped(unknowns.layout.comm)
+        found = {n: layout.vector(values[unknowns.parts[n]]) for n, layout in self._layouts.items()}
+        found |= dict(zip(unknowns.scalars, unknowns.scalar_values(values).tolist(), strict=True))
+        return found if unknowns.named else found.popitem()[1]

@@ -1,0 +1,79 @@
+"""The MAP point at noise levels that are typical of the posterior.
+
+The joint mode would not do: a field that can fit every reading drives an inferred level to its
+lower bound. So the search alternates between the MAP point at given levels and the levels' marginal
+in the problem linearised there. It comes down from wide levels, which also keeps Student's t out
+of the local minima in which good readings are taken for outliers.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rmhmc_fenics.model.data import Data, Levels
+from rmhmc_fenics.posterior.linearised import Linearised
+from rmhmc_fenics.posterior.newton_cg import Search, minimise
+from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.spectrum import MetricRecipe
+
+_MOST_ROUNDS = 40
+_ROUGHLY = 0.05, 30  # a round's tolerance, in deviations, and its Newton steps
+_SETTLED = 0.1  # of a level's deviation
+_FASTEST_FALL = 10.0
+_FASTEST_FALL_OF_STUDENT = 3.0
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Where the search ended.
+
+    Attributes:
+        target: Given the levels that were found.
+        spreads: The deviations of their scores.
+        headroom: As `Linearised.headroom`.
+    """
+
+    search: Search
+    target: Target
+    spreads: np.ndarray
+    headroom: float
+
+
+def find_mode(target: Target, point: Point, tolerance: float = 1e-6, most: int = 200) -> Mode:
+    """Search from `point`, with the limits of `minimise`. Collective."""
+    data, steps = target.data, 0
+    wanted, spreads, headroom = data.median, np.empty(0), 1.0
+    values = _wide_levels(data, point.prediction)
+    falls = [
+        _FASTEST_FALL_OF_STUDENT if n.degrees_of_freedom else _FASTEST_FALL for n in data.noises
+    ]
+    for _ in range(_MOST_ROUNDS):
+        if not data.inferred and (values == 1).all():
+            break
+        stage = target.given(Levels(wanted.scores, values), point)
+        search = minimise(stage, stage.at(point.position), *_ROUGHLY)
+        point, steps = search.point, steps + search.iterations
+        if data.inferred:
+            spectrum = MetricRecipe().build(target.layout, point, max(headroom, max(falls) ** 2))
+            linearised, last = Linearised.at(data, point, spectrum), wanted
+            (means, spreads), headroom = linearised.score_moments, linearised.headroom()
+            wanted = data.levels(means)
+            arrived = np.array_equal(values, last.values)
+            if arrived and (np.abs(means - last.scores) < _SETTLED * spreads).all():
+                break
+        values = np.maximum(wanted.values, values / falls)
+    if steps:
+        target = target.given(wanted, point)
+        point = target.at(point.position)
+    search = minimise(target, point, tolerance, most)
+    return Mode(replace(search, iterations=search.iterations + steps), target, spreads, headroom)
+
+
+def _wide_levels(data: Data, prediction: np.ndarray) -> np.ndarray:
+    """Levels at which the readings do not contradict this prediction."""
+    values = data.median.values.copy()
+    for index, noise in enumerate(data.noises):
+        if noise.prior or noise.degrees_of_freedom:
+            size = np.sqrt(np.mean(data.errors(index, prediction) ** 2))
+            values[index] = (size or values[index]) if noise.prior else max(size, 1.0)
+    return values

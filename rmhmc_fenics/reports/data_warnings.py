@@ -1,0 +1,107 @@
+"""What a run shows to be amiss with the readings, the model or the prior."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from rmhmc_fenics.reports.scalars import ScalarDraws, scalar_draws
+from rmhmc_fenics.runs.record import Record
+
+_UNLIKELY_FIT = 1e-4
+_FALSE_CONFLICTS = 0.002  # per run
+# Variances of a score, which are 1 under the prior. The Laplace approximation's has no sampling
+# error, and the draws' keeps it from taking a flat spot for the whole posterior.
+_UNDETERMINED = 0.81
+_UNDETERMINED_IN_DRAWS = 0.25
+_TAKES_PART = 0.15  # of a unit vector
+
+
+def reasons(record: Record) -> Iterator[str]:
+    """All that apply."""
+    if not record.draws:
+        return
+    found, scalars = record.about.get("criticism", {}), scalar_draws(record)
+    yield from map(_of_outlier, found.get("outliers", ()))
+    yield from _of_fit(record)
+    yield from _of_conflict(found.get("conflict"), scalars)
+    if covariance := found.get("score_covariance"):
+        yield from _of_undetermined(np.array(covariance), scalars[: len(covariance)])
+
+
+def _of_outlier(outlier: dict[str, Any]) -> str:
+    place = ", ".join(f"{x:.10g}" for x in outlier["point"])
+    value, excess = outlier["value"], outlier["value"] - outlier["expected"]
+    return (
+        f"There is an outlier: {outlier['label']}{f' at ({place})' if place else ''} is "
+        f"{value:.8g}, which is {abs(excess):.3g} {'above' if excess > 0 else 'below'} what the "
+        f"other readings predict, or {outlier['deviations']:.1f} deviations. It distorts the "
+        "posterior. Correct it or leave it out, or allow for outliers with degrees_of_freedom=4."
+    )
+
+
+def _of_fit(record: Record) -> Iterator[str]:
+    """By the posterior predictive p-value of the misfit, which has about a gamma distribution."""
+    sets = record.about["noise"]
+    counts = np.array([one["readings"] for one in sets])
+    mean, variance = counts @ [_square_moments(one["degrees_of_freedom"]) for one in sets]
+    squares = 2 * record.read("sample_stats/misfit")
+    if special.gammaincc(mean**2 / variance, squares * mean / variance).mean() < _UNLIKELY_FIT:
+        yield (
+            f"The model cannot fit the data at the stated noise: the residuals are "
+            f"{np.sqrt(squares.mean() / mean):.3g} times as large, so the posterior is too "
+            "confident. Check `noise_std`, the units, outliers, the boundary conditions, and "
+            "whether the prior is too narrow."
+        )
+
+
+def _square_moments(nu: float | None) -> np.ndarray:
+    """The mean and variance of one reading's f²."""
+    if nu is None:
+        return np.array([1.0, 2.0])
+    shapes = np.array([nu / 2, (nu + 1) / 2])
+    (mean,), (variance,) = np.diff(special.digamma(shapes)), -np.diff(special.polygamma(1, shapes))
+    return np.array([(nu + 1) * mean, (nu + 1) ** 2 * variance])
+
+
+def _of_conflict(conflict: dict[str, Any] | None, scalars: list[ScalarDraws]) -> Iterator[str]:
+    named = []
+    for one in scalars:
+        tail = special.ndtr(one.scores).mean()
+        if 2 * min(tail, 1 - tail) * len(scalars) < _FALSE_CONFLICTS:
+            named.append(one.label)
+            low, high = one.prior_interval()
+            yield (
+                f"The data conflict with the prior of {one.label}: they pull it to "
+                f"{np.median(one.values):.4g}, while 95% of the prior lies between {low:.4g} and "
+                f"{high:.4g}. The prior holds the posterior back. Check its location, its width "
+                "and the units."
+            )
+    if conflict and conflict["name"] not in named:
+        yield (
+            f"The data conflict with the prior, most of all with that of {conflict['name']}: "
+            f"fitting them takes values {conflict['deviations']:.1f} prior deviations from the "
+            "prior's mean. The posterior is then a compromise that fits neither, and is too "
+            "narrow. Check the prior's mean and width, the units, and any outlier."
+        )
+
+
+def _of_undetermined(covariance: np.ndarray, scalars: list[ScalarDraws]) -> Iterator[str]:
+    scores = np.array([one.scores.ravel() for one in scalars])
+    alone = (np.diag(covariance) > _UNDETERMINED) & (scores.var(axis=1) > _UNDETERMINED_IN_DRAWS)
+    for index in np.flatnonzero(alone):
+        yield (
+            f"{scalars[index].label} is not determined by the data: its posterior is about as wide "
+            "as its prior, so what is reported of it is what you assumed."
+        )
+    others = np.flatnonzero(~alone)
+    variances, directions = np.linalg.eigh(covariance[np.ix_(others, others)])
+    is_wide = (directions.T @ scores[others]).var(axis=1) > _UNDETERMINED_IN_DRAWS
+    shares = np.linalg.norm(directions[:, (variances > _UNDETERMINED) & is_wide], axis=1)
+    if names := [scalars[index].label for index in others[shares > _TAKES_PART]]:
+        yield (
+            f"A combination of {' and '.join(names)} is not determined by the data: they can make "
+            "up for each other, and only their priors hold them. Fix one, or add readings of "
+            "another kind. The report's pair plot shows the ridge."
+        )

@@ -1,0 +1,62 @@
+"""The pair plot of the scalars."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from rmhmc_fenics.reports.scalars import ScalarDraws
+from rmhmc_fenics.runs.variables import PRIOR_SCORES
+
+_MOST_SCALARS = 8
+_MOST_DOTS = 1500
+_BINS = 35
+_LOG_SCALE_FROM = 30.0  # the ratio of the largest draw shown to the smallest
+
+
+def draw_pairs(panel: Any, scalars: list[ScalarDraws]) -> None:
+    """Each posterior with its prior on the diagonal, and the draws of each pair below it."""
+    shown = scalars[:_MOST_SCALARS]
+    if len(shown) < len(scalars):
+        panel.suptitle(f"The first {len(shown)} of {len(scalars)} scalars")
+    grid = panel.subplots(len(shown), len(shown), sharex="col", squeeze=False)
+    windows = [_window(one.values) for one in shown]
+    for (row, column), axes in np.ndenumerate(grid):
+        axes.set_visible(column <= row)
+        axes.tick_params(labelsize=8)
+        if column == row:
+            _marginal(axes, shown[row], *windows[row])
+        elif column < row:
+            stride = -(-shown[row].values.size // _MOST_DOTS)
+            axes.plot(
+                *(shown[i].values.ravel()[::stride] for i in (column, row)), ".", ms=1.5, alpha=0.5
+            )
+            edges, scale = windows[row]
+            axes.set(yscale=scale, ylim=edges[[0, -1]], ylabel="" if column else shown[row].label)
+        if row == len(shown) - 1:
+            axes.set_xlabel(shown[column].label)
+    if len(shown) > 1:
+        panel.legend(*grid[0, 0].get_legend_handles_labels(), loc="upper right")
+    else:
+        grid[0, 0].legend()
+
+
+def _window(values: np.ndarray) -> tuple[np.ndarray, str]:
+    """The bins' edges, and the axis's scale."""
+    low, high = np.quantile(values, [0.001, 0.999])
+    if low > 0 and high > _LOG_SCALE_FROM * low:
+        return np.geomspace(low / 1.5, high * 1.5, _BINS + 1), "log"
+    margin = (high - low) / 6 or abs(low) / 100 or 1.0
+    return np.linspace(low - margin, high + margin, _BINS + 1), "linear"
+
+
+def _marginal(axes: Any, one: ScalarDraws, edges: np.ndarray, scale: str) -> None:
+    counts, _ = np.histogram(one.values, edges)
+    axes.stairs(counts / one.values.size, edges, fill=True, alpha=0.6, label="posterior")
+    shares = np.diff(ndtr(np.interp(edges, one.prior, PRIOR_SCORES)))
+    axes.plot((edges[1:] + edges[:-1]) / 2, shares, color="C1", label="prior")
+    axes.set(xscale=scale, xlim=edges[[0, -1]], yticks=[])
+    if scale == "linear":
+        axes.locator_params("x", nbins=4)
+    low, high = one.prior_interval()
+    axes.set_title(f"{one.label}; prior's 95%: {low:.3g} to {high:.3g}", fontsize=9)

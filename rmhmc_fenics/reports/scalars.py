@@ -1,0 +1,39 @@
+"""The unknown scalars and noise levels of a run, one number at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.variables import PRIOR_SCORES, ScalarVariables
+
+
+@dataclass(frozen=True)
+class ScalarDraws:
+    """Values and scores by chain and draw, and the prior's values at `PRIOR_SCORES`."""
+
+    label: str
+    values: np.ndarray
+    scores: np.ndarray
+    prior: np.ndarray
+
+    def prior_interval(self) -> np.ndarray:
+        """The central 95% of the prior."""
+        return np.interp([-1.959964, 1.959964], PRIOR_SCORES, self.prior)
+
+
+def scalar_draws(record: Record) -> list[ScalarDraws]:
+    """The scalars in their order, and then the noise levels."""
+    found = []
+    for name in record.scalars:
+        own = ScalarVariables.of(name)
+        values, scores = (np.atleast_3d(record.read(one)) for one in (own.draws, own.scores))
+        priors = np.atleast_2d(record.constants[own.prior])
+        for index, label in enumerate(numbered(name, len(priors))):
+            found.append(ScalarDraws(label, values[..., index], scores[..., index], priors[index]))
+    return found
+
+
+def numbered(name: str, count: int) -> list[str]:
+    """Labels for the entries of a variable."""
+    return [name] if count == 1 else [f"{name}[{index}]" for index in range(count)]

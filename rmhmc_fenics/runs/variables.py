@@ -1,0 +1,102 @@
+"""The names of what a run holds: "group/variable", after ArviZ's conventions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rmhmc_fenics.core.errors import Failure
+from rmhmc_fenics.model.unknowns import titled
+
+LP = "sample_stats/lp"
+EIGENVALUES = "constant_data/eigenvalues"
+READINGS = "observed_data/readings"
+READING_POINTS = "constant_data/reading_points"
+FAILURE_KINDS = [kind.name.lower() for kind in Failure if kind]
+PRIOR_SCORES = np.linspace(-6.0, 6.0, 241)
+"""Where the scalars' priors are tabulated."""
+
+_DIMENSIONS = {
+    "sample_stats/failures": ["failure"],
+    "predictions/readings": ["reading"],
+    "log_likelihood/readings": ["reading"],
+    "posterior_predictive/readings": ["reading"],
+    READINGS: ["reading"],
+    READING_POINTS: ["reading", "axis"],
+    "constant_data/noise_std": ["reading"],
+    "posterior/noise_std": ["noise_std_index"],
+    "constant_data/noise_std_prior": ["noise_std_index", "prior_score"],
+    EIGENVALUES: ["eigenpair"],
+    "mesh/nodes": ["node", "axis"],
+    "mesh/cells": ["cell", "cell_node"],
+}
+
+
+@dataclass(frozen=True)
+class FieldVariables:
+    """Those of one field."""
+
+    draws: str
+    probes: str
+    coefficients: str
+    probe_points: str
+    region_tags: str
+    coordinates: str
+
+    @classmethod
+    def of(cls, field: str) -> "FieldVariables":
+        """For the field of this name."""
+        drawn = field, f"{field}_probe", titled(field, "coefficients")
+        constant = (titled(field, one) for one in ("probe_points", "region_tags", "coordinates"))
+        return cls(*(f"posterior/{n}" for n in drawn), *(f"constant_data/{n}" for n in constant))
+
+
+@dataclass(frozen=True)
+class ScalarVariables:
+    """Those of one scalar, or of the inferred noise levels.
+
+    Attributes:
+        prior: Its values at `PRIOR_SCORES`.
+    """
+
+    draws: str
+    scores: str
+    prior: str
+
+    @classmethod
+    def of(cls, name: str) -> "ScalarVariables":
+        """For the scalar of this name."""
+        return cls(
+            f"posterior/{name}", f"unconstrained_posterior/{name}", f"constant_data/{name}_prior"
+        )
+
+
+def dimensions(name: str, count: int, fields: Iterable[str]) -> list[str]:
+    """The names of a variable's `count` dimensions, other than chain and draw."""
+    known = dict(_DIMENSIONS)
+    for field in fields:
+        own = FieldVariables.of(field)
+        dof, probe, region = (titled(field, one) for one in ("dof", "probe", "region"))
+        known |= {own.draws: [dof], own.probes: [probe], own.coefficients: [region]}
+        known |= {own.probe_points: [probe, "axis"], own.region_tags: [region]}
+        known[own.coordinates] = ["axis", dof]
+    group, short = name.split("/")
+    is_table = group == "constant_data" and short.endswith("_prior")
+    names = known.get(name, ["prior_score" if is_table else f"{short}_index"] * count)
+    return names[len(names) - count :]
+
+
+def taken_names(fields: list[str], scalars: list[str]) -> list[str]:
+    """The variables and dimensions of the group "posterior", which no quantity may be named as.
+
+    Raises:
+        ValueError: If an unknown is named as one that belongs to another.
+    """
+    names = ["chain", "draw", "lp", *scalars]
+    for field in fields:
+        parts = {titled(field, one) for one in ("coefficients", "dof", "probe", "region")}
+        names += [field, *sorted(parts | {f"{field}_probe"})]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"An unknown cannot be called {name!r}: a run needs that name")
+    return names
