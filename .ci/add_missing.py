@@ -11,7 +11,8 @@ project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text
 installed = {
     d.name.lower().replace("_", "-"): d.version for d in metadata.distributions() if d.name
 }
-wanted = project["dependencies"] + project["optional-dependencies"]["dev"]
+extras = project["optional-dependencies"]
+wanted = project["dependencies"] + extras["demos"] + extras["dev"]
 missing = [requirement for requirement in wanted if requirement.split(">=")[0] not in installed]
 
 if missing:

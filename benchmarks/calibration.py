@@ -5,7 +5,7 @@ import argparse
 import shared  # noqa: F401
 
 # isort: split
-from calibrate import p_values, ranks
+from calibrate import p_values, ranks, ranks_with_noise
 
 import rmhmc_fenics as rf
 
@@ -16,3 +16,9 @@ if __name__ == "__main__":
     print("p-values of a χ² test of uniformity, for u(0), u(0.5), u(1) and the misfit")
     for sampler, thin in ((rf.SplitHMC(), 4), (rf.LiftedRMHMC(), 3)):
         print(type(sampler).__name__, p_values(ranks(sampler, count, thin)).round(3), flush=True)
+    print("With h and the noise level unknown: for u(0), u(1), h, the level and the misfit")
+    for cells, sensors, nu in ((3, 12, None), (16, 4, None), (3, 12, 4)):
+        found = ranks_with_noise(None, count, 4, cells, sensors, nu)
+        print(
+            f"{cells + 1} nodes, {sensors} readings, ν = {nu}", p_values(found).round(3), flush=True
+        )

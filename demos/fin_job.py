@@ -5,8 +5,10 @@ import argparse
 from mpi4py import MPI
 
 import fin_geometry
+import numpy as np
 from common import WORLD, parser, say, stored_run, whole_number
 from dolfinx import fem
+from scipy import stats
 
 import rmhmc_fenics as rf
 
@@ -49,10 +51,40 @@ def classical_posterior(
     return rf.Posterior(pde, observations, prior), truth
 
 
+def heat_sink_posterior(
+    comm: MPI.Intracomm, resolution: int, dim: int
+) -> tuple[rf.Posterior, fem.Function]:
+    """The fin in aluminium and SI units, with a post 1 cm wide. h and the noise are unknown."""
+
+    def heat_sink(resolution: int) -> tuple[rf.PDE, fem.Function]:
+        fin = fin_geometry.fin_mesh(comm, resolution, dim)
+        V = fem.functionspace(fin, ("Lagrange", 1))
+        truth = fem.Function(V, name="truth")
+        truth.interpolate(lambda x: np.log(200) + fin_geometry.defect(x))
+        root = fin_geometry.root_facets(fin)
+        fin.geometry.x[:] *= 0.01
+        return rf.thermal_fin(
+            V, root, quadrature_degree=2, flux=4e5, h=float, ambient=293.15
+        ), truth
+
+    fine, field = heat_sink(resolution + (resolution + 1) // 2)
+    truth = {"log_k": field, "h": 250.0, "noise_std": 0.1}
+    sensors = 0.01 * fin_geometry.sensors(dim)
+    observations = rf.synthetic_observations(
+        fine, truth, sensors, stats.loguniform(0.005, 5), seed=0
+    )
+    pde, field = heat_sink(resolution)
+    prior = {
+        "log_k": rf.GaussianPrior.matern(pde.state_space, 0.4, 0.01, mean=np.log(200)),
+        "h": stats.lognorm(0.7, scale=150),
+    }
+    return rf.Posterior(pde, observations, prior), field
+
+
 def invert(
     posterior: rf.Posterior, args: argparse.Namespace, name: str, truth: fem.Function | None = None
 ) -> None:
-    say(f"{posterior.prior.space.dofmap.index_map.size_global:,} parameters")
+    say(f"{posterior.pde.state_space.dofmap.index_map.size_global:,} parameters")
     run = stored_run(posterior, None, args, name)
     if WORLD.rank >= args.ranks_per_chain:
         return  # every group has the whole run, and the first one writes

@@ -9,7 +9,7 @@ COPY rmhmc_fenics rmhmc_fenics
 COPY demos demos
 
 # The image has its own DOLFINx and PETSc, which the extra [binary] would overwrite.
-RUN /dolfinx-env/bin/python -m pip install --no-cache-dir . \
+RUN /dolfinx-env/bin/python -m pip install --no-cache-dir ".[demos]" \
     && /dolfinx-env/bin/python -c "import rmhmc_fenics" \
     && chmod -R a+rX . \
     && useradd --uid 10001 --no-create-home sampler \

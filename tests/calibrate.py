@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018) on a rod with three parameters."""
+"""Simulation-based calibration (Talts et al. 2018) on small rods."""
 
 import numpy as np
 from helpers import left_facets, sample, unit_space, values_at
@@ -26,6 +26,29 @@ def ranks(sampler, replications, thin, assumed_noise_std=NOISE_STD):
         rows.append(
             (draws < [*values_at(truth, NODES), posterior.linearize(truth).misfit]).sum(axis=0)
         )
+    return np.array(rows)
+
+
+def ranks_with_noise(sampler, replications, thin, cells, sensors, degrees_of_freedom=None):
+    """The same for a field, h and the noise level: in u(0), u(1), h, the level and the misfit."""
+    V = unit_space(1, cells)
+    pde = rf.thermal_fin(V, left_facets(V), h=float)
+    prior = {"log_k": rf.GaussianPrior.matern(V, 0.5, 0.5), "h": stats.lognorm(0.3)}
+    level, rows = stats.loguniform(0.01, 0.3), []
+    template = rf.PointObservations(
+        np.linspace(0, 1, sensors), np.zeros(sensors), level, degrees_of_freedom=degrees_of_freedom
+    )
+    for seed in range(replications):
+        rng = np.random.default_rng(seed)
+        scalars = {"h": prior["h"].rvs(random_state=rng), "noise_std": level.rvs(random_state=rng)}
+        truth = {"log_k": prior["log_k"].draw(seed)} | scalars
+        readings = rf.synthetic_observations(pde, truth, template, seed=seed)
+        posterior = rf.Posterior(pde, readings, prior)
+        run = sample(posterior, sampler, DRAWS, 25, seed=seed, thin=thin)
+        draws = [*run.at([0, 1])[0].T, *(run.quantities[name][0] for name in scalars)]
+        draws.append(run.record.read("sample_stats/misfit")[0])
+        true = [*values_at(truth["log_k"], [0, 1]), *scalars.values()]
+        rows.append((np.transpose(draws) < [*true, posterior.linearize(truth).misfit]).sum(axis=0))
     return np.array(rows)
 
 

@@ -13,10 +13,12 @@ from helpers import SELF, is_sheared, left_facets, sample, unit_fin, unit_space
 from paper_multi_parameter import make_posterior as make_rod
 from paper_two_parameter import CASES, make_posterior
 from pde_kinds import KINDS, POINTS
+from scipy import stats
 from threadpoolctl import threadpool_info
 from ufl import dx, exp, grad, inner
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.core.random import Purpose, RandomStream
 
 WORLD = MPI.COMM_WORLD
 
@@ -51,6 +53,14 @@ def chains(comm, folder=None):
         assert run.acceptance_rate > 0, name
         results[name] = run.at(points).tolist()
     assert is_sheared(runs["sheared"][0])
+    for kind, sampler in (("aquifer", None), ("two_fields", rf.PCN()), ("scalars_only", None)):
+        posterior = KINDS[kind](comm)
+        run = sample(posterior, sampler, 10, 20)
+        scales = {name: np.abs(draws).max() for name, draws in run.quantities.items()}
+        for name, scale in scales.items():
+            results[f"{kind}: {name}"] = [np.log(scale), *(run.quantities[name][0] / scale)]
+        sensors = np.ravel([posterior.observations])[0].points
+        results[kind] = posterior.predict(run, sensors, experiment=0, component=0).tolist()
     return results
 
 
@@ -60,7 +70,9 @@ def kinds(comm, folder=None):
     for name, make in KINDS.items():
         posterior = make(comm)
         assert rf.check_derivatives(posterior), name
-        results[name] = posterior.linearize(posterior.prior.draw(1)).prediction.tolist()
+        target = posterior.target()
+        (z,) = RandomStream(1, Purpose.PROBES).block(target.layout)
+        results[name] = target.at(target.layout.vector(z)).prediction.tolist()
     posterior = unit_fin(
         3, 4, comm, petsc_options={"pc_type": "gamg"}, prior={"s": 2.5, "method": "sparse"}
     )
@@ -155,6 +167,14 @@ def errors(comm, folder):
         ),
         "must all build the same": lambda: sample(
             unit_fin(2, 3, SELF, prior={"alpha": 1 + comm.rank}), comm=comm
+        ),
+        "point_sources is misplaced": lambda: rf.PDE(
+            lambda w, u, v: u * w * v * dx, V, point_sources=[([0.5, 1.5], 1.0)]
+        ),
+        "is a discrete distribution": lambda: rf.Posterior(
+            rf.thermal_fin(V, left_facets(V), h=float),
+            posterior.observations,
+            {"log_k": posterior.prior, "h": stats.poisson(3) if last else stats.expon()},
         ),
         "no run": lambda: sample(posterior, path=folder / "file"),
         "does not exist": lambda: rf.read_mesh(folder / "none.msh", comm),

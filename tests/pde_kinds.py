@@ -5,6 +5,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from helpers import function, left_facets, unit_space
+from scipy import stats
 from ufl import div, dot, ds, dx, exp, grad, inner
 
 import rmhmc_fenics as rf
@@ -119,7 +120,102 @@ def regions(comm):
     return posterior_of(rf.thermal_fin(V, left_facets(V), 1.0, parameter_space=Q), prior=prior)
 
 
+def aquifer(comm):
+    """SI units. A field, and scalars in the volume, in a well and in a Dirichlet value."""
+    V = unit_space(2, 4, comm=comm)
+    river = held_left(V, 0.0)
+    V.mesh.geometry.x[:] *= 4000.0
+    y = ufl.SpatialCoordinate(V.mesh)[1]
+
+    def residual(head, p, v):
+        return (exp(p.log_T) * inner(grad(head), grad(v)) - p.recharge * v) * dx
+
+    pde = rf.PDE(
+        residual,
+        V,
+        {"recharge": float, "log_T": V, "rate": float, "stage": float},
+        [(river, lambda p: p.stage + 1e-6 * y * p.stage**2)],
+        point_sources=[([3100.0, 1500.0], lambda p: -p.rate), ([2000.0, 2000.0], 0.004)],
+        quadrature_degree=2,
+    )
+    prior = {
+        "log_T": rf.GaussianPrior.matern(V, 0.3, 2500.0, mean=np.log(5e-3)),
+        "recharge": stats.lognorm(0.3, scale=3e-9),
+        "rate": stats.gamma(20, scale=1e-3),
+        "stage": stats.uniform(18, 4),
+    }
+    truth = {"log_T": prior["log_T"].draw(1), "recharge": 3.3e-9, "rate": 0.021, "stage": 20.3}
+    sensors = rf.PointObservations(4000 * POINTS, np.zeros(5), stats.lognorm(0.5, scale=0.2))
+    readings = rf.synthetic_observations(pde, truth | {"noise_std": 0.2}, sensors, seed=1)
+    return rf.Posterior(pde, readings, prior)
+
+
+def two_fields(comm):
+    """Nonlinear. A source that reads a field, and sets with Student's and with relative noise."""
+    V = unit_space(2, 4, comm=comm)
+    Q = fem.functionspace(V.mesh, ("DG", 0))
+
+    def residual(w, p, v):
+        conduction = exp(p.log_k) * (1 + p.a * w**2) * inner(grad(w), grad(v))
+        return (conduction - exp(p.log_source) * v) * dx + p.a**2 * w * v * ds
+
+    pde = rf.PDE(
+        residual,
+        V,
+        {"log_k": V, "log_source": Q, "a": float},
+        [(held_left(V), lambda p: 1 + p.a * exp(p.log_k))],
+        point_sources=[([0.7, 0.4], lambda p: p.a * ufl.sin(1 + p.log_k))],
+        quadrature_degree=3,
+    )
+    prior = {
+        name: rf.GaussianPrior.matern(S, 0.3, 0.6) for name, S in (("log_k", V), ("log_source", Q))
+    }
+    truth = {name: one.draw(2) for name, one in prior.items()} | {"a": 0.4, "noise_std": 0.03}
+    level = stats.lognorm(0.4, scale=0.03)
+    sets = [
+        rf.PointObservations(POINTS, np.ones(5), level, degrees_of_freedom=4),
+        rf.PointObservations(POINTS[::-1, ::-1], np.ones(5), level, relative=True),
+        rf.PointObservations(POINTS[:2] / 2, [1, 1], 0.05, degrees_of_freedom=3, relative=True),
+    ]
+    readings = [rf.synthetic_observations(pde, truth, one, seed=i) for i, one in enumerate(sets)]
+    return rf.Posterior(pde, readings, prior | {"a": stats.beta(4, 6)})
+
+
+def scalars_only(comm):
+    """A vector state under a point force. The second experiment has an unknown of its own."""
+    V = unit_space(2, 4, ("Lagrange", 1, (2,)), comm)
+    right = mesh.locate_entities_boundary(V.mesh, 1, lambda x: x[0] > 0.99)
+    pulled = fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(0), 1, right), V.sub(0))
+
+    def residual(w, p, v):
+        strain = ufl.sym(grad(w))
+        return (2 * p.mu * inner(strain, ufl.sym(grad(v))) + p.lam * div(w) * div(v)) * dx
+
+    moduli, held = {"mu": float, "lam": float}, held_left(V, np.zeros(2))
+    pdes = [
+        rf.PDE(residual, V, moduli, [held], point_sources=[([0.9, 0.6], [2e7, -1e7])]),
+        rf.PDE(residual, V, {"pull": float} | moduli, [held, (pulled, lambda p: p.pull)]),
+    ]
+    truth = {"mu": 8e10, "lam": 1.1e11, "pull": 1e-3}
+    readings = [
+        rf.synthetic_observations(
+            pde,
+            {n: truth[n] for n in pde.parameter_space},
+            POINTS,
+            1e-5,
+            seed=i,
+            component=[0, 1, 1, 0, 1],
+        )
+        for i, pde in enumerate(pdes)
+    ]
+    prior = {name: stats.lognorm(0.3, scale=1.1 * value) for name, value in truth.items()}
+    return rf.Posterior(pdes, readings, prior)
+
+
 KINDS = {
     kind.__name__: kind
-    for kind in (nonlinear, advection, elastic, darcy, source_and_boundary, experiments, regions)
+    for kind in (
+        *(nonlinear, advection, elastic, darcy, source_and_boundary, experiments, regions),
+        *(aquifer, two_fields, scalars_only),
+    )
 }

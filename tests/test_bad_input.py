@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from helpers import left_facets, sample, unit_space
+from scipy import stats
 from ufl import ds, dx, exp, grad, inner
 
 import rmhmc_fenics as rf
@@ -35,6 +36,13 @@ def quantity(name, function):
     return sample(posterior(), quantities={name: function})
 
 
+def named(prior=None, **options):
+    pde = rf.PDE(lambda w, p, v: diffusion(w, p.log_k, v) + p.h * w * v * ds, V, NAMES, **options)
+    right = {"log_k": rf.GaussianPrior(V, 1, 2), "h": stats.lognorm(1)}
+    return rf.Posterior(pde, reading(), {k: v for k, v in (right | (prior or {})).items() if v})
+
+
+NAMES = {"log_k": V, "h": float}
 NO_TAGS = mesh.meshtags(V.mesh, 1, np.empty(0, np.int32), np.empty(0, np.int32))
 ONE_CELL = mesh.meshtags(V.mesh, 2, np.zeros(1, np.int32), 1)
 
@@ -105,6 +113,32 @@ MISTAKES = {
     "was destroyed": lambda: (
         posterior().linearize(fem.Function(V)).fisher(fem.Function(V).x.petsc_vec)
     ),
+    "prior lacks an entry for the unknown 'h'": lambda: named({"h": None}),
+    "entry 'H', .* Did you mean 'h'": lambda: named({"H": stats.norm()}),
+    "'logk' is not one of .* Did you mean 'log_k'": lambda: rf.PDE(
+        lambda w, p, v: diffusion(w, p.logk, v), V, NAMES
+    ),
+    r"space of prior\['log_k'\] has the element": lambda: named(
+        {"log_k": rf.GaussianPrior(CONSTANTS, 1, 2)}
+    ),
+    r"prior\['log_k'\] must be a GaussianPrior": lambda: named({"log_k": stats.norm()}),
+    r"prior\['h'\] must be a continuous SciPy": lambda: named({"h": rf.GaussianPrior(V, 1, 2)}),
+    r"prior\['h'\] is a discrete": lambda: named({"h": stats.poisson(3)}),
+    r"prior\['h'\] lacks its parameters": lambda: named({"h": stats.lognorm}),
+    r"prior\['h'\] has invalid parameters": lambda: named({"h": stats.norm(1, -1)}),
+    "point_sources is misplaced. The point in row 1": lambda: named(
+        point_sources=[([0.5, 0.5], 1), ([0.5, 2], 1)]
+    ),
+    r"point_sources\[0\] has 2 component": lambda: named(point_sources=[([0.5, 0.5], [1, 2])]),
+    "u lacks an entry for the unknown 'log_k'": lambda: named().pde.solve({"h": 1.0}),
+    r"u\['h'\] must be finite": lambda: named().pde.solve({"h": np.nan, "log_k": fem.Function(V)}),
+    "cannot be called 'noise_std'": lambda: rf.PDE(diffusion, V, {"noise_std": float}),
+    "must be positive, but reading 1 .* is 0": lambda: rf.PointObservations(
+        [0, 1], [1, 0], 0.1, relative=True
+    ),
+    "must be of positive numbers": lambda: rf.PointObservations([0], [1], stats.norm(1, 0.1)),
+    "degrees_of_freedom must be": lambda: reading(degrees_of_freedom=0),
+    "h is a scalar, not a field": lambda: sample(named(), draws=2, warmup=0).at([[0, 0]], name="h"),
     "from 0 to 1": lambda: sample(posterior(), draws=2, warmup=0).quantile(95),
 }
 

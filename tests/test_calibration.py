@@ -1,7 +1,8 @@
 import pytest
-from calibrate import NOISE_STD, p_values, ranks
+from calibrate import NOISE_STD, p_values, ranks, ranks_with_noise
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.samplers import noise_moves
 
 
 @pytest.mark.parametrize("sampler", [rf.SplitHMC(), rf.LiftedRMHMC()], ids=["split", "lifted"])
@@ -11,3 +12,14 @@ def test_the_truths_rank_is_uniform(sampler):
 
 def test_it_is_not_if_the_noise_is_understated():
     assert p_values(ranks(rf.SplitHMC(), 50, 3, assumed_noise_std=NOISE_STD / 3)).min() < 1e-3
+
+
+@pytest.mark.parametrize(("cells", "sensors"), [(3, 12), (16, 4)])
+def test_with_a_field_a_scalar_and_a_noise_level(cells, sensors):
+    assert p_values(ranks_with_noise(None, 30, 2, cells, sensors)).min() > 1e-3
+
+
+def test_it_is_not_if_the_level_is_held_at_its_estimate(monkeypatch):
+    monkeypatch.setattr(noise_moves, "rescaled", lambda target, setup, start, *_: start)
+    monkeypatch.setattr(noise_moves, "redrawn", lambda data, point, stream: point.levels)
+    assert p_values(ranks_with_noise(None, 30, 1, 16, 4)).min() < 1e-3

@@ -31,7 +31,7 @@ def on_two(*values):
         ("paper_multi_parameter", 1, [], {"spectra.png", "metrics.png", "traces.png", "table.txt"}),
         ("full_rmhmc", 1, ["--chains", 1], {"posterior.png"}),
         ("fin_2d", 1, ["--resolution", 1], FIELDS),
-        on_two("fin_3d", 2, ["--resolution", 1], FIELDS),
+        on_two("fin_3d", 2, ["--si"], FIELDS),
         on_two("invert_readings", 2, [*BRACKET, "--root", "root", "--ranks-per-chain", 1], FIELDS),
         ("subsurface", 1, [], {"report.png"}),
         ("radiating_plate", 1, [], {"fields.png"}),

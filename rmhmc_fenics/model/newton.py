@@ -82,8 +82,10 @@ class NewtonSolver:
             self._snes.setOptionsPrefix(prefix)
             self._snes.setFromOptions()
 
-    def solve(self, start: np.ndarray, point_terms: np.ndarray | None, token: object) -> np.ndarray:
-        """The state, from a start with the right boundary values. Leaves it factored."""
+    def solve(
+        self, start: np.ndarray, point_terms: np.ndarray | None, token: object
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From a start with the right boundary values: the state, and where it is left factored."""
         self._equations.point_terms = point_terms
         state = self._iterate(start)
         reason = self._snes.getConvergedReason()
@@ -93,13 +95,13 @@ class NewtonSolver:
             misses = self._equations.misses(state)
             self._operator.factor(token)
             (step,) = self._operator.solve(misses[None])
-            state = state - step
+            before, state = state, state - step
             squares = np.array(
                 [[x[dofs] @ x[dofs] for dofs in self._fields] for x in (step, state)]
             )
             steps, sizes = np.sqrt(total(self._layout.comm, squares))
             if (steps <= _LARGEST_LAST_STEP * sizes + _ROUNDING * sizes.max()).all():
-                return state
+                return state, before
         why = reason_name(PETSc.SNES, reason) if reason < 0 else "its steps do not shrink"
         raise SolveError(f"Newton's method for the state did not converge ({why}).")
 

@@ -44,6 +44,7 @@ class Solution:
         self._factored, self._token = factored, object()
         self._varying = workspace.dirichlet.varying if workspace.dirichlet.formulas else None
         self.u = u
+        self._factored_at: np.ndarray | None = None
         workspace.functions_hold = None
         self._forms.u.fill(u)
         terms = workspace.point_terms
@@ -65,6 +66,9 @@ class Solution:
         operator = self._workspace.operator
         if operator.holds is not self._token:
             self._load()
+            if self._factored_at is not None:  # the same bits as the factors that were lost
+                fill(self._forms.w, self._factored_at)
+                self._workspace.functions_hold = None
             operator.factor(self._token)
         return operator
 
@@ -182,7 +186,8 @@ class Solution:
         workspace = self._workspace
         try:
             first = self._with_boundary_values(workspace.guess if start is None else start, load)
-            return workspace.newton.solve(first, load, self._token)
+            state, self._factored_at = workspace.newton.solve(first, load, self._token)
+            return state
         except SolveError as error:
             if start is None:
                 raise SolveError(
