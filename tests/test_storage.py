@@ -8,6 +8,7 @@ import signal
 import tracemalloc
 
 import numpy as np
+import pde_kinds
 import pytest
 import ufl
 import xarray as xr
@@ -290,3 +291,17 @@ def test_a_run_of_format_1_can_be_extended(tmp_path):
     run = sample(unit_fin(2, 4), None, 30, 20, 2, path=path, quantities=heat)
     np.testing.assert_array_equal(run.at(POINTS)[:, :8], before)
     assert run.draws == 30 and run.acceptance_rate > 0.5
+
+
+def test_a_run_of_format_2_opens_whole_and_can_be_extended(tmp_path):
+    """The folder and these numbers must never change."""
+    path = shutil.copytree(TESTS / "data" / "run-format-2.zarr", tmp_path / "run")
+    expected = json.loads((TESTS / "data" / "run-format-2.json").read_text())
+    stored = rf.load(path)
+    assert (stored.pde_solves, stored.map(name="rate")) == (expected["pde_solves"], expected["map"])
+    for run in (stored, sample(KINDS["aquifer"](SELF), rf.SplitHMC(), 9, 20, path=path)):
+        np.testing.assert_allclose(run.at(4000 * pde_kinds.POINTS)[:, :6], expected["at"], 1e-13)
+        assert {name: q[:, :6].tolist() for name, q in run.quantities.items()} == expected[
+            "quantities"
+        ]
+    assert run.draws == 9
