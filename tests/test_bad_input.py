@@ -1,5 +1,6 @@
 """Each mistake gets an error that names it."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -40,6 +41,11 @@ def named(prior=None, **options):
     pde = rf.PDE(lambda w, p, v: diffusion(w, p.log_k, v) + p.h * w * v * ds, V, NAMES, **options)
     right = {"log_k": rf.GaussianPrior(V, 1, 2), "h": stats.lognorm(1)}
     return rf.Posterior(pde, reading(), {k: v for k, v in (right | (prior or {})).items() if v})
+
+
+def prior_in(family, *more):
+    element = basix.ufl.element(family, "triangle", *more)
+    return rf.GaussianPrior(fem.functionspace(V.mesh, element), 1, 2)
 
 
 NAMES = {"log_k": V, "h": float}
@@ -139,6 +145,19 @@ MISTAKES = {
     "must be of positive numbers": lambda: rf.PointObservations([0], [1], stats.norm(1, 0.1)),
     "degrees_of_freedom must be": lambda: reading(degrees_of_freedom=0),
     "h is a scalar, not a field": lambda: sample(named(), draws=2, warmup=0).at([[0, 0]], name="h"),
+    "would not be that of the field": lambda: prior_in("DG", 1, basix.LagrangeVariant.legendre),
+    "not be that of the field": lambda: prior_in("Bubble", 3),
+    "in a quadrature space has no values": lambda: reading().matrix(
+        fem.functionspace(V.mesh, basix.ufl.quadrature_element("triangle", degree=2))
+    ),
+    "values has masked entries": lambda: rf.PointObservations([0], np.ma.masked_equal([9], 9), 1),
+    "these are complex": lambda: rf.PointObservations([0], np.array([1j]), 1),
+    "noise_covariance must be symmetric": lambda: rf.PointObservations(
+        [0, 1], [0, 0], noise_covariance=[[1, 1e-12], [0, 1e-22]]
+    ),
+    r"u is 200\. If the residual takes exp\(u\), the mean must be a logarithm": lambda: rf.find_map(
+        rf.Posterior(rf.thermal_fin(V, ROOT), reading(), rf.GaussianPrior(V, 1, 2, mean=200))
+    ),
     "from 0 to 1": lambda: sample(posterior(), draws=2, warmup=0).quantile(95),
 }
 
@@ -169,3 +188,18 @@ def test_a_point_in_a_cells_bounding_box_but_outside_the_mesh():
         )
     with pytest.raises(ValueError, match="outside the mesh"):
         reading((0.505, 0.505), tolerance=0).matrix(space)
+
+
+@pytest.mark.filterwarnings("ignore:.*logger's mark")
+@pytest.mark.parametrize("call", [rf.find_map, lambda p: rf.sample(p, None, 2, 0, progress=False)])
+def test_a_failed_search_points_to_the_reading(call, recwarn):
+    line = unit_space(1, 16)
+    readings = rf.PointObservations([0, 0.25, 0.5], [11.06, -9999, 10.5], 0.01)
+    pde, prior = rf.thermal_fin(line, left_facets(line)), rf.GaussianPrior.matern(line, 1, 0.5)
+    try:
+        call(rf.Posterior(pde, readings, prior))
+        said = " ".join(str(warning.message) for warning in recwarn)
+    except rf.SolveError as error:
+        said = str(error)
+    assert "reading 1 (counting from 0) is -9999, where the model gives 10.75" in said
+    assert "boundary condition" not in said

@@ -80,7 +80,7 @@ def test_without_a_network_it_says_how_to_pass_the_file(own_cache):
 @needs_data
 @pytest.mark.parallel
 def test_the_rods_demo_downloads_its_table(tmp_path):
-    (tmp_path / "fenics").symlink_to(rf.fem.jit._options()["cache_dir"].parent)
+    (tmp_path / "fenics").symlink_to(rf.fem.jit._settings()[0].parent)
     env = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "no_proxy": "127.0.0.1"}
     with serving(tmp_path, measured_rod.TABLE, ROD.read_bytes()) as mirror:
         flags = "--mirror", mirror, "--out", tmp_path, "--draws", 20, "--warmup", 20

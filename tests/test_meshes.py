@@ -14,7 +14,7 @@ from helpers import SELF, TESTS, launch
 import rmhmc_fenics as rf
 
 MESHES = TESTS / "data" / "meshes"
-BOXES = sorted(MESHES.glob("*-*.msh"))
+BOXES = sorted(MESHES.glob("*-*-*.msh"))
 
 
 def measures(part, root):
@@ -38,6 +38,57 @@ def check_box(path, comm):
 @pytest.mark.parametrize("path", BOXES, ids=lambda path: path.stem)
 def test_gmsh(path):
     check_box(path, SELF)
+
+
+@pytest.mark.parametrize("path", sorted(MESHES.glob("well*")), ids=lambda path: path.name)
+@pytest.mark.filterwarnings("error")
+def test_every_version_and_format_gives_the_same_groups(path):
+    """A rectangle 2 × 1 with a well, and only its left side tagged."""
+    part = rf.read_mesh(path)
+    assert measures(part, 7) == pytest.approx([2, 1, 0])
+    assert set(part.facet_tags.values) == {7} and set(part.cell_tags.values) == {1}
+    assert part.points(9).tolist() == [[1.5, 0.25]]
+    if path.suffix == ".msh":
+        assert part.points("well") is part.points(9) and part.cells("sand") is part.cells(1)
+
+
+@pytest.mark.parametrize("ending", ["xdmf", "vtu", "vtk", "mesh"])
+def test_what_meshio_converts(ending, tmp_path):
+    source = meshio.read(MESHES / "well-2.2.msh")
+    data = {"medit:ref" if ending == "mesh" else "tags": source.cell_data["gmsh:physical"]}
+    meshio.Mesh(source.points, source.cells, cell_data=data).write(tmp_path / f"part.{ending}")
+    part = rf.read_mesh(tmp_path / f"part.{ending}")
+    assert measures(part, 7) == pytest.approx([2, 1, 0])
+    assert ending == "mesh" or part.points(9).tolist() == [[1.5, 0.25]]
+
+
+def test_dolfins_xml_with_its_facet_file(tmp_path):
+    points = np.array([[0.0, 0], [2, 0], [2, 1], [0, 1]])
+    meshio.Mesh(points, [("triangle", [[0, 1, 2], [3, 0, 2]])]).write(tmp_path / "part.xml")
+    (tmp_path / "part_facet_region.xml").write_text(
+        '<dolfin><mesh_function><mesh_value_collection type="uint" dim="1" size="1">'
+        '<value cell_index="1" local_entity="1" value="7"/>'
+        "</mesh_value_collection></mesh_function></dolfin>"
+    )
+    assert measures(rf.read_mesh(tmp_path / "part.xml"), 7) == pytest.approx([2, 1, 0])
+
+
+@pytest.mark.parametrize(
+    ("shift", "touches"), [((1, 0), True), ((1, 0.3), True), ((1.2, 0), False)]
+)
+def test_pieces_that_touch_without_sharing_nodes(shift, touches, tmp_path, recwarn):
+    square, cells = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]), np.array([[0, 1, 2], [0, 2, 3]])
+    blocks = [("triangle", np.vstack([cells, cells + 4]))]
+    meshio.Mesh(1e-6 * np.vstack([square, square + shift]), blocks).write(tmp_path / "two.xdmf")
+    rf.read_mesh(tmp_path / "two.xdmf")
+    assert any("in pieces" in str(one.message) for one in recwarn) == touches
+
+
+def test_a_huge_file_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.msh").open("wb") as file:
+        file.truncate(2**36)
+    with pytest.raises(ValueError, match="limit is 2048 MiB"):
+        rf.read_mesh(tmp_path / "huge.msh")
 
 
 @pytest.mark.parallel

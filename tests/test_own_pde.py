@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from ufl import dx, exp, grad, inner
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.fem import solver_choice
 
 PUBLISHED = ROOT.parent / "shared" / "reference" / "aristoff_bangerth"
 
@@ -287,3 +288,62 @@ def test_synthetic_readings_of_a_vector_state_follow_a_changed_constant():
             pde, fem.Function(Q), [[0.3, 0.4]] * 2, 0.1, seed=None, component=[0, 1]
         )
         np.testing.assert_allclose(readings.values, load.value)
+
+
+def test_a_changed_constant_is_followed_everywhere_or_refused():
+    V = unit_space(2, 3)
+    h, source = fem.Constant(V.mesh, 1.0), function(V, lambda x: 1 + 0 * x[0])
+    pde = rf.PDE(
+        lambda w, u, v: (exp(u) * inner(grad(w), grad(v)) - source * v) * dx + h * w * v * ufl.ds, V
+    )
+    loss, prior = (
+        rf.FunctionalObservations([lambda w: h * w * ufl.ds], [1], 1),
+        rf.GaussianPrior(V, 1, 2),
+    )
+    posterior = rf.Posterior(pde, loss, prior)
+    before, fit = posterior.linearize(prior.mean()), rf.find_map(posterior)
+    h.value = 4.0
+    source.x.array[:] = 3.0
+    assert posterior.linearize(prior.mean()).prediction == pytest.approx([3.0])
+    for stale in (before.gradient, lambda: rf.Laplace(posterior, fit)):
+        with pytest.raises(ValueError, match="out of date"):
+            stale()
+
+
+def test_multigrid_gives_way_to_a_direct_solver_and_says_so(monkeypatch):
+    monkeypatch.setitem(solver_choice._DIRECT_UP_TO, 3, 100)
+    V = unit_space(3, 8)
+
+    def helmholtz(**options):
+        def residual(w, u, v):
+            return (inner(grad(w), grad(v)) - 160 * exp(u) * w * v - v) * dx(degree=2)
+
+        return rf.PDE(residual, V, **options).solve(fem.Function(V)).x.array
+
+    with pytest.warns(rf.SamplingWarning, match="a direct solver is used"):
+        np.testing.assert_allclose(helmholtz(), -1 / 160)
+    with pytest.raises(rf.SolveError, match="cg, gamg"):
+        helmholtz(petsc_options={"pc_type": "gamg"})
+
+
+def test_the_taylor_test_allows_for_an_ill_conditioned_operator():
+    V = unit_space(2, 8, cell_type=CellType.quadrilateral)
+    river = held_left(V, 10.0)
+    V.mesh.geometry.x[:, :2] *= [3000, 3]
+    pde = rf.PDE(
+        lambda w, u, v: (exp(u) * inner(grad(w), grad(v)) - 1e-6 * v) * dx,
+        V,
+        V,
+        [river],
+        quadrature_degree=3,
+    )
+    prior = rf.GaussianPrior.matern(V, 0.05, 900.0)
+    readings = rf.synthetic_observations(pde, prior.draw(1), POINTS * [3000, 3], 0.02, seed=1)
+    assert all(rf.check_derivatives(rf.Posterior(pde, readings, prior), seed=s) for s in range(10))
+
+
+def test_a_macro_element_keeps_its_rule_in_the_gradient():
+    V = unit_space(2, 2, basix.ufl.element("iso", "triangle", 1))
+    Q = fem.functionspace(V.mesh, ("P", 1))
+    pde = rf.PDE(lambda w, u, v: (exp(u) * inner(grad(w), grad(v)) - v) * dx, V, Q, [held_left(V)])
+    assert rf.check_derivatives(pde_kinds.posterior_of(pde))

@@ -1,12 +1,14 @@
 """Tables of readings, as people and spreadsheets save them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import rmhmc_fenics as rf
 
+pytestmark = pytest.mark.filterwarnings("error::rmhmc_fenics.SamplingWarning")
 CLEAN = "x,y,value\n0.5,-1.25,10.0625\n2,0.001,3\n"
 
 SAME = {
@@ -27,6 +29,11 @@ SAME = {
     "Excel's hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "NumPy's header": "# x y value\n5e-1 -1.25e0 1.00625E+01\n2 1D-3 +3.\n",
     "a row of units": "x,y,T\nm,m,°C\n0.5,−1.25,10.0625\n2,.001,3\n",
+    "any name for the value": "well,x,y,head\n1,0.5,-1.25,10.0625\n2,2,0.001,3\n",
+    "a small t is a time": "x,y,t,head\n0.5,-1.25,7,10.0625\n2,0.001,7,3\n",
+    "map coordinates": "Date,Easting (m),Northing (m),level (m AOD)\n2024-01-05,0.5,-1.25,10.0625\n"
+    "2024-01-06,2,0.001,3\n",
+    "pandas' index": ",x,y,p\n0,0.5,-1.25,10.0625\n1,2,0.001,3\n",
     "numbered with #": "#,x,y,value\n#1,0.5,-1.25,10.0625\n#2,2,0.001,3\n",
     "a note over two lines": 'x,y,value,note\n0.5,-1.25,10.0625,"loose\n1,2,3,wire"\n2,0.001,3,\n',
 }
@@ -43,7 +50,12 @@ REFUSED = {
     "line 2, column 2 .*'1.234' is ambiguous.*decimal='.'": "x;value\n1;1.234\n",
     "line 2, column 2 .*'1,234' is ambiguous.*decimal=','": "x\tvalue\n1\t1,234\n",
     "line 3, column 2 .*one mark": "x;value\n0,5;1,5\n0,7;1.5\n",
-    "line 1, column 3: it is ambiguous": "x,t,T\n1,2,3\n",
+    "line 1, column 3: it is ambiguous": "x,temp,T\n1,2,3\n",
+    "'depth' or 'head' .* columns are 'x', 'y', 'depth', 'head'": "x,y,depth,head\n1,2,3,4\n",
+    r"whether 'T \(m2/d\)' or": "x,T (m2/d),head (m)\n1,2,3\n",
+    r"no column of numbers can be the value.*'t \(d\)'": "x,y,t (d)\n1,2,3\n",
+    "no column of numbers can be the value.*'Year'": "well,x,y,Year\n7,1,2,1999\n",
+    "line 2: no column is 'x'. The columns are 'well', 'lon'": "Site\nwell,lon,lat,h\nA,1,2,3\n",
     "line 1, .*units differ": "x (m),y (mm),value\n1,2,3\n",
     "line 1, column 2: there is a z but no y": "x,z,value\n1,2,3\n",
     "line 2, column 3 .*std must be positive": "x,value,std\n1,2,0\n",
@@ -74,6 +86,53 @@ def test_refused_with_file_line_and_column(message, tmp_path):
         read(tmp_path, REFUSED[message])
 
 
+def is_clean(found):
+    return (found.points.tolist(), found.values.tolist()) == (
+        [[0.5, -1.25], [2, 0.001]],
+        [10.0625, 3],
+    )
+
+
+def test_what_numpy_pandas_and_spreadsheets_write(tmp_path):
+    frame = pd.DataFrame({"x": [0.5, 2], "y": [-1.25, 0.001], "head": [10.0625, 3]})
+    frame.to_excel(tmp_path / "a.xlsx", startrow=2, startcol=1)
+    frame.to_csv(tmp_path / "a.csv")
+    np.save(tmp_path / "a.npy", frame.to_records(index=False))
+    np.savetxt(tmp_path / "a.txt", frame, header="x,y,head", delimiter=",")
+    for source in (frame, frame.set_index("x"), frame.to_dict("list"), *tmp_path.iterdir()):
+        assert is_clean(rf.read_observations(source, 0.1))
+    np.savetxt(tmp_path / "bare.txt", frame)
+    for source in (tmp_path / "bare.txt", frame.to_numpy()):
+        assert is_clean(rf.read_observations(source, 0.1, columns=["x", "y", "value"]))
+
+
+def test_a_workbook_with_two_sheets_needs_a_name(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        for name, value in (("May", 1.234), ("June", 2.5)):
+            pd.DataFrame({"x": [1], "value": [value]}).to_excel(book, sheet_name=name)
+    with pytest.raises(ValueError, match=r"sheets \['May', 'June'\]"):
+        rf.read_observations(tmp_path / "a.xlsx", 0.1)
+    assert rf.read_observations(tmp_path / "a.xlsx", 0.1, sheet="May").values == [1.234]
+
+
+def test_named_columns(tmp_path):
+    text = "RW;HW;z;T;head (m);±\n0,5;-1,25;9;4;10,0625;0,5\n2;0,001;9;4;3;0,25\n"
+    names = {"x": "RW", "y": 1, "z": None, "value": "Head", "std": "±"}
+    found = read(tmp_path, text, None, columns=names)
+    assert is_clean(found) and found.noise_std.tolist() == [0.5, 0.25]
+    with pytest.raises(ValueError, match=r"no column 'level'. The columns are 'RW'"):
+        read(tmp_path, text, columns=names | {"value": "level"})
+    with pytest.warns(rf.SamplingWarning, match="'T' is taken for the readings, and not 'head"):
+        read(tmp_path, text, columns={"x": "RW", "y": "HW"})
+
+
+def test_marks_for_no_data(tmp_path):
+    with pytest.warns(rf.SamplingWarning, match="reading 2 .* -9999, which looks like a logger's"):
+        read(tmp_path, CLEAN + "1,1,-9999.0\n")
+    marked = CLEAN + "1,1,-9999.0\n1,1,NA\n,1,\n"
+    assert is_clean(read(tmp_path, marked, no_data=[-9999, "na", ""]))
+
+
 def test_a_stated_decimal_mark_settles_the_doubt(tmp_path):
     assert read(tmp_path, "x;value\n1;1.234\n", decimal=".").values.tolist() == [1.234]
 
@@ -87,7 +146,7 @@ def test_a_std_column_is_the_noise(tmp_path):
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(2**36)
-    with pytest.raises(ValueError, match="limit is 20 MiB"):
+    with pytest.raises(ValueError, match="limit is 200 MiB"):
         rf.read_observations(tmp_path / "huge.csv", 0.1)
 
 

@@ -7,7 +7,8 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT, launch
+import ufl
+from helpers import ROOT, launch, started, unit_space
 
 from rmhmc_fenics.fem import jit
 
@@ -62,14 +63,25 @@ def test_the_samplers_do_not_reach_dolfinx_or_ufl():
             waiting += [source] if source.exists() and source not in seen else []
 
 
-def test_a_killed_compilation_does_not_block_the_next(tmp_path):
+def test_a_damaged_cache_heals_itself(tmp_path, monkeypatch):
+    monkeypatch.setattr(jit, "_settings", lambda: (tmp_path, {"cffi_extra_compile_args": ["-O0"]}))
+    form = 1 * ufl.dx(unit_space(1, 2).mesh)
+    jit.compile_form(form)
+    for pattern in ("*.so", "*.c", "*.cached", "*.json"):
+        (victim,) = tmp_path.glob(f"*/{pattern}")
+        victim.unlink()
+        victim.touch() if pattern == "*.so" else None
+        assert jit.compile_form(form).local_value() == pytest.approx(1)
+        assert victim.stat().st_size and len(list(tmp_path.iterdir())) == 1
+
+
+def test_two_jobs_can_fill_one_cache_at_once(tmp_path):
     program = "import helpers; helpers.rf.GaussianPrior(helpers.unit_space(1, 2), 1, 1)"
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-    launch(1, "-c", program, env=environment)
-    marks = list((tmp_path / "fenics" / jit._options()["cache_dir"].name).glob("*.c.cached"))
-    marks[0].unlink()
-    launch(1, "-c", program, env=environment, seconds=60)
-    assert marks[0].exists()
+    with started(1, "-c", program, env=environment) as rival:
+        launch(1, "-c", program, env=environment)
+        assert rival.wait(60) == 0
+    assert len(list(tmp_path.glob("fenics/*/*/*.so"))) == 2
 
 
 class TestRun:

@@ -56,7 +56,11 @@ def no_such(key: object, names: Collection[str]) -> str:
 
 def finite_array(name: str, values: ArrayLike) -> np.ndarray:
     """Return a read-only copy of `values` as floats if all are finite."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries: leave those out")
     try:
+        if np.iscomplexobj(values):
+            raise TypeError("these are complex")
         array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from None
@@ -73,7 +77,8 @@ def covariance_root(name: str, matrix: ArrayLike, size: int) -> np.ndarray:
     array = finite_array(name, matrix)
     if array.shape != (size, size):
         raise ValueError(f"{name} must have shape ({size}, {size}), got {array.shape}")
-    if np.abs(array - array.T).max() > 1e-10 * np.abs(array).max():
+    spreads = np.sqrt(np.abs(array.diagonal()))
+    if (np.abs(array - array.T) > 1e-10 * np.outer(spreads, spreads)).any():
         raise ValueError(f"{name} must be symmetric")
     try:
         return np.linalg.cholesky(array)

@@ -27,6 +27,8 @@ def evaluation_matrix(
         components: Which entry of the function's flattened value each point reads.
         tolerance: How far outside the mesh a point may lie.
     """
+    if space.ufl_element().has_custom_quadrature:  # DOLFINx would crash
+        raise ValueError("A Function in a quadrature space has no values at other points")
     found = locate(space.mesh, points, tolerance)
     size = space.dofmap.bs
     blocks = space.dofmap.list[found.cells]

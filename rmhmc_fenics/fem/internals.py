@@ -12,35 +12,41 @@ import numpy as np
 from dolfinx import cpp, fem, la, mesh
 from petsc4py import PETSc
 
+from rmhmc_fenics.fem.jit import CompiledForm
+
 # The compiled assemblers are called directly: their Python wrappers take longer than a small mesh.
 
 
-def assemble_vector(array: np.ndarray, form: fem.Form) -> None:
+def assemble_vector(array: np.ndarray, form: CompiledForm) -> None:
     """Add a linear form to owned and ghost entries."""
-    cpp.fem.assemble_vector(array, form._cpp_object, *_packed(form))
+    for part in form.parts:
+        cpp.fem.assemble_vector(array, part._cpp_object, *_packed(part))
 
 
-def add_lifting(array: np.ndarray, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> None:
+def add_lifting(array: np.ndarray, form: CompiledForm, bcs: Sequence[fem.DirichletBC]) -> None:
     """Add a bilinear form's action on the boundary values."""
-    constants, coefficients = _packed(form)
     conditions = [bc._cpp_object for bc in bcs]
-    cpp.fem.apply_lifting(
-        array, [form._cpp_object], [constants], [coefficients], [conditions], [], -1.0
-    )
+    for part in form.parts:
+        constants, coefficients = _packed(part)
+        cpp.fem.apply_lifting(
+            array, [part._cpp_object], [constants], [coefficients], [conditions], [], -1.0
+        )
 
 
-def assemble_csr(matrix: la.MatrixCSR, form: fem.Form) -> None:
+def assemble_csr(matrix: la.MatrixCSR, form: CompiledForm) -> None:
     """Add a bilinear form to one of DOLFINx's own matrices."""
-    cpp.fem.assemble_matrix(matrix._cpp_object, form._cpp_object, *_packed(form), [])
+    for part in form.parts:
+        cpp.fem.assemble_matrix(matrix._cpp_object, part._cpp_object, *_packed(part), [])
 
 
-def assemble_petsc(matrix: PETSc.Mat, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> None:
+def assemble_petsc(matrix: PETSc.Mat, form: CompiledForm, bcs: Sequence[fem.DirichletBC]) -> None:
     """Add a bilinear form, with the identity in constrained rows and columns. Collective."""
     conditions = [bc._cpp_object for bc in bcs]
-    cpp.fem.petsc.assemble_matrix(matrix, form._cpp_object, *_packed(form), conditions)
+    for part in form.parts:
+        cpp.fem.petsc.assemble_matrix(matrix, part._cpp_object, *_packed(part), conditions)
     if bcs:
         matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
-        cpp.fem.petsc.insert_diagonal(matrix, form.function_spaces[0], conditions, 1.0)
+        cpp.fem.petsc.insert_diagonal(matrix, form.spaces[0], conditions, 1.0)
     matrix.assemble()
 
 

@@ -1,63 +1,121 @@
-"""Compiling forms: for this processor, and safely beside other jobs or after a killed one."""
+"""Compiling forms for this processor, into a cache that needs no locks and heals itself.
 
-import fcntl
+Each form has a folder, which is built under another name and appears whole, with a list of its
+files. One that no longer matches its list is built again.
+"""
+
 import functools
 import hashlib
+import json
 import os
 import platform
-from contextlib import ExitStack, suppress
+import shutil
+import sysconfig
+import tempfile
+import time
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
+import basix
+import ffcx
 import ufl
 from dolfinx import fem, jit
 
-from rmhmc_fenics.core.parallel import together
+from rmhmc_fenics.core.parallel import on_root
+from rmhmc_fenics.fem.quadrature import separated
 
 # Sums may be reordered. Unlike -ffast-math, these keep NaN and infinity, which tell of overflow.
 _FLAGS = (
     "-O3 -g0 -march=native -ffp-contract=fast -fassociative-math -fno-signed-zeros "
     "-fno-trapping-math -fno-math-errno"
 )
+_CONTENTS = "contents.json"
+_ABANDONED_AFTER = 86400  # seconds
 
 
-def compile_form(form: ufl.Form) -> fem.Form:
-    """Compile a form. Collective."""
-    comm = form.ufl_domain().ufl_cargo().comm
-    options = _options()
-    with ExitStack() as stack:
-        with together(comm):
-            if comm.rank == 0:
-                _claim(options["cache_dir"], stack)
-        return fem.form(form, jit_options=options)
+@dataclass(frozen=True)
+class CompiledForm:
+    """The sum of some of DOLFINx's forms."""
+
+    parts: list[fem.Form]
+
+    @property
+    def spaces(self) -> list:
+        """Of its arguments."""
+        return self.parts[0].function_spaces
+
+    def local_value(self) -> float:
+        """This rank's share of a form with no argument."""
+        return sum(map(fem.assemble_scalar, self.parts))
 
 
-def _claim(cache: Path, stack: ExitStack) -> None:
-    cache.mkdir(parents=True, exist_ok=True)
-    lock = stack.enter_context((cache / "lock").open("w"))
-    with suppress(OSError):  # a file system without locks
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        # FFCx takes a source file with no finished module for a compilation in progress, and
-        # would wait for a killed one for ever.
-        names = set(os.listdir(cache))  # noqa: PTH208 (far quicker for thousands of files)
-        for name in names:
-            if name.endswith(".c") and f"{name}.cached" not in names:
-                (cache / name).unlink()
+def compile_form(form: ufl.Form) -> CompiledForm:
+    """Collective."""
+    return CompiledForm([_compiled(part) for part in separated(form)])
+
+
+def _compiled(form: ufl.Form) -> fem.Form:
+    comm, (cache, options) = form.ufl_domain().ufl_cargo().comm, _settings()
+    name = on_root(comm, lambda: _whole_entry(cache / form.signature()[:40]))
+    if name is not None:
+        with suppress(ImportError, OSError, RuntimeError):  # it may be cleaned at this moment
+            return fem.form(form, jit_options=options | {"cache_dir": cache / name})
+    draft = cache / on_root(comm, lambda: f"draft-{uuid.uuid4().hex}")
+    try:
+        compiled = fem.form(form, jit_options=options | {"cache_dir": draft})
+    except Exception as error:
+        shutil.rmtree(draft, ignore_errors=True)
+        raise ValueError(
+            f"DOLFINx cannot compile a form ({type(error).__name__}: {error}). Check that it can "
+            f"assemble your residual itself, that a C compiler works, and that {cache} has room."
+        ) from error
+    on_root(comm, lambda: _publish(draft, cache / form.signature()[:40]))
+    return compiled
+
+
+def _sizes(folder: Path) -> dict[str, int]:
+    return {one.name: one.stat().st_size for one in folder.iterdir() if one.name != _CONTENTS}
+
+
+def _whole_entry(entry: Path) -> str | None:
+    with suppress(OSError, ValueError):
+        if json.loads((entry / _CONTENTS).read_text()) == _sizes(entry):
+            return entry.name
+    return None
+
+
+def _publish(draft: Path, entry: Path) -> None:
+    """If another job is quicker, its entry is as good."""
+    with suppress(OSError):
+        (draft / _CONTENTS).write_text(json.dumps(_sizes(draft)))
+        shutil.rmtree(entry, ignore_errors=True)
+        draft.rename(entry)
+    shutil.rmtree(draft, ignore_errors=True)
+    for other in draft.parent.glob("draft-*"):
+        with suppress(OSError):
+            if other.stat().st_mtime < time.time() - _ABANDONED_AFTER:
+                shutil.rmtree(other)
 
 
 @functools.cache
-def _options() -> dict:
-    defaults = jit.get_options()
+def _settings() -> tuple[Path, dict]:
+    """The cache's folder, and DOLFINx's options."""
+    defaults, features = jit.get_options(), _processor_features()
     flags = defaults["cffi_extra_compile_args"]
-    features = _processor_features()
     if features and flags == jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"][0]:
         flags = _FLAGS.split()
     # Nodes of a cluster share a home folder but not always a processor.
-    folder = f"rmhmc-{hashlib.sha256(features.encode()).hexdigest()[:8]}"
-    return {
-        "cache_dir": Path(defaults["cache_dir"]) / folder,
-        "cffi_extra_compile_args": flags,
-        "timeout": max(defaults["timeout"], 300),
-    }
+    build = [features, flags, ffcx.get_options(), *sysconfig.get_config_vars("SOABI", "CFLAGS")]
+    build += [package.__version__ for package in (basix, ffcx, ufl)]
+    name = f"rmhmc-{hashlib.sha256(repr(build).encode()).hexdigest()[:8]}"
+    cache = Path(defaults["cache_dir"]) / name
+    with suppress(OSError):
+        cache.mkdir(parents=True, exist_ok=True)
+    if not os.access(cache, os.W_OK):
+        cache = Path(tempfile.mkdtemp(prefix=name))
+    return cache, {"cffi_extra_compile_args": flags, "timeout": max(defaults["timeout"], 300)}
 
 
 def _processor_features() -> str:

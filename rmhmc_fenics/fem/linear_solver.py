@@ -1,15 +1,18 @@
 """Solves with one matrix whose values change, each checked by its true residual."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
-from rmhmc_fenics.core.errors import Failure, SolveError
+from rmhmc_fenics.core.errors import Failure, SamplingWarning, SolveError
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import anywhere, total
 from rmhmc_fenics.fem.linear_map import row_by_row
+from rmhmc_fenics.fem.scaling import Components
 from rmhmc_fenics.fem.solver_choice import Kind, Options, SolverChoice, temporary_prefix
 
 # A direct solver reports success on a singular matrix. Rounding alone leaves about 1e-16 times
@@ -18,7 +21,14 @@ _LARGEST_RESIDUAL = 1e-4
 _ASYMMETRY = 1e-12
 _COLUMNS_AT_ONCE = 32
 _DIRECT = ("lu", "cholesky", "redundant")
-_ADVICE = "It may be singular (is a boundary condition missing?), or need other `petsc_options`."
+_ADVICE = (
+    "It is singular or nearly so: a boundary condition may be missing, or a coefficient far too "
+    "large or small."
+)
+_FELL_BACK = (
+    "Multigrid did not converge for this operator, so a direct solver is used. The result is "
+    "right, but takes more time and memory. `petsc_options` can choose another solver."
+)
 
 
 class LinearSolver:
@@ -28,8 +38,13 @@ class LinearSolver:
     interpolation that it built for the first ones.
     """
 
-    def __init__(self, matrix: PETSc.Mat, choice: SolverChoice) -> None:
-        self.matrix = matrix
+    def __init__(
+        self, matrix: PETSc.Mat, choice: SolverChoice, constrained: Sequence[int] | np.ndarray = ()
+    ) -> None:
+        self.matrix = self._scaled = matrix
+        self.components = Components(choice.space, constrained)
+        self._scales: np.ndarray | None = None
+        self._factorings, self._avoids_multigrid = 0, False
         self._choice = choice
         self._comm = matrix.comm.tompi4py()
         self._solvers: dict[Kind, PETSc.KSP] = {}
@@ -51,6 +66,7 @@ class LinearSolver:
         A direct solver keeps only its ordering, which is dear and does not depend on the values.
         """
         self._choice = replace(self._choice, repeatable=repeatable)
+        self._factorings, self._avoids_multigrid = 0, False
         self._solvers = {
             kind: ksp
             for kind, ksp in self._solvers.items()
@@ -61,17 +77,20 @@ class LinearSolver:
 
     def factor(self) -> None:
         """Prepare for the matrix's present values."""
+        self._factorings += 1
+        self._equilibrate()
         # Symmetry is tested each time, as an operator can have it at one u and lack it at the
         # next; and row by row, as large rows would hide small ones.
-        self.matrix.mult(self.generic, self._work)
-        self.matrix.multTranspose(self.generic, self._solution)
-        self.matrix.getDiagonal(self._load)
+        self._scaled.mult(self.generic, self._work)
+        self._scaled.multTranspose(self.generic, self._solution)
+        self._scaled.getDiagonal(self._load)
         if not math.isfinite(self._work.norm(PETSc.NormType.N1)):
             raise SolveError("The operator holds NaN or infinity.", Failure.OVERFLOW)
         self._solution.axpy(-1.0, self._work)
         self._work.pointwiseMaxAbs(self._work, self._load)
         differs = self._solution.maxPointwiseDivide(self._work) > _ASYMMETRY
-        self._use(Kind.GENERAL if differs else Kind.SYMMETRIC)
+        kind = Kind.GENERAL if differs else Kind.SYMMETRIC
+        self._use(Kind.NEEDS_PIVOTING if self._avoids_multigrid else kind)
 
     def solve(self, loads: Block, *, transpose: bool = False) -> Block:
         """Solve for each row.
@@ -79,29 +98,67 @@ class LinearSolver:
         Raises:
             SolveError: If a solve did not converge or its residual is not small.
         """
-        try:
-            return self._solve(loads, transpose and self._kind is not Kind.SYMMETRIC)
-        except SolveError as error:
-            if not self._may_pivot() or error.kind is Failure.OVERFLOW:
-                raise
+        if self._scales is None:
+            return self._solve_somehow(loads, transpose)
+        before, after = self._scales[:: -1 if transpose else 1]
+        return after * self._solve_somehow(before * loads, transpose)
+
+    def generic_load(self) -> np.ndarray:
+        """A right-hand side with a part in every direction, in the equations' units."""
+        return self.generic.array_r / (1.0 if self._scales is None else self._scales[0])
+
+    def _equilibrate(self) -> None:
+        self._scales = self.components.equilibration(self.matrix)
+        if self._scaled is not self.matrix:
+            self.matrix.copy(self._scaled, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        elif self._scales is not None:
+            self._scaled, self._solvers = self.matrix.copy(), {}
+        if self._scales is not None:
+            self._load.array[:], self._solution.array[:] = self._scales
+            self._scaled.diagonalScale(self._load, self._solution)
+
+    def _solve_somehow(self, loads: Block, transpose: bool) -> Block:
+        """If the first choice fails, a factorisation with pivoting is tried."""
         kind = self._kind
+        try:
+            return self._solve(loads, transpose and kind is not Kind.SYMMETRIC)
+        except SolveError as error:
+            if not self._may_fall_back() or error.kind is Failure.OVERFLOW:
+                raise
+        was_direct = self.ksp.pc.getType() in _DIRECT
         try:
             self._use(Kind.NEEDS_PIVOTING)
         except SolveError:
             self._kind = kind  # whose factors are still there for other loads
             raise
-        return self._solve(loads, transpose)
+        solutions = self._solve(loads, transpose)
+        if not was_direct:
+            # Only the first matrix decides for the others, so that no solve depends on the path.
+            self._avoids_multigrid = self._factorings == 1
+            warnings.warn(_FELL_BACK, SamplingWarning, stacklevel=1)
+        return solutions
 
-    def _may_pivot(self) -> bool:
-        return self._kind is not Kind.NEEDS_PIVOTING and self.ksp.pc.getType() in _DIRECT
+    def _may_fall_back(self) -> bool:
+        return self._kind is not Kind.NEEDS_PIVOTING and (
+            self.ksp.pc.getType() in _DIRECT or self._choice.is_direct(Kind.NEEDS_PIVOTING)
+        )
 
     def _use(self, kind: Kind) -> None:
         self._kind = kind
         if kind in self._spoilt:
             self._spoilt.remove(kind)
             self._solvers.pop(kind, None)
+        try:
+            self._set_up(kind)
+        except SolveError:
+            self._solvers.pop(kind, None)  # MUMPS does not always recover
+            if kind is Kind.NEEDS_PIVOTING or not self._choice.is_direct(Kind.NEEDS_PIVOTING):
+                raise
+            self._use(Kind.NEEDS_PIVOTING)
+
+    def _set_up(self, kind: Kind) -> None:
         if kind in self._solvers:
-            self.ksp.setOperators(self.matrix)
+            self.ksp.setOperators(self._scaled)
             try:
                 self.ksp.setUp()
             except PETSc.Error as error:
@@ -110,11 +167,7 @@ class LinearSolver:
             self._solvers[kind] = self._created(kind)
         pc = self.ksp.pc
         if pc.getType() in _DIRECT and anywhere(self._comm, pc.getFailedReason()):
-            may_pivot = self._may_pivot()
-            del self._solvers[kind]  # MUMPS does not always recover
-            if not may_pivot:
-                raise SolveError(f"The operator could not be factored. {_ADVICE}")
-            self._use(Kind.NEEDS_PIVOTING)
+            raise SolveError(f"The operator could not be factored. {_ADVICE}")
 
     def _created(self, kind: Kind) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._comm)
@@ -122,7 +175,7 @@ class LinearSolver:
         with temporary_prefix(options) as prefix:
             try:
                 ksp.setOptionsPrefix(prefix)
-                ksp.setOperators(self.matrix)
+                ksp.setOperators(self._scaled)
                 ksp.setFromOptions()
                 ksp.setUp()
                 ksp.pc.setUpOnBlocks()
@@ -133,7 +186,7 @@ class LinearSolver:
 
     def _solve(self, loads: Block, transpose: bool) -> Block:
         ksp = self.ksp
-        multiply = self.matrix.multTranspose if transpose else self.matrix.mult
+        multiply = self._scaled.multTranspose if transpose else self._scaled.mult
         if len(loads) > 2 and ksp.getType() == "preonly":
             starts = range(0, len(loads), _COLUMNS_AT_ONCE)
             parts = [self._at_once(loads[i : i + _COLUMNS_AT_ONCE], transpose) for i in starts]
@@ -172,10 +225,10 @@ class LinearSolver:
             # A copied factorisation shows its failure only now, and would not forget it.
             if self.ksp.pc.getType() == "redundant":
                 self._spoilt.add(self._kind)
+            why = reason_name(PETSc.KSP, reason) if reason < 0 else "an inaccurate result"
             raise SolveError(
-                f"A solve with the operator ({self.ksp.getType()}, {self.ksp.pc.getType()}) did "
-                f"not converge: {reason_name(PETSc.KSP, reason)}, relative residual "
-                f"{miss / (size or 1.0):.1e}. {_ADVICE}"
+                f"A solve with the operator ({self.ksp.getType()}, {self.ksp.pc.getType()}) failed "
+                f"with {why}, at a relative residual of {miss / (size or 1.0):.1e}. {_ADVICE}"
             )
 
 

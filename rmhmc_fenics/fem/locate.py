@@ -1,5 +1,7 @@
 """Finding the one cell, on one rank, that holds each point."""
 
+import math
+import warnings
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -10,6 +12,7 @@ from dolfinx import geometry, mesh
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import total
 from rmhmc_fenics.fem.spaces import input_cell_numbers
 
@@ -17,7 +20,10 @@ from rmhmc_fenics.fem.spaces import input_cell_numbers
 # chord's length of its polygon.
 _SHARE_OF_CELL = 0.05
 _SHARE_OF_MESH = 0.01
+_SHARE_OF_DEPTH = 0.15  # beyond which a move is warned of
 _ROUNDING = 1e-9
+_ULPS = 16
+_NEAR_CELLS = 200
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,33 @@ def locate(domain: mesh.Mesh, points: np.ndarray, tolerance: float | None = None
     inputs[distances > least + cells.rounding / 2] = np.inf
     rows = np.flatnonzero(inputs == total(domain.comm, inputs.copy(), MPI.MIN))
     positions = np.reshape([offers[row][3] for row in rows], (-1, 3))
-    return Located(rows, chosen[rows].astype(np.int32), positions)
+    found = Located(rows, chosen[rows].astype(np.int32), positions)
+    if tolerance is None and (least > cells.rounding).any():
+        cells.warn_of_long_moves(points, found)
+    return found
+
+
+def coordinate_rounding(comm: MPI.Intracomm, points: np.ndarray) -> tuple[float, float]:
+    """The extent of all ranks' points, and the distance within which two count as one."""
+    low = total(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+    high = total(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+    extent = float(np.linalg.norm(high - low))
+    return extent, _ROUNDING * extent + _ULPS * float(np.spacing(np.abs([low, high]).max()))
+
+
+def point_label(point: ArrayLike, resolution: float = 0.0) -> str:
+    """Its coordinates as text, with the digits that show a length of `resolution`."""
+    coordinates = np.ravel(point).tolist()
+    if resolution > 0:
+        coordinates = [round(x, -math.floor(math.log10(resolution))) + 0.0 for x in coordinates]
+    return f"({', '.join(f'{x:.12g}' for x in coordinates)})"
+
+
+def _shift_to_hull(nodes: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """DOLFINx's search has absolute tolerances: it fails in small cells, and crashes in large."""
+    offsets = nodes - point
+    scale = np.abs(offsets).max()
+    return scale * geometry.compute_distance_gjk(offsets / scale, np.zeros(3))
 
 
 def _in_three_dimensions(points: np.ndarray, gdim: int) -> np.ndarray:
@@ -83,10 +115,7 @@ class _Cells:
         self._nodes = domain.geometry.dofmaps[0]
         self._map = domain.geometry.cmaps[0]
         self._simplex = len(basix.geometry(domain.basix_cell())) == topology.dim + 1
-        low = total(domain.comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)
-        high = total(domain.comm, nodes.max(axis=0, initial=-np.inf), MPI.MAX)
-        extent = float(np.linalg.norm(high - low))
-        self.rounding = _ROUNDING * extent
+        extent, self.rounding = coordinate_rounding(domain.comm, nodes)
         if tolerance is not None:
             reach = np.full(len(self.owned), tolerance)
         elif domain.geometry.dim == 1:
@@ -103,17 +132,15 @@ class _Cells:
         offers = []
         for cell in cells:
             nodes = self._domain.geometry.x[self._nodes[cell]]
-            shift = geometry.compute_distance_gjk(nodes, point)
-            distance = float(np.linalg.norm(shift))
-            if distance > self.reach[cell]:
+            # The hull of a curved cell's nodes is not the cell, and is found less accurately.
+            if self._holds(nodes, point):
+                offers.append((0.0, float(self._inputs[cell]), cell, point))
                 continue
-            if not self._simplex or self._map.degree > 1:
-                # The hull of a curved cell's nodes is not the cell.
-                if self._holds(nodes, point):
-                    distance, shift = 0.0, 0 * shift
-                else:
-                    distance = max(distance, self.rounding)
-            offers.append((distance, float(self._inputs[cell]), cell, point + shift))
+            shift = _shift_to_hull(nodes, point)
+            distance = float(np.linalg.norm(shift))
+            if distance <= self.reach[cell]:
+                distance = max(distance, self.rounding)
+                offers.append((distance, float(self._inputs[cell]), cell, point + shift))
         if not offers:
             return np.inf, np.inf, -1, point
         least = min(offer[0] for offer in offers)
@@ -124,26 +151,54 @@ class _Cells:
         gdim = self._domain.geometry.dim
         if gdim != self._domain.topology.dim:
             return False
+        local, offset = (nodes - nodes[0])[:, :gdim], (point - nodes[0])[None, :gdim]
         try:
-            (reference,) = self._map.pull_back(point[None, :gdim].copy(), nodes[:, :gdim].copy())
+            (reference,) = self._map.pull_back(offset, np.ascontiguousarray(local))
         except RuntimeError:
             return False
+        slack = _ROUNDING + _ULPS * np.spacing(np.abs(point).max()) / np.ptp(local, axis=0).min()
         farthest = reference.sum() if self._simplex else reference.max()
-        return bool(reference.min() >= -_ROUNDING and farthest <= 1 + _ROUNDING)
+        return bool(reference.min() >= -slack and farthest <= 1 + slack)
+
+    def warn_of_long_moves(self, points: np.ndarray, found: Located) -> None:
+        """A flat cell's diameter says little of what is near across it. Collective."""
+        worst = (0.0, 0, 0.0)
+        for row, cell, position in zip(found.rows, found.cells, found.positions, strict=True):
+            shift = position - points[row]
+            if (distance := float(np.linalg.norm(shift))) > self.rounding:
+                nodes = self._domain.geometry.x[self._nodes[cell]]
+                depth = np.ptp((nodes - position) @ shift) / distance
+                if depth > self.rounding:  # a surface has none
+                    worst = max(worst, (distance / depth, int(row), distance))
+        share, row, distance = max(self._domain.comm.allgather(worst))
+        if share > _SHARE_OF_DEPTH:
+            warnings.warn(
+                f"{self._named(points, row)} is outside the mesh, and was moved by {distance:.3g}, "
+                f"which is {share:.0%} of the cell's depth. Check its sign and its units. If it is "
+                "right, state a `tolerance`.",
+                SamplingWarning,
+                stacklevel=2,
+            )
 
     def refusal(self, points: np.ndarray, outside: np.ndarray) -> str:
         """The message for points out of reach. Collective."""
-        row, domain = outside[0], self._domain
-        nearest = (np.inf, 0.0)
-        if len(self.owned):
-            copies = np.tile(points[row], (len(self.owned), 1))
-            squares = geometry.squared_distance(domain, domain.topology.dim, self.owned, copies)
-            nearest = (np.sqrt(squares.min()), self.reach[squares.argmin()])
-        distance, reach = min(domain.comm.allgather(nearest))
-        position = ", ".join(f"{x:g}" for x in points[row, : domain.geometry.dim])
+        point, nodes = points[outside[0]], self._domain.geometry.x
+        squares = np.square(nodes - point).sum(axis=1)[self._nodes[self.owned]].min(axis=1)
+        near = [
+            (
+                float(np.linalg.norm(_shift_to_hull(nodes[self._nodes[cell]], point))),
+                self.reach[cell],
+            )
+            for cell in np.argsort(squares)[:_NEAR_CELLS]
+        ]
+        distance, reach = min(self._domain.comm.allgather(min(near, default=(np.inf, 0.0))))
         others = f" {len(outside) - 1} more point(s) are outside too." if len(outside) > 1 else ""
         return (
-            f"The point in row {row} (counting from 0), at ({position}), is outside the mesh at a "
-            f"distance of {distance:.3g}; the tolerance there is {reach:.3g}.{others} "
-            "Check the units, or set a larger `tolerance`."
+            f"{self._named(points, outside[0])} is outside the mesh at a distance of "
+            f"{distance:.3g}; the tolerance there is {reach:.3g}.{others} Check the units and the "
+            "order of the axes, or set a larger `tolerance`."
         )
+
+    def _named(self, points: np.ndarray, row: int) -> str:
+        place = point_label(points[row, : self._domain.geometry.dim])
+        return f"The point in row {row} (counting from 0), at {place},"

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.parallel import shared_comm
 from rmhmc_fenics.fem import internals
-from rmhmc_fenics.fem.jit import compile_form
+from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.spaces import constrained_dofs, owned_size
 
 
@@ -23,10 +23,10 @@ class MatrixForm(Protocol):
         """Overwrite the matrix, at what the form's Functions hold now. Collective."""
 
 
-def matrix_form(form: fem.Form, bcs: Sequence[fem.DirichletBC] = ()) -> MatrixForm:
+def matrix_form(form: CompiledForm, bcs: Sequence[fem.DirichletBC] = ()) -> MatrixForm:
     """A form with its empty matrix, on the package's communicator. Collective."""
     # DOLFINx assembles into its own matrices for some block sizes only.
-    unblocked = all(space.dofmap.bs == 1 for space in form.function_spaces)
+    unblocked = all(space.dofmap.bs == 1 for space in form.spaces)
     return (_Staged if unblocked else _Direct)(form, bcs)
 
 
@@ -37,8 +37,10 @@ def assemble_matrix(form: ufl.Form) -> PETSc.Mat:
     return direct.matrix
 
 
-def _pattern(form: fem.Form) -> Any:
-    pattern, (rows, columns) = fem.create_sparsity_pattern(form), form.function_spaces
+def _pattern(form: CompiledForm) -> Any:
+    pattern, (rows, columns) = fem.create_sparsity_pattern(form.parts[0]), form.spaces
+    for part in form.parts[1:]:
+        fem.build_sparsity_pattern(pattern, part)
     if rows is columns:  # PETSc's factorisations need a diagonal where no integral reaches, too
         pattern.insert_diagonal(np.arange(rows.dofmap.index_map.size_local, dtype=np.int32))
     pattern.finalize()
@@ -48,9 +50,9 @@ def _pattern(form: fem.Form) -> Any:
 class _Direct:
     """DOLFINx hands PETSc one cell at a time."""
 
-    def __init__(self, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> None:
+    def __init__(self, form: CompiledForm, bcs: Sequence[fem.DirichletBC]) -> None:
         self._form, self._bcs = form, bcs
-        self.matrix = internals.petsc_matrix(shared_comm(form.mesh.comm), _pattern(form))
+        self.matrix = internals.petsc_matrix(shared_comm(form.spaces[0].mesh.comm), _pattern(form))
 
     def assemble(self) -> None:
         self.matrix.zeroEntries()
@@ -63,7 +65,7 @@ class _Staged:
     Constrained entries are left out of PETSc's, which also makes its factors smaller.
     """
 
-    def __init__(self, form: fem.Form, bcs: Sequence[fem.DirichletBC]) -> None:
+    def __init__(self, form: CompiledForm, bcs: Sequence[fem.DirichletBC]) -> None:
         self._form, self._stage = form, la.matrix_csr(_pattern(form))
         self._values = self._stage.data
         rows = np.repeat(np.arange(len(self._stage.indptr) - 1), np.diff(self._stage.indptr))
@@ -81,8 +83,8 @@ class _Staged:
                 is_free &= marks.array[indices] == 0
         is_own_diagonal = (numbers[0] == numbers[1]) & (rows < self._stage.index_map(0).size_local)
         self._ones = np.flatnonzero(is_own_diagonal & ~is_free)
-        sizes = [(owned_size(space), PETSc.DECIDE) for space in form.function_spaces]
-        self.matrix = PETSc.Mat().create(shared_comm(form.mesh.comm))
+        sizes = [(owned_size(space), PETSc.DECIDE) for space in form.spaces]
+        self.matrix = PETSc.Mat().create(shared_comm(form.spaces[0].mesh.comm))
         self.matrix.setSizes(sizes)
         self.matrix.setType(PETSc.Mat.Type.AIJ)
         kept = (np.where(is_free | is_own_diagonal, n, -1).astype(PETSc.IntType) for n in numbers)

@@ -7,8 +7,9 @@ from dolfinx import fem
 from scipy import sparse
 
 from rmhmc_fenics.core.layout import Layout
-from rmhmc_fenics.core.parallel import anywhere, total
+from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.linear_map import SparseMap
+from rmhmc_fenics.fem.locate import coordinate_rounding
 from rmhmc_fenics.fem.spaces import (
     global_dofs,
     input_cell_numbers,
@@ -55,8 +56,8 @@ class NaturalOrder:
     def lies_at(self, coordinates: np.ndarray) -> bool:
         """Whether these are its `coordinates`, up to rounding. Collective."""
         own = self.coordinates()
-        size = total(self.layout.comm, np.abs(own).max(initial=0.0), MPI.MAX)
-        same = own.shape == coordinates.shape and np.allclose(own, coordinates, 0, 1e-9 * size)
+        _, rounding = coordinate_rounding(self.layout.comm, own.T)
+        same = own.shape == coordinates.shape and np.allclose(own, coordinates, 0, rounding)
         return not anywhere(self.layout.comm, not same)
 
     def matches(self, other: "NaturalOrder") -> bool:

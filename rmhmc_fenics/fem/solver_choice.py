@@ -17,6 +17,7 @@ _SMALL = {1: math.inf, 2: 5_000, 3: 2_000}
 _PETSC_UP_TO = {1: math.inf, 2: 120_000, 3: 2_000}
 _COPIED_UP_TO = {1: math.inf, 2: 120_000, 3: 20_000}
 _DIRECT_UP_TO = {1: math.inf, 2: 2_000_000, 3: 20_000}
+_LAST_RESORT_UP_TO = {1: math.inf, 2: 4_000_000, 3: 400_000}
 _LASTING_IN_ALL_COPIES = 400_000
 
 _FACTOR_OPTIONS = {"pc_type", "pc_factor_mat_solver_type"}
@@ -57,24 +58,27 @@ class SolverChoice:
         found = {key: value for key, value in database.getAll().items() if database.hasName(key)}
         return found | {key.lstrip("-"): value for key, value in (self.overrides or {}).items()}
 
+    def is_direct(self, kind: Kind) -> bool:
+        """Whether a matrix of this kind is factored."""
+        user, dim, size = self.user_options(), self.space.mesh.topology.dim, self._size
+        if "pc_type" in user:
+            return user["pc_type"] in ("lu", "cholesky")
+        if kind is Kind.NEEDS_PIVOTING and size <= _LAST_RESORT_UP_TO[dim] and not user:
+            return True
+        element = self.space.ufl_element()
+        suits_multigrid = self.space.value_shape == () and not element.discontinuous
+        limit = (_COPIED_UP_TO if self._is_copied(user) else _DIRECT_UP_TO)[dim]
+        pays = self.lasting and size * max(self.space.mesh.comm.size, 2) <= _LASTING_IN_ALL_COPIES
+        return size <= limit or pays or not suits_multigrid
+
     def options(self, kind: Kind) -> dict[str, object]:
         """All options for a matrix of this kind."""
-        dofmap, mesh = self.space.dofmap, self.space.mesh
-        size, dim = dofmap.index_map.size_global * dofmap.index_map_bs, mesh.topology.dim
-        element, user = self.space.ufl_element(), self.user_options()
-        small, serial = size <= _SMALL[dim], mesh.comm.size == 1
-        # MUMPS on several ranks adds in the order in which messages arrive.
-        copied = not serial and (small or self.repeatable) and not _FACTOR_OPTIONS & user.keys()
-        if "pc_type" in user:
-            direct = user["pc_type"] in ("lu", "cholesky")
-        else:
-            suits_multigrid = self.space.value_shape == () and not element.discontinuous
-            limit = (_COPIED_UP_TO if copied else _DIRECT_UP_TO)[dim]
-            pays = self.lasting and size * max(mesh.comm.size, 2) <= _LASTING_IN_ALL_COPIES
-            direct = size <= limit or pays or not suits_multigrid
-        if not direct:
+        mesh, element, user = self.space.mesh, self.space.ufl_element(), self.user_options()
+        size, dim, serial = self._size, mesh.topology.dim, mesh.comm.size == 1
+        if not self.is_direct(kind):
             return _multigrid(kind) | user
-        # The fields of a mixed state can differ in scale by many orders, or form a saddle point.
+        copied = self._is_copied(user)
+        # The fields of a mixed state can form a saddle point.
         kind = Kind.NEEDS_PIVOTING if element.is_mixed else kind
         options = _factorisation(
             kind, (serial or copied) and size <= _PETSC_UP_TO[dim], _ordering(dim)
@@ -83,12 +87,23 @@ class SolverChoice:
             options = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
         return {"ksp_type": "preonly"} | options | user
 
+    @property
+    def _size(self) -> int:
+        return self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
+
+    def _is_copied(self, user: Options) -> bool:
+        """MUMPS on several ranks adds in the order in which messages arrive."""
+        mesh = self.space.mesh
+        wanted = self._size <= _SMALL[mesh.topology.dim] or self.repeatable
+        return mesh.comm.size > 1 and wanted and not _FACTOR_OPTIONS & user.keys()
+
 
 def _multigrid(kind: Kind) -> dict[str, object]:
     return {
         "ksp_type": "cg" if kind is Kind.SYMMETRIC else "gmres",
         # Tight enough that chains on different partitions stay together.
         "ksp_rtol": 1e-12,
+        "ksp_atol": 1e-300,
         "ksp_max_it": 1000,
         "pc_type": "gamg",
         "pc_gamg_threshold": 0.01,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import basix
 import numpy as np
 from dolfinx import fem, mesh
 
@@ -87,6 +88,24 @@ def require_space(name: str, space: object) -> None:
         raise ValueError(f"{name} is a view of a larger space: collapse it first")
     if space.mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"{name} must be on a mesh with float64 coordinates")
+
+
+def require_nodal(name: str, space: fem.FunctionSpace) -> None:
+    """Refuse a space whose degrees of freedom are not a scalar field's values at points."""
+    require_space(name, space)
+    element = space.ufl_element()
+    if space.value_shape != ():
+        raise ValueError(f"{name} must be a scalar space")
+    if getattr(element, "is_real", False):
+        raise ValueError(f"{name} holds one number: declare that unknown as `float`")
+    if not element.has_custom_quadrature and space.element.interpolation_ident:
+        inside = basix.geometry(space.mesh.basix_cell()).mean(axis=0, keepdims=True) / 2
+        if np.isclose(element.tabulate(0, inside).sum(), 1.0):  # it holds the constants
+            return
+    raise ValueError(
+        f"{name} has the element {element}, in which a mean or a deviation at each degree of "
+        "freedom would not be that of the field. Use Lagrange elements, continuous or not."
+    )
 
 
 def require_same_space(name: str, space: fem.FunctionSpace, expected: fem.FunctionSpace) -> None:

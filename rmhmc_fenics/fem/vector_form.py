@@ -9,7 +9,7 @@ from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives
 
 from rmhmc_fenics.fem import internals
-from rmhmc_fenics.fem.jit import compile_form
+from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.spaces import owned_size
 
 
@@ -23,12 +23,12 @@ class VectorForm:
         self._owned = self._array[: owned_size(space)]
 
     @cached_property
-    def _compiled(self) -> fem.Form | None:
+    def _compiled(self) -> CompiledForm | None:
         form = expand_derivatives(self._form)
         return None if form.empty() else compile_form(form)
 
     def assemble(
-        self, lifted: fem.Form | None = None, bcs: Sequence[fem.DirichletBC] = ()
+        self, lifted: CompiledForm | None = None, bcs: Sequence[fem.DirichletBC] = ()
     ) -> np.ndarray:
         """The owned entries, plus the action of `lifted` on the boundary values. Collective."""
         self._array.fill(0.0)

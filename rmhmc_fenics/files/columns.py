@@ -1,88 +1,175 @@
-"""Finding the header of a table of readings, and what its columns mean."""
+"""What the columns of a table of readings mean: as the user says, or where there is no doubt."""
 
-import csv
 import re
 import unicodedata
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping, Sequence
 
-_NAMES = {
-    **{f"{axis}{suffix}": axis for axis in "xyz" for suffix in ("", "coord", "coordinate", "pos")},
-    **dict.fromkeys(("value", "values", "reading", "temperature", "temp", "t"), "value"),
-    **dict.fromkeys(("std", "noisestd", "stddev", "stdev", "sd", "sigma"), "std"),
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.errors import SamplingWarning
+
+ROLES = ("x", "y", "z", "value", "std", "time")
+
+type Columns = Mapping[str, str | int | None] | Sequence[str | None]
+type Named = dict[str, str | int | None]
+
+_WORDS = {
+    **{axis: f"{axis}(coord|coordinate|pos)?" for axis in "xyz"},
+    "value": "values?|reading",
+    "temperature": "temperature|temp",
+    "t": "t",
+    "std": "std|noisestd|stddev|stdev|sd|sigma",
+    # These count only if the plainer name is not there.
+    "x?": "east(ing)?|utm[xe]|[xe]utm",
+    "y?": "north(ing)?|utm[yn]|[yn]utm",
+    "std?": "(std|sd|sigma|err(or)?|unc(ertainty)?|noise).*|.*(std|err(or)?|uncertainty)",
+    "time": "(elapsed)?(date)?(time(stamp|step)?|date)|elapsed|zeit|datum|step|"
+    "(sec(ond)?|min(ute)?|hour|day|week|month|year)s?",
+    "label": "|#|unnamed\\d+|(.*)(index|name|label)|((well|sensor|station|point|node|probe|site|"
+    "obs|row|sample|channel|borehole|piezometer|run)(id|no|nr|num|number)?)|id|no|nr|num(ber)?",
 }
 _WITH_UNIT = re.compile(
-    r"(.*?)\s*(?:[(\[](.*)[)\]]|(?:/|\sin\s)(.*)|[\s_](°?[ckf]|deg[cf]|[mc]?m))"
+    r"(.*?)\s*(?:[(\[](.*)[)\]]|(?:/|\sin\s)(.*)|"
+    r"[\s_](°?[ckf]|deg[cf]|[mckunμ]?m|[mn]?s|sec|min|hr?|d|days?))"
 )
-_TIME_UNITS = ("s", "ms", "sec", "min", "h")
-# A word with the unit that follows it.
-_SPACED_CELL = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?|\S+')
-_DELIMITERS = (";", "\t", ",", "|", " ")
+_TIME_UNIT = re.compile(r"[mμunp]?s|(sec(ond)?|min(ute)?|h(ou)?r|day|week|month|y(ea)?r)s?|[hday]")
+_TEMPERATURE_UNIT = re.compile(r"\W*(deg(rees?)?[\s.]*|o)?([ckf]|mk|celsius|kelvin|fahrenheit)")
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    """A line's cells, trimmed. A space stands for any run of white space."""
-    if delimiter == " ":
-        cells = [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
-    else:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.replace("\u200b", "").strip() for cell in cells]
+def named_columns(columns: Columns | None) -> Named:
+    """The user's argument, as a dict from roles to names or numbers."""
+    if isinstance(columns, str):
+        raise TypeError(f"columns must be a dict such as {{'value': {columns!r}}}, or a list")
+    if not isinstance(columns, Mapping):
+        columns = {role: index for index, role in enumerate(columns or ()) if role}
+    return {checks.one_of("A role in columns", role, ROLES): one for role, one in columns.items()}
 
 
-@dataclass(frozen=True)
-class Header:
-    """A header row.
+def is_header(cells: list[str], named: Named) -> bool:
+    """Whether this row has the column for x, and another."""
+    if isinstance(x := named.get("x"), str):
+        return len(cells) > 1 and bool(_matches(cells, x))
+    return len(cells) > 1 and any(_meaning(cell)[0] in ("x", "x?") for cell in cells)
 
-    Attributes:
-        cells: As written.
-        columns: The index of each of x, y, z, value and std that is there.
+
+def assign(cells: list[str], is_numeric: list[bool], named: Named, noisy: bool) -> dict[str, int]:
+    """The column of each role that has one.
+
+    Args:
+        cells: The header.
+        is_numeric: Whether each column holds numbers.
+        named: What the user has said.
+        noisy: Whether the noise is known without a column.
     """
+    found = {role: _index(cells, role, one) for role, one in named.items() if one is not None}
+    if len(set(found.values())) < len(found):
+        raise ValueError("`columns` gives one column two roles")
+    free: dict[str | None, list[int]] = {}
+    for index, cell in enumerate(cells):
+        if index not in found.values():
+            free.setdefault(_meaning(cell)[0], []).append(index)
+    for role in (role for role in ("x", "y", "z", "std") if role not in named):
+        second = [] if role == "std" and noisy else free.get(f"{role}?", [])
+        if options := free.get(role) or [index for index in second if is_numeric[index]]:
+            found[role] = _only(cells, role, options)
+    if "value" not in found:
+        found["value"] = _value(cells, free, [i for i in free.get(None, []) if is_numeric[i]])
+    times = [i for i in free.get("time", []) + free.get("t", []) if i != found["value"]]
+    if "time" not in named and len(times) == 1 and cells[times[0]] != "T":
+        found["time"] = times[0]
 
-    delimiter: str
-    cells: list[str]
-    columns: dict[str, int]
+    if "x" not in found:
+        raise ValueError(f"no column is x. {_advice(cells, 'x')}")
+    if "z" in found and "y" not in found:
+        raise ValueError(f"column {found['z'] + 1}: there is a z but no y. {_advice(cells, 'y')}")
+    _require_one_unit({role: _meaning(cells[index])[1] for role, index in found.items()})
+    return found
 
 
-def as_header(line: str) -> Header | None:
-    """The header that this line is, if it names x and a value.
+def listed(cells: Sequence[str]) -> str:
+    """The first columns, for a message."""
+    return ", ".join(repr(cell[:40]) for cell in cells[:30]) + ", …" * (len(cells) > 30)
 
-    Raises:
-        ValueError: If it does, but leaves doubt about a column.
-    """
-    for delimiter in _DELIMITERS:
-        cells = split(line, delimiter)
-        meanings = [_meaning(cell) for cell in cells]
-        roles = [role for role, _ in meanings]
-        if "x" in roles and "value" in roles:
-            columns = _columns(cells, roles)
-            _require_one_unit({role: meanings[index][1] for role, index in columns.items()})
-            return Header(delimiter, cells, columns)
-    return None
+
+def may_hold_labels(cell: str) -> bool:
+    """Whether the column under this header cell may."""
+    return _meaning(cell)[0] in ("label", None)
+
+
+def is_unit(cell: str) -> bool:
+    """Whether the cell belongs in a row of units under the header."""
+    text = unicodedata.normalize("NFKC", cell).lower()
+    known = r"[(\[].*[)\]]|-|[mckunμ]?m|ft|m ?[a-z.]{2,6}|[mkh]?(pa|v|a|w|bar)|%"
+    return any(re.fullmatch(unit, text) for unit in (known, _TEMPERATURE_UNIT, _TIME_UNIT))
 
 
 def _meaning(cell: str) -> tuple[str | None, str]:
-    """A header cell's role and unit."""
-    text = unicodedata.normalize("NFKC", cell).lower().strip("' ")
+    """What kind of name a header cell is, and its unit."""
+    text = unicodedata.normalize("NFKC", cell[:200]).lower().strip("' ")
     match = _WITH_UNIT.fullmatch(text)
     name, *units = match.groups() if match else (text,)
-    unit = "".join(filter(None, units)).strip()
-    role = _NAMES.get(re.sub(r"[\s_.:-]", "", name))
-    return (None if role == "value" and name == "t" and unit in _TIME_UNITS else role), unit
+    unit, name = "".join(filter(None, units)).strip(), re.sub(r"[\s_.:-]", "", name)
+    kind = next((kind for kind, words in _WORDS.items() if re.fullmatch(words, name)), None)
+    if kind in ("t", None) and _TIME_UNIT.fullmatch(unit) and (kind or unit != "a"):
+        return "time", unit
+    if kind == "t" and unit:
+        return "temperature" if _TEMPERATURE_UNIT.fullmatch(unit) else None, unit
+    return kind, unit
 
 
-def _columns(cells: list[str], roles: list[str | None]) -> dict[str, int]:
-    columns: dict[str, int] = {}
-    for index, role in enumerate(roles):
-        if role in columns:
-            first = columns[role]
-            raise ValueError(
-                f"column {index + 1}: it is ambiguous whether {cells[first]!r} "
-                f"(column {first + 1}) or {cells[index]!r} holds the {role}. Rename or remove one."
+def _value(cells: list[str], free: dict[str | None, list[int]], unknown: list[int]) -> int:
+    if "value" in free:
+        return _only(cells, "value", free["value"] + free.get("temperature", []))
+    # A small t is a time, unless nothing else can be the value.
+    capitals = [index for index in free.get("t", []) if "T" in cells[index]]
+    if temperatures := free.get("temperature", []) + capitals:
+        index = _only(cells, "value", temperatures)
+        if unknown:
+            warnings.warn(
+                f"The column {cells[index]!r} is taken for the readings, and not "
+                f"{listed([cells[other] for other in unknown])}. Say which is meant, as in "
+                f"columns={{'value': {cells[index]!r}}}.",
+                SamplingWarning,
+                stacklevel=5,
             )
-        if role is not None:
-            columns[role] = index
-    if "z" in columns and "y" not in columns:
-        raise ValueError(f"column {columns['z'] + 1}: there is a z but no y")
-    return columns
+        return index
+    if options := unknown or free.get("t"):
+        return _only(cells, "value", options)
+    raise ValueError(f"no column of numbers can be the value. {_advice(cells, 'value')}")
+
+
+def _only(cells: list[str], role: str, options: list[int]) -> int:
+    if len(options) > 1:
+        first, second = sorted(options)[:2]
+        raise ValueError(
+            f"column {second + 1}: it is ambiguous whether {cells[first]!r} or {cells[second]!r} "
+            f"holds the {role}. {_advice(cells, role)}"
+        )
+    return options[0]
+
+
+def _advice(cells: list[str], role: str) -> str:
+    return f"The columns are {listed(cells)}: name yours, as in columns={{{role!r}: ...}}."
+
+
+def _matches(cells: list[str], name: str) -> list[int]:
+    """By the exact text; else in any letter case; else without the unit."""
+    for plain in (str, str.lower, lambda text: re.sub(r"\s*[(\[].*", "", text.lower())):
+        if found := [
+            index for index, cell in enumerate(cells) if plain(cell) == plain(name.strip())
+        ]:
+            return found
+    return []
+
+
+def _index(cells: list[str], role: str, wanted: str | int) -> int:
+    if not isinstance(wanted, str):
+        if checks.count(f"columns[{role!r}]", wanted, least=0) >= len(cells):
+            raise ValueError(f"columns[{role!r}] is {wanted}, but there are {len(cells)} columns")
+        return wanted
+    if not (options := _matches(cells, wanted)):
+        raise ValueError(f"there is no column {wanted!r}. The columns are {listed(cells)}.")
+    return _only(cells, role, options)
 
 
 def _require_one_unit(units: dict[str, str]) -> None:
@@ -90,6 +177,6 @@ def _require_one_unit(units: dict[str, str]) -> None:
     kelvin = re.compile(r"\W*(deg\s*|o)?[ck]")  # a difference is the same in °C and K
     for group in (("x", "y", "z"), ("value", "std")):
         given = {role: units[role] for role in group if units.get(role)}
-        if len({"k" if kelvin.fullmatch(unit) else unit for unit in given.values()}) > 1:
-            listed = ", ".join(f"{role} in {unit}" for role, unit in given.items())
-            raise ValueError(f"the columns' units differ ({listed}), and are not converted")
+        if len({"k" if kelvin.fullmatch(u) else u.split()[0] for u in given.values()}) > 1:
+            found = ", ".join(f"{role} in {unit}" for role, unit in given.items())
+            raise ValueError(f"the columns' units differ ({found}), and are not converted")

@@ -1,4 +1,4 @@
-"""Gmsh's .msh files, versions 2.2 and 4.1."""
+"""Gmsh's .msh files, versions 2 and 4."""
 
 import re
 import struct
@@ -15,15 +15,24 @@ from rmhmc_fenics.files.raw_mesh import RawMesh
 def read_gmsh(path: Path) -> RawMesh:
     """meshio reads nodes and elements.
 
-    Version 4.1's groups are read here: meshio keeps only the first group of an entity, and fails
+    Version 4's groups are read here: meshio keeps only the first group of an entity, and fails
     if some entities have none.
     """
     data = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
     header = re.search(rb"\$MeshFormat\s+(\S+) (\d) (\d)", data)
-    if header is None or header[1] not in (b"2.2", b"4.1") or b"$PartitionedEntities" in data:
-        raise ValueError("it has no such header, or is partitioned")
+    if header is None:
+        raise ValueError("it has no $MeshFormat. If it is of Gmsh's version 1, save it as 4.1")
+    version, binary = header[1].decode(errors="replace"), header[2] == b"1"
+    if version[0] not in "24":
+        raise ValueError(f"it is of Gmsh's version {version}. Save it as 4.1")
+    if b"$PartitionedEntities" in data:
+        raise ValueError("it is partitioned. Save it whole")
     if b"$EndElements" not in data:
         raise ValueError("it has no elements, or is cut short")
+    version = "4.0" if version == "4" else version
+    data = b"".join([data[: header.start(1)], version.encode(), data[header.end(1) :]])
+    for unused in (b"Periodic", b"Parametrizations"):
+        _, data = _cut(unused, data)
     listing, data = _cut(b"PhysicalNames", data)
     entities, data = _cut(b"Entities", data)
     found = re.findall(r'(\d) (\d+) "(.*)"', listing.decode(errors="replace"))
@@ -31,18 +40,26 @@ def read_gmsh(path: Path) -> RawMesh:
     with tempfile.NamedTemporaryFile() as rest:
         rest.write(data)
         rest.flush()
-        source = meshio.gmsh.read(rest.name)
+        try:
+            source = meshio.gmsh.read(rest.name)
+        except Exception:
+            raise ValueError(
+                f"its nodes or elements are not as version {version} has them. It may be damaged, "
+                "or have parametric nodes: save it with Mesh.SaveParametric = 0"
+            ) from None
 
-    if header[1] == b"2.2":
-        tags = source.cell_data.get("gmsh:physical", [None] * len(source.cells))
-        blocks = [(b.type, b.data, t) for b, t in zip(source.cells, tags, strict=True)]
-        return RawMesh(source.points, blocks, names)
-    groups = _groups(_numbers(entities, header[2] == b"1", int(header[3]))) if entities else {}
-    blocks = []
+    raw = RawMesh(source.points, [], names)
+    if version[0] == "2":
+        physical = source.cell_data.get("gmsh:physical", [None] * len(source.cells))
+        for block, tags in zip(source.cells, physical, strict=True):
+            raw.add(block.type, block.data, "gmsh:physical", tags)
+        return raw
+    take = _numbers(entities, binary, int(header[3]))
+    groups = _groups(take, 6 if version == "4.0" else 3) if entities else {}
     for block, entity in zip(source.cells, source.cell_data["gmsh:geometrical"], strict=True):
         tags = [np.full(len(block), abs(tag)) for tag in groups.get((block.dim, entity[0]), ())]
-        blocks += [(block.type, block.data, tag) for tag in tags or [None]]
-    return RawMesh(source.points, blocks, names)
+        raw.blocks += [(block.type, block.data, tag) for tag in tags or [None]]
+    return raw
 
 
 def _cut(section: bytes, data: bytes) -> tuple[bytes, bytes]:
@@ -71,12 +88,12 @@ def _numbers(content: bytes, binary: bool, size_bytes: int) -> Callable[[str, in
     return take
 
 
-def _groups(take: Callable[[str, int], list]) -> dict[tuple[int, int], list[int]]:
+def _groups(take: Callable[[str, int], list], per_point: int) -> dict[tuple[int, int], list[int]]:
     """The physical tags of each entity, by its dimension and number."""
     groups = {}
     for dim, count in enumerate(take("n", 4)):
         for _ in range(count):
-            (entity,), _box = take("i", 1), take("d", 6 if dim else 3)
+            (entity,), _box = take("i", 1), take("d", 6 if dim else per_point)
             groups[dim, entity] = take("i", take("n", 1)[0])
             if dim:
                 take("i", take("n", 1)[0])  # its boundary

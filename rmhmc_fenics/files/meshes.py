@@ -1,6 +1,7 @@
 """A user's mesh with its tags, on any number of ranks."""
 
 import os
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,8 +11,15 @@ import basix.ufl
 import numpy as np
 from dolfinx import graph, io, mesh
 
+from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import shared_comm, together
-from rmhmc_fenics.files.raw_mesh import DIMENSIONS, RawMesh
+from rmhmc_fenics.fem.locate import point_label
+from rmhmc_fenics.files.dolfin_xml import read_dolfin_xml
+from rmhmc_fenics.files.pieces import unfused_place
+from rmhmc_fenics.files.raw_mesh import DIMENSIONS, RawMesh, read_with_meshio
+from rmhmc_fenics.files.text import require_size
+
+_LARGEST_FILE = 2**31
 
 # Basix's name for each cell, and its order of VTK's vertices.
 _CELLS = {
@@ -38,22 +46,39 @@ class TaggedMesh:
     mesh: mesh.Mesh
     facet_tags: mesh.MeshTags
     cell_tags: mesh.MeshTags
-    _facets: dict[int, np.ndarray] = field(repr=False)
-    _names: dict[str, int] = field(repr=False)
+    _groups: dict[str, dict[int, np.ndarray]] = field(repr=False)
+    _names: dict[str, dict[str, int]] = field(repr=False)
 
     def facets(self, name_or_tag: str | int) -> np.ndarray:
         """This rank's facets in a group. An unknown one is refused with a list of the known."""
+        return self._group("facet", name_or_tag)
+
+    def cells(self, name_or_tag: str | int) -> np.ndarray:
+        """This rank's cells in a group."""
+        return self._group("cell", name_or_tag)
+
+    def points(self, name_or_tag: str | int) -> np.ndarray:
+        """The coordinates of a group of points, such as wells: one row each, on every rank."""
+        return self._group("point", name_or_tag)
+
+    def _group(self, kind: str, name_or_tag: str | int) -> np.ndarray:
         wanted = str(name_or_tag).strip()
-        tag = self._names.get(wanted, int(wanted) if wanted.removeprefix("-").isdecimal() else None)
-        if tag is not None and tag in self._facets:
-            return self._facets[tag]
-        labels = {tag: f" ({name!r})" for name, tag in self._names.items()}
-        known = ", ".join(f"{tag}{labels.get(tag, '')}" for tag in self._facets)
-        advice = "Its facets have no tags: in Gmsh, add physical groups."
-        raise ValueError(
-            f"The mesh has no facets tagged {name_or_tag!r}. "
-            + (f"Its facet tags are: {known}." if known else advice)
-        )
+        number = int(wanted) if wanted.removeprefix("-").isdecimal() else None
+        tags = {other: names.get(wanted, number) for other, names in self._names.items()}
+        if (tag := tags[kind]) is not None and tag in self._groups[kind]:
+            return self._groups[kind][tag]
+        labels = {tag: f" ({name!r})" for name, tag in self._names[kind].items()}
+        known = ", ".join(f"{tag}{labels.get(tag, '')}" for tag in self._groups[kind])
+        advice = f"Its {kind}s have no tags: in Gmsh, add physical groups."
+        if wanted in self._names[kind]:
+            advice = "That group is empty. Gmsh's version 2 loses groups under Mesh.SaveAll."
+        advice = f"Its {kind} tags are: {known}." if known else advice
+        if kind == "facet" and tags["cell"] in self._groups["cell"]:
+            advice += (
+                f" {name_or_tag!r} is a group of this {self.mesh.topology.dim}D mesh's cells. If "
+                "the part has one more dimension, give its interior a physical group too."
+            )
+        raise ValueError(f"The mesh has no {kind}s tagged {name_or_tag!r}. {advice}")
 
 
 def read_mesh(
@@ -62,12 +87,12 @@ def read_mesh(
     *,
     facet_file: str | os.PathLike | None = None,
 ) -> TaggedMesh:
-    """Read a Gmsh (2.2 or 4.1) or XDMF mesh of first-order cells of one kind. Collective.
+    """Read a mesh of first-order cells of one kind, with its tags. Collective.
 
     Rank 0 reads the file. A flat mesh at z = 0 becomes two-dimensional.
 
     Args:
-        path: A .msh or .xdmf file.
+        path: A file of at most 2 GiB, from Gmsh, XDMF, DOLFIN or anything that meshio reads.
         comm: The ranks to split it over. By default all.
         facet_file: A second file with the same nodes that holds the tagged facets.
     """
@@ -76,11 +101,22 @@ def read_mesh(
     groups: Groups = {}
     with together(comm):
         if comm.rank == 0:
-            raw = _with_facets(_read(Path(path)), facet_file)
+            raw = _with_facets(
+                Path(path).expanduser(), facet_file and Path(facet_file).expanduser()
+            )
             kind, points, cells, groups = _sorted_out(raw, Path(path))
             widths = {key: nodes.shape[1] for key, nodes in sorted(groups.items())}
-            outline = kind, points.shape[1], widths, raw.names
-    kind, gdim, widths, names = comm.bcast(outline)
+            marked, joint = _tagged_points(raw, points.shape[1]), unfused_place(points, cells)
+            outline = kind, points.shape[1], widths, raw.names, marked, joint
+    kind, gdim, widths, names, marked, joint = comm.bcast(outline)
+    if joint is not None:
+        warnings.warn(
+            f"{path} is in pieces that touch without sharing nodes, as at {point_label(joint)}, so "
+            "nothing flows between them. Unless that is a crack, fuse them: in Gmsh, with "
+            "BooleanFragments or Coherence.",
+            SamplingWarning,
+            stacklevel=2,
+        )
 
     name, vertices = _CELLS[kind]
     element = basix.ufl.element("Lagrange", name, 1, shape=(gdim,))
@@ -95,38 +131,65 @@ def read_mesh(
     for (of_dim, tag), width in widths.items():
         nodes = groups.get((of_dim, tag), np.empty((0, width), dtype=np.int64))
         found[of_dim][tag] = _entities(domain, of_dim, nodes, f"{path}: tag {tag}")
-    facet_names = {name: tag for (of_dim, name), tag in names.items() if of_dim == dim - 1}
-    tags = (_meshtags(domain, of_dim, found[of_dim]) for of_dim in (dim - 1, dim))
-    return TaggedMesh(domain, next(tags), next(tags), found[dim - 1], facet_names)
+    facet_tags, cell_tags = (_meshtags(domain, of_dim, found[of_dim]) for of_dim in (dim - 1, dim))
+    named = {
+        kind: {name: tag for (of_dim, name), tag in names.items() if of_dim == wanted}
+        for kind, wanted in (("point", 0), ("facet", dim - 1), ("cell", dim))
+    }
+    members = {"point": marked, "facet": found[dim - 1], "cell": found[dim]}
+    return TaggedMesh(domain, facet_tags, cell_tags, members, named)
 
 
-def _read(path: Path) -> RawMesh:
+def _read(path: Path, dolfin_facets: Path | None = None) -> RawMesh:
     """Read a file, with one kind of error for all that can be wrong inside it."""
     # meshio and h5py are loaded only by those who use them.
     from rmhmc_fenics.files.gmsh import read_gmsh
     from rmhmc_fenics.files.xdmf import read_xdmf
 
-    if not path.exists():
-        raise FileNotFoundError(f"The mesh file {path} does not exist")
-    is_gmsh = path.suffix.lower() == ".msh"
-    if not is_gmsh and path.suffix.lower() not in (".xdmf", ".xmf"):
-        raise ValueError(f"{path}: a mesh file must end in .msh or .xdmf")
+    require_size(path, _LARGEST_FILE)
+    suffix = path.suffix.lower()
     try:
-        return (read_gmsh if is_gmsh else read_xdmf)(path)
+        if _is_dolfin(path):
+            return read_dolfin_xml(path, dolfin_facets)
+        if suffix == ".msh":
+            with path.open("rb") as file:
+                is_ansys = file.read(100).lstrip().startswith(b"(")
+            return read_with_meshio(path, "ansys") if is_ansys else read_gmsh(path)
+        return read_xdmf(path) if suffix in (".xdmf", ".xmf") else read_with_meshio(path)
     except Exception as error:
-        kind = "a Gmsh 2.2 or 4.1" if is_gmsh else "an XDMF"
-        reason = str(error) or type(error).__name__
-        raise ValueError(f"{path} cannot be read as {kind} mesh: {reason}") from None
+        reason = str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
+        advice = " If the file is whole, convert it to Gmsh 4.1 or XDMF." * (suffix != ".msh")
+        raise ValueError(
+            f"{path} cannot be read as a mesh: {reason.rstrip('.')}.{advice}"
+        ) from None
 
 
-def _with_facets(raw: RawMesh, facet_file: str | os.PathLike | None) -> RawMesh:
-    if facet_file is None:
-        return raw
-    extra = _read(Path(facet_file))
+def _is_dolfin(path: Path) -> bool:
+    return path.name.lower().endswith((".xml", ".xml.gz"))
+
+
+def _with_facets(path: Path, facet_file: str | os.PathLike | None) -> RawMesh:
+    if not facet_file:
+        return _read(path)
+    facet_file = Path(facet_file).expanduser()
+    require_size(facet_file, _LARGEST_FILE)
+    if _is_dolfin(path):
+        return _read(path, facet_file)
+    raw, extra = _read(path), _read(facet_file)
     shared = min(raw.points.shape[1], extra.points.shape[1])
     if not np.array_equal(raw.points[:, :shared], extra.points[:, :shared]):
         raise ValueError(f"{facet_file} does not have the same nodes as the mesh")
     return RawMesh(raw.points, raw.blocks + extra.blocks, raw.names | extra.names)
+
+
+def _tagged_points(raw: RawMesh, gdim: int) -> dict[int, np.ndarray]:
+    """They need not be nodes of any cell."""
+    found: dict[int, list[int]] = {}
+    for kind, nodes, tags in raw.blocks:
+        if kind == "vertex" and tags is not None:
+            for node, tag in zip(nodes.ravel().tolist(), tags.tolist(), strict=True):
+                found.setdefault(tag, []).append(node)
+    return {tag: raw.points[nodes, :gdim].astype(float) for tag, nodes in sorted(found.items())}
 
 
 def _sorted_out(raw: RawMesh, path: Path) -> tuple[str, np.ndarray, np.ndarray, Groups]:

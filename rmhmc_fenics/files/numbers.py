@@ -1,21 +1,15 @@
 """Numbers with a decimal point or a decimal comma."""
 
-import math
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from typing import Any
 
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eEdD][+-]?[0-9]+)?")
+import numpy as np
+
+_NUMBER = re.compile(r"[+-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
+_AS_PYTHON = str.maketrans(",dD", ".ee")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-
-
-@dataclass(frozen=True)
-class Cell:
-    """A cell's text, and the file, line and column to name in a message."""
-
-    text: str
-    place: str
 
 
 def _plain(text: str) -> str:
@@ -35,39 +29,56 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(_plain(text)))
 
 
-def parse(cells: Sequence[Cell], delimiter: str, decimal: str | None) -> list[float]:
-    """The cells' numbers. They must agree on the decimal mark, and leave no doubt about it."""
-    texts = [_plain(cell.text) for cell in cells]
-    marked: dict[str, list[int]] = {".": [], ",": []}
-    for index, (cell, text) in enumerate(zip(cells, texts, strict=True)):
-        if not _NUMBER.fullmatch(text):
-            problem = f"{cell.text!r} is not a number" if text else "the cell is empty"
-            raise ValueError(f"{cell.place}: {problem}")
-        for mark in marked.keys() & set(text):
-            marked[mark].append(index)
+class Marks:
+    """The numbers and texts that stand for no data."""
 
+    def __init__(self, given: Iterable[Any]) -> None:
+        texts = ["" if one is None else str(one).strip().lower() for one in given]
+        self._texts = {*texts, *[""] * ("nan" in texts)}
+        self._numbers = {_value(text) for text in texts if is_number(text)}
+
+    def __contains__(self, text: str) -> bool:
+        if not self._texts:
+            return False
+        return text.lower() in self._texts or (is_number(text) and _value(text) in self._numbers)
+
+
+def _value(text: str) -> float:
+    return float(_plain(text).lower().replace(",", ".").replace("d", "e"))
+
+
+def parse(
+    cells: list[str], place: Callable[[int], str], delimiter: str, decimal: str | None
+) -> np.ndarray:
+    """The cells' numbers. They must agree on the decimal mark, and leave no doubt about it."""
+    texts = list(map(_plain, cells))
+    for index, text in enumerate(texts):
+        if not _NUMBER.fullmatch(text):
+            problem = f"{cells[index][:40]!r} is not a number" if text else "the cell is empty"
+            raise ValueError(
+                f"{place(index)}: {problem}. If that marks a missing reading, pass "
+                f"no_data={cells[index][:40]!r} to leave out such rows."
+            )
+    # Where there is no delimiter, each number has kept its own form.
+    marked = {
+        mark: [i for i, text in enumerate(texts) if mark in text and (delimiter or "e" not in text)]
+        for mark in ".,"
+    }
     mark = decimal or max(marked, key=lambda mark: len(marked[mark]))
-    if strays := marked["," if mark == "." else "."]:
-        stray = cells[strays[0]]
+    for stray in marked["," if mark == "." else "."]:
         raise ValueError(
-            f"{stray.place}: {stray.text!r} is ambiguous, since the file's decimal mark is "
+            f"{place(stray)}: {cells[stray]!r} is ambiguous, since the file's decimal mark is "
             f"{mark!r}. Use one mark throughout, and no thousands separators."
         )
     # A point is taken as decimal, unless semicolons say that the file's locale has a comma.
-    in_doubt = decimal is None and (mark == ",") != (delimiter == ";")
-    if (
-        in_doubt
-        and marked[mark]
-        and all(_MAYBE_THOUSANDS.fullmatch(texts[i]) for i in marked[mark])
-    ):
-        doubtful = cells[marked[mark][0]]
+    in_doubt = decimal is None and (mark == ",") != (delimiter == ";") and marked[mark]
+    if in_doubt and all(_MAYBE_THOUSANDS.fullmatch(texts[index]) for index in marked[mark]):
+        first = marked[mark][0]
         raise ValueError(
-            f"{doubtful.place}: {doubtful.text!r} is ambiguous, since {mark!r} may separate "
+            f"{place(first)}: {cells[first]!r} is ambiguous, since {mark!r} may separate "
             f"thousands. If it is the decimal mark, pass decimal={mark!r}."
         )
-
-    numbers = [float(text.lower().replace(",", ".").replace("d", "e")) for text in texts]
-    for cell, number in zip(cells, numbers, strict=True):
-        if not math.isfinite(number):
-            raise ValueError(f"{cell.place}: {cell.text!r} is too large to be a number")
+    numbers = np.array(" ".join(texts).translate(_AS_PYTHON).split(), dtype=float)
+    for index in np.flatnonzero(np.isinf(numbers)).tolist():
+        raise ValueError(f"{place(index)}: {cells[index]!r} is too large to be a number")
     return numbers

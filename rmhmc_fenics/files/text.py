@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-LARGEST_FILE = 20 * 2**20
+LARGEST_FILE = 200 * 2**20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -13,22 +13,29 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _BINARY = {
-    b"PK\x03\x04": "a workbook or archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"PK\x03\x04": "a workbook or archive that is cut short",
+    b"\xd0\xcf\x11\xe0": "a workbook of the old kind",
     b"\x1f\x8b": "compressed",
 }
+
+
+def require_size(path: Path, limit: int) -> None:
+    """Refuse a file that is missing or too large, without reading it."""
+    if not path.exists():
+        raise FileNotFoundError(f"The file {path} does not exist")
+    if path.stat().st_size > limit:
+        raise ValueError(f"{path} is too large: the size limit is {limit // 2**20} MiB")
 
 
 def read_text(path: Path) -> str:
     """The text, with every line ending as a newline."""
     with path.open("rb") as file:
-        too_large = path.stat().st_size > LARGEST_FILE
-        data = b"" if too_large else file.read(LARGEST_FILE + 1)
-    if too_large or len(data) > LARGEST_FILE:
+        data = file.read(LARGEST_FILE + 1)
+    if len(data) > LARGEST_FILE:  # a pipe states no size
         raise ValueError(f"{path} is too large: the size limit is {LARGEST_FILE // 2**20} MiB")
     for signature, kind in _BINARY.items():
         if data.startswith(signature):
-            raise ValueError(f"{path} is {kind}, not text. Save it as CSV.")
+            raise ValueError(f"{path} is {kind}, not text. Save it as CSV or .xlsx.")
     try:
         text = _decoded(data)
     except UnicodeError as error:

@@ -1,13 +1,13 @@
 """XDMF meshes, as DOLFINx and meshio write them."""
 
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
-import meshio
 import numpy as np
 
-from rmhmc_fenics.files.raw_mesh import RawMesh
+from rmhmc_fenics.files.raw_mesh import RawMesh, tags_among
 
 _XDMF_CELLS = {
     "polyvertex": "vertex",
@@ -15,37 +15,51 @@ _XDMF_CELLS = {
     "quadrilateral": "quad",
     "tetrahedron": "tetra",
 }
+_MIXED_CELLS = {
+    1: ("vertex", 1),
+    2: ("line", 2),
+    4: ("triangle", 3),
+    5: ("quad", 4),
+    6: ("tetra", 4),
+    9: ("hexahedron", 8),
+}
 
 
 def read_xdmf(path: Path) -> RawMesh:
-    """meshio reads files with one grid only, and DOLFINx only those in its own layout."""
+    """meshio reads one grid only, and loses its place after a point; DOLFINx reads its own only."""
     grids = [g for g in ElementTree.parse(path).iter("Grid") if g.find("Topology") is not None]
     topologies = [topology for grid in grids for topology in grid.findall("Topology")]
     kinds = [(t.get("TopologyType") or t.get("Type") or "").lower() for t in topologies]
-    if "mixed" in kinds:
-        return _mixed_xdmf(path)
-    (nodes, *_) = (item for grid in grids for item in grid.findall("Geometry/DataItem"))
-    blocks = []
+    nodes = [item for grid in grids for item in grid.findall("Geometry/DataItem")]
+    if not nodes:
+        raise ValueError("it has no grid with nodes and elements")
+    raw = RawMesh(_data(path, nodes[0]), [])
     for grid, topology, kind in zip(grids, topologies, kinds, strict=True):
         elements = _data(path, topology[0]).astype(np.int64)
-        per_cell = grid.findall("Attribute[@Center='Cell']/DataItem")
-        tags = _tags_among([_data(path, item) for item in per_cell])
-        blocks.append((_XDMF_CELLS.get(kind, kind), elements.reshape(len(elements), -1), tags))
-    return RawMesh(_data(path, nodes), blocks)
+        attributes = grid.findall("Attribute[@Center='Cell']")
+        label, tags = tags_among({one.get("Name", ""): _data(path, one[0]) for one in attributes})
+        blocks: Iterable = [(_XDMF_CELLS.get(kind, kind), elements.reshape(len(elements), -1))]
+        done = 0
+        for name, block in _unmixed(elements.ravel()) if kind == "mixed" else blocks:
+            own = None if tags is None else tags[done : done + len(block)]
+            raw.add(name, block, label, own)
+            done += len(block)
+    return raw
 
 
-def _mixed_xdmf(path: Path) -> RawMesh:
-    source = meshio.xdmf.read(path)
-    data = sorted(source.cell_data.items(), key=lambda item: "physical" not in item[0])
-    tags = [_tags_among([arrays[i] for _, arrays in data]) for i in range(len(source.cells))]
-    blocks = [(block.type, block.data, t) for block, t in zip(source.cells, tags, strict=True)]
-    return RawMesh(source.points, blocks)
-
-
-def _tags_among(arrays: list[np.ndarray]) -> np.ndarray | None:
-    """The first array of one whole number per element."""
-    whole = (a for a in arrays if a.size == len(a) and (a == np.round(a)).all())
-    return next((array.ravel().astype(np.int64) for array in whole), None)
+def _unmixed(numbers: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each element is its type, for points and lines a count, and then its nodes."""
+    start = 0
+    while start < len(numbers):
+        if (code := int(numbers[start])) not in _MIXED_CELLS:
+            raise ValueError(f"it has elements of XDMF's type {code}, which are not first-order")
+        name, count = _MIXED_CELLS[code]
+        width = 1 + count + (code <= 2)
+        end = start
+        while end < len(numbers) and numbers[end] == code:
+            end += width
+        yield name, numbers[start:end].reshape(-1, width)[:, -count:]
+        start = end
 
 
 def _data(path: Path, item: ElementTree.Element) -> np.ndarray:

@@ -9,9 +9,11 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from rmhmc_fenics.fem.jit import compile_form
+from rmhmc_fenics.fem.jit import CompiledForm, compile_form
+from rmhmc_fenics.fem.quadrature import with_fixed_quadrature
 from rmhmc_fenics.fem.vector_form import VectorForm
-from rmhmc_fenics.model.residual import checked_residual, is_affine, with_fixed_quadrature
+from rmhmc_fenics.model.givens import givens_of
+from rmhmc_fenics.model.residual import checked_residual, is_affine
 from rmhmc_fenics.model.unknowns import Symbols, Unknowns
 from rmhmc_fenics.model.variables import variables
 
@@ -52,18 +54,19 @@ class Forms:
         form = checked_residual(residual(self.w, self.u.argument, v), self.w, v)
         self._form = with_fixed_quadrature(form, quadrature_degree)
         self._lagrangian = ufl.replace(self._form, {v: self.adjoint})
+        self.givens = givens_of(self._form, [self.w, *self.u.all.values()])
         self.is_linear = is_affine(self._form, self.w)
         self.operator_form = expand_derivatives(ufl.derivative(self._form, self.w))
         self._couplings = [expand_derivatives(x.derivative(self._form)) for x in self.variables]
         self.has_unknowns = not all(form.empty() for form in self._couplings)
 
     @cached_property
-    def operator(self) -> fem.Form:
+    def operator(self) -> CompiledForm:
         """∂R/∂w, the matrix of every forward solve; its transpose is that of every adjoint one."""
         return compile_form(self.operator_form)
 
     @cached_property
-    def couplings(self) -> list[fem.Form | None]:
+    def couplings(self) -> list[CompiledForm | None]:
         """∂R/∂u, where it is not zero."""
         return [None if form.empty() else compile_form(form) for form in self._couplings]
 
@@ -102,7 +105,7 @@ class Forms:
         return VectorForm(varied, self._states)
 
     @cached_property
-    def hessian_blocks(self) -> dict[tuple[int, int], fem.Form]:
+    def hessian_blocks(self) -> dict[tuple[int, int], CompiledForm]:
         """The upper blocks of the Hessian of R·adjoint that are not zero. The state is last."""
         derivatives = [x.derivative for x in self.variables]
         derivatives.append(lambda form: ufl.derivative(form, self.w))

@@ -11,6 +11,7 @@ from rmhmc_fenics.core.parallel import same_everywhere, total
 from rmhmc_fenics.fem.spaces import require_same_space
 from rmhmc_fenics.model import shared_operator
 from rmhmc_fenics.model.data import Data
+from rmhmc_fenics.model.givens import Givens
 from rmhmc_fenics.model.observations import Observations, PointObservations
 from rmhmc_fenics.model.pde import PDE
 from rmhmc_fenics.model.solution import Solution
@@ -60,14 +61,23 @@ class ForwardMap:
         noted += [noise.describe() for noise in data.noises]
         same_everywhere(self.comm, "The observations' values and noise", noted)
         self.points = np.vstack([_points(one, self.unknowns.mesh.geometry.dim) for one in sets])
-        self.experiments: list[Experiment] = []
-        for one in self.pdes:
-            self.experiments.append(self._experiment(one, [p is one for p in pdes], sets))
+        self._pairs = list(zip(pdes, sets, strict=True))
+        self._build()
 
     @property
     def solves(self) -> int:
         """The PDE solves so far."""
         return sum(experiment.workspace.operator.solves for experiment in self.experiments)
+
+    def refresh(self) -> None:
+        """Follow the Constants and Functions in the readings, if the user has changed any."""
+        if self._in_readings.changed():
+            self._build()
+
+    def givens(self) -> Givens:
+        """Those of the residuals and the readings, as they are now."""
+        of_pdes = [one for pde in self.pdes for one in pde.workspace.forms.givens]
+        return Givens(self.comm, of_pdes + self._in_readings.terminals)
 
     def solve(self, u: np.ndarray, starts: Sequence[np.ndarray] | None = None) -> list[Solution]:
         """Each experiment's solution at u, from warm starts if there are any."""
@@ -95,6 +105,14 @@ class ForwardMap:
         for experiment in self.experiments:
             experiment.workspace.operator.solver.forget(repeatable)
             experiment.workspace.operator.holds = None
+
+    def _build(self) -> None:
+        pdes, sets = zip(*self._pairs, strict=True)
+        self.experiments: list[Experiment] = []
+        for one in self.pdes:
+            self.experiments.append(self._experiment(one, [p is one for p in pdes], list(sets)))
+        found = [given for pde, one in self._pairs for given in one.givens(pde.state_space)]
+        self._in_readings = Givens(self.comm, found)
 
     def _experiment(self, pde: PDE, is_own: list[bool], sets: list[Observations]) -> Experiment:
         parts = zip(self.data.parts, is_own, strict=True)

@@ -6,10 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import SolveError
-from rmhmc_fenics.core.parallel import total
+from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.linear_solver import reason_name
 from rmhmc_fenics.fem.solver_choice import Options, temporary_prefix
-from rmhmc_fenics.fem.spaces import component_dofs, fill, layout_of
+from rmhmc_fenics.fem.spaces import fill, layout_of
 from rmhmc_fenics.model.forms import Forms
 from rmhmc_fenics.model.operator import Operator
 
@@ -21,17 +21,26 @@ _DEFAULTS = {
     "snes_divergence_tolerance": -3,  # none: the line search already refuses a growing residual
 }
 _LARGEST_LAST_STEP = 1e-6
-_LAST_STEPS = 30
-_ROUNDING = 1e-14
+_ROUNDS = 30
+_IGNORED = 1e100
+_ROUNDING = 1e-13
 
 
 class _Equations:
-    """SNES's callbacks. They keep an error for later, since PETSc cannot unwind through it."""
+    """SNES's callbacks. They keep an error for later, since PETSc cannot unwind through it.
+
+    Attributes:
+        units, weights: SNES sees state / units and weights · residual, so that its tests and its
+            line search treat all components alike. Powers of two, which round nothing.
+    """
 
     def __init__(self, forms: Forms, operator: Operator) -> None:
         self._forms, self._operator = forms, operator
+        self._product = SparseMap(operator.solver.matrix)
         self.error: Exception | None = None
         self.point_terms: np.ndarray | None = None
+        self.units = self.weights = np.ones(1)
+        self.is_factored = False
 
     def misses(self, state: np.ndarray) -> np.ndarray:
         fill(self._forms.w, state)
@@ -42,16 +51,24 @@ class _Equations:
         return misses
 
     def function(self, _: PETSc.SNES, state: PETSc.Vec, result: PETSc.Vec) -> None:
-        result.array[:] = self.misses(state.array_r)
+        result.array[:] = self.weights * self.misses(self.units * state.array_r)
 
     def jacobian(self, _: PETSc.SNES, state: PETSc.Vec, *__: PETSc.Mat) -> None:
-        fill(self._forms.w, state.array_r)
-        self._attempt(self._operator.factor)
+        if not self.is_factored:
+            fill(self._forms.w, self.units * state.array_r)
+            self._attempt(self._operator.factor)
+        self.is_factored = False
+
+    def mult(self, _: PETSc.Mat, step: PETSc.Vec, result: PETSc.Vec) -> None:
+        """As SNES's Jacobian."""
+        (image,) = self._product.apply(self.units * step.array_r[None])
+        result.array[:] = self.weights * image
 
     def apply(self, _: PETSc.PC, load: PETSc.Vec, step: PETSc.Vec) -> None:
         """As SNES's preconditioner: the operator's own solve, checked and counted."""
         step.set(0.0)  # stops the iteration if the solve fails
-        self._attempt(lambda: step.setArray(self._operator.solve(load.array_r[None].copy())[0]))
+        loads = load.array_r[None] / self.weights
+        self._attempt(lambda: step.setArray(self._operator.solve(loads)[0] / self.units))
 
     def _attempt(self, work: Callable[[], object]) -> None:
         if self.error is None:
@@ -65,19 +82,20 @@ class NewtonSolver:
     """Owns the SNES of one PDE."""
 
     def __init__(self, forms: Forms, operator: Operator, options: Options) -> None:
-        self._operator = operator
+        self._operator, self._components = operator, operator.solver.components
         self._equations = _Equations(forms, operator)
-        self._layout = layout_of(forms.w.function_space)
-        self._fields = component_dofs(forms.w.function_space)
-        self._state = self._layout.vector()
-        self._snes = PETSc.SNES().create(self._layout.comm)
-        self._snes.setFunction(self._equations.function, self._layout.vector())
-        self._snes.setJacobian(self._equations.jacobian, operator.solver.matrix)
+        layout = layout_of(forms.w.function_space)
+        self._state = layout.vector()
+        self._snes = PETSc.SNES().create(layout.comm)
+        self._snes.setFunction(self._equations.function, layout.vector())
+        jacobian = PETSc.Mat().createPython((layout.sizes,) * 2, self._equations, layout.comm)
+        self._snes.setJacobian(self._equations.jacobian, jacobian)
         ksp = self._snes.getKSP()
         ksp.setType("preonly")
         ksp.pc.setType("python")
         ksp.pc.setPythonContext(self._equations)
         chosen = {key: value for key, value in options.items() if key.startswith("snes_")}
+        self._may_weigh = "snes_atol" not in chosen  # which is in the residual's own units
         with temporary_prefix(_DEFAULTS | chosen) as prefix:
             self._snes.setOptionsPrefix(prefix)
             self._snes.setFromOptions()
@@ -87,28 +105,52 @@ class NewtonSolver:
     ) -> tuple[np.ndarray, np.ndarray]:
         """From a start with the right boundary values: the state, and where it is left factored."""
         self._equations.point_terms = point_terms
-        state = self._iterate(start)
-        reason = self._snes.getConvergedReason()
-        # SNES's tests prove little after a poor start, or of a field that is small beside another.
-        # A Newton step that changes no field does, and the adjoint needs its factors anyway.
-        for _ in range(_LAST_STEPS if reason > 0 else 1):
-            misses = self._equations.misses(state)
-            self._operator.factor(token)
-            (step,) = self._operator.solve(misses[None])
-            before, state = state, state - step
-            squares = np.array(
-                [[x[dofs] @ x[dofs] for dofs in self._fields] for x in (step, state)]
-            )
-            steps, sizes = np.sqrt(total(self._layout.comm, squares))
-            if (steps <= _LARGEST_LAST_STEP * sizes + _ROUNDING * sizes.max()).all():
-                return state, before
+        state, stalls = start, 0
+        (sizes,) = self._components.sizes(start)
+        if len(sizes) == 1 and sizes.all():
+            self._equations.units, self._equations.is_factored = self._rounded(sizes, 1.0), False
+            self._equations.weights = np.ones(1)
+        elif (polished := self._examine(state, token)) is not None:
+            return polished, state
+        for _ in range(_ROUNDS):
+            state = self._iterate(state)
+            # SNES's tests prove little after a poor start, or of a field that is small beside
+            # another. A Newton step that changes no field does, and the adjoint needs its factors.
+            if (polished := self._examine(state, token)) is not None:
+                return polished, state
+            reason = self._snes.getConvergedReason()
+            stalls += reason < 0
+            if stalls == self._components.count:
+                break
         why = reason_name(PETSc.SNES, reason) if reason < 0 else "its steps do not shrink"
         raise SolveError(f"Newton's method for the state did not converge ({why}).")
 
+    def _examine(self, state: np.ndarray, token: object) -> np.ndarray | None:
+        """The state after a last step, if that is small. Otherwise weigh the equations anew."""
+        components, matrix = self._components, self._operator.solver.matrix
+        misses = self._equations.misses(state)
+        self._operator.factor(token)
+        (step,) = self._operator.solve(misses[None].copy())
+        steps, sizes, errors = components.sizes(step, state - step, misses)
+        if (steps <= _LARGEST_LAST_STEP * sizes).all():
+            return state - step
+        # A field that should be zero holds rounding errors, and never stops changing.
+        terms, reach = components.term_sizes(matrix, state, np.abs(state) + np.abs(step))
+        if (errors <= _ROUNDING * terms).all():
+            return state - step
+        # An equation that this step does not reach is left to a later round.
+        self._equations.weights = self._rounded(reach, _IGNORED) ** -float(self._may_weigh)
+        self._equations.units, self._equations.is_factored = self._rounded(sizes + steps, 1.0), True
+        return None
+
+    def _rounded(self, sizes: np.ndarray, for_zero: float) -> np.ndarray:
+        octaves = np.round(np.log2(np.where(sizes > 0, sizes, for_zero)))
+        return np.exp2(octaves)[self._components.of_dof]
+
     def _iterate(self, start: np.ndarray) -> np.ndarray:
-        self._state.array[:] = start
+        self._state.array[:] = start / self._equations.units
         self._snes.solve(None, self._state)
         error, self._equations.error = self._equations.error, None
         if error is not None:
             raise error
-        return self._state.array_r.copy()
+        return self._equations.units * self._state.array_r

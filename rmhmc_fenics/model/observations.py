@@ -17,10 +17,13 @@ from rmhmc_fenics.core.parallel import anywhere, same_everywhere
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.locate import as_points
+from rmhmc_fenics.fem.quadrature import with_fixed_quadrature
 from rmhmc_fenics.fem.spaces import global_dofs, layout_of
 from rmhmc_fenics.fem.vector_form import VectorForm
+from rmhmc_fenics.model.givens import givens_of
+from rmhmc_fenics.model.no_data import warn_of_marks
 from rmhmc_fenics.model.noise import Noise
-from rmhmc_fenics.model.residual import is_affine, with_fixed_quadrature
+from rmhmc_fenics.model.residual import is_affine
 
 
 class Observations(ABC):
@@ -46,6 +49,7 @@ class Observations(ABC):
         self.noise = Noise(count, noise_std, *noise)
         self.noise_std = noise_std if self.noise.prior else self.noise.std
         self._require_positive(self.values)
+        warn_of_marks(self.values)
 
     def with_values(self, values: ArrayLike) -> Self:
         """The same sensors and noise with other readings."""
@@ -56,6 +60,7 @@ class Observations(ABC):
                 f"values must have shape {self.values.shape}, got {other.values.shape}"
             )
         self._require_positive(other.values)
+        warn_of_marks(other.values)
         return other
 
     def _require_positive(self, values: np.ndarray) -> None:
@@ -64,6 +69,10 @@ class Observations(ABC):
                 f"With relative noise all values must be positive, but reading {row} (counting "
                 f"from 0) is {values[row]:g}"
             )
+
+    def givens(self, space: fem.FunctionSpace) -> list[Any]:
+        """The Constants and Functions on which `matrix` depends."""
+        return []
 
     @abstractmethod
     def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
@@ -160,6 +169,11 @@ class FunctionalObservations(Observations):
             relative,
         )
 
+    def givens(self, space: fem.FunctionSpace) -> list[Any]:
+        w = fem.Function(space)
+        forms = [functional(w) for functional in self._functionals]
+        return [one for form in forms for one in givens_of(form, [w])]
+
     def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
         comm, w = space.mesh.comm, fem.Function(space)
         rows = []
@@ -168,7 +182,7 @@ class FunctionalObservations(Observations):
             if not isinstance(form, ufl.Form) or form.arguments():
                 raise TypeError(f"Functional {index} must return a UFL form with no test function")
             form = with_fixed_quadrature(expand_derivatives(form), None)
-            if not is_affine(form, w) or comm.allreduce(fem.assemble_scalar(compile_form(form))):
+            if not is_affine(form, w) or comm.allreduce(compile_form(form).local_value()):
                 raise ValueError(f"Functional {index} is not linear in the state")
             row = VectorForm(ufl.derivative(form, w), space).assemble()
             if not anywhere(comm, row.any()):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dolfinx import fem
 
 from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.fem.jit import CompiledForm
 from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
@@ -20,11 +21,11 @@ class Operator:
     """
 
     def __init__(
-        self, form: fem.Form, bcs: Sequence[fem.DirichletBC], choice: SolverChoice
+        self, form: CompiledForm, bcs: Sequence[fem.DirichletBC], choice: SolverChoice
     ) -> None:
         self._form = matrix_form(form, bcs)
-        self.solver = LinearSolver(self._form.matrix, choice)
         self.constrained = constrained_dofs(bcs)
+        self.solver = LinearSolver(self._form.matrix, choice, self.constrained)
         self.holds: object = None
         self._is_regular = False
         self.solves = 0
@@ -38,7 +39,7 @@ class Operator:
         self.solver.factor()
         if not self._is_regular:
             # A singular operator goes unnoticed if the load happens to lie in its range.
-            self.solve(self.solver.generic.array_r[None].copy())
+            self.solve(self.solver.generic_load()[None])
             self._is_regular = True
         self.holds = token
 

@@ -1,11 +1,18 @@
-"""Checking a user's residual, and fixing its quadrature."""
+"""Checking a user's residual."""
 
+import warnings
+
+import numpy as np
 import ufl
-from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from dolfinx import fem, mesh
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from rmhmc_fenics.core.errors import SamplingWarning
+from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.fem.quadrature import tags_of
 
 
 def checked_residual(form: object, w: fem.Function, v: ufl.Argument) -> ufl.Form:
@@ -34,23 +41,22 @@ def checked_residual(form: object, w: fem.Function, v: ufl.Argument) -> ufl.Form
         ) from None
     if expand_derivatives(ufl.derivative(expanded, w)).empty():
         raise ValueError("The residual does not depend on the state w, or not differentiably.")
+    _warn_of_empty_regions(expanded)
     return expanded
 
 
-def with_fixed_quadrature(form: ufl.Form, degree: int | None) -> ufl.Form:
-    """Give every integral a rule, which its derivatives inherit.
-
-    FFCx would choose a higher degree for each derivative, which then would not be the
-    derivative of what was solved.
-    """
-    integrals = []
+def _warn_of_empty_regions(form: ufl.Form) -> None:
+    """DOLFINx takes an integral over a tag that nothing has for zero."""
+    comm, missing = form.ufl_domain().ufl_cargo().comm, set()
     for integral in form.integrals():
-        metadata = dict(integral.metadata())
-        if metadata.get("quadrature_degree", -1) < 0:
-            estimate = estimate_total_polynomial_degree(integral.integrand())
-            metadata["quadrature_degree"] = estimate if degree is None else degree
-        integrals.append(integral.reconstruct(metadata=metadata))
-    return ufl.Form(integrals)
+        kind, tags = integral.integral_type().replace("_", " "), tags_of(integral, form)
+        if tags is None or isinstance(tags, mesh.MeshTags):
+            for tag in np.ravel([integral.subdomain_id()]).tolist():
+                is_there = not isinstance(tag, int) or (tags is not None and tag in tags.values)
+                missing |= set() if anywhere(comm, is_there) else {f"{kind}s tagged {tag}"}
+    for region in sorted(missing):
+        message = f"The residual has an integral over {region}, but its measure has none."
+        warnings.warn(f"{message} That term is zero.", SamplingWarning, stacklevel=5)
 
 
 def is_affine(form: ufl.Form, w: fem.Function) -> bool:

@@ -13,6 +13,7 @@ from rmhmc_fenics.fem.spaces import fill, owned_size, to_function
 from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.forms import Variation
 from rmhmc_fenics.model.operator import Operator
+from rmhmc_fenics.model.split import require_exact_split
 from rmhmc_fenics.model.workspace import Refilled, Workspace
 
 type Response = tuple[np.ndarray, np.ndarray]
@@ -178,6 +179,9 @@ class Solution:
             source[self._varying] = np.asarray(given)[self._varying]
         try:
             (state,) = self.forward_solve((source if load is None else source + load)[None])
+            if self._factored is None and not workspace.split_is_checked:
+                require_exact_split(self._forms, workspace.operator, self.u)
+                workspace.split_is_checked = True
         finally:
             workspace.functions_hold = None
         return self._with_boundary_values(state, load) if bcs else state

@@ -32,7 +32,7 @@ def thermal_fin(
     """Heat conduction with conductivity exp(u): heated at the root, cooled everywhere else.
 
     Any of `flux`, `h` and `ambient` may be the type `float`, which makes it an unknown of that
-    name. The field is then called "log_k".
+    name. The field is then called "log_k". They may also be Constants, whose changes are followed.
 
     Args:
         V: The space of the temperature w.
@@ -49,14 +49,12 @@ def thermal_fin(
     domain = V.mesh
     if h is not None and biot != _PAPERS_BIOT:
         raise ValueError("h and biot are the same coefficient: give one of them")
-    if h is not float:
+    if h is not float and not isinstance(h, fem.Constant):
         h = checks.positive(*(("biot (the Biot number Bi)", biot) if h is None else ("h", h)))
     given = {"h": h, "ambient": ambient, "flux": flux}
     scalars = {name: float for name, value in given.items() if value is float}
     constants = {
-        name: fem.Constant(domain, checks.one_or_each(name, value, 1)[0])  # type: ignore[arg-type]
-        for name, value in given.items()
-        if name not in scalars
+        name: _constant(domain, name, value) for name, value in given.items() if name not in scalars
     }
     ds = ufl.ds(domain=domain, subdomain_data=_boundary_tags(domain, root_facets))
 
@@ -74,6 +72,12 @@ def thermal_fin(
         quadrature_degree=quadrature_degree,
         petsc_options=petsc_options,
     )
+
+
+def _constant(domain: mesh.Mesh, name: str, value: Any) -> fem.Constant:
+    if isinstance(value, fem.Constant):
+        return value
+    return fem.Constant(domain, checks.one_or_each(name, value, 1)[0])
 
 
 def _boundary_tags(domain: mesh.Mesh, root_facets: ArrayLike) -> mesh.MeshTags:

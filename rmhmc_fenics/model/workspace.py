@@ -3,8 +3,8 @@
 from functools import cached_property
 
 import numpy as np
-from dolfinx import fem
 
+from rmhmc_fenics.fem.jit import CompiledForm
 from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
@@ -19,7 +19,7 @@ from rmhmc_fenics.model.unknowns import Unknowns
 class Refilled:
     """A matrix, and which solution it was last assembled for."""
 
-    def __init__(self, form: fem.Form) -> None:
+    def __init__(self, form: CompiledForm) -> None:
         self.form = matrix_form(form)
         self.map = SparseMap(self.form.matrix)
         self.holds: object = None
@@ -40,6 +40,7 @@ class Workspace:
         self.unknowns, self.forms, self.point_terms = unknowns, forms, point_terms
         self.dirichlet, self.choice, self.guess = dirichlet, choice, guess
         self.functions_hold: object = None
+        self.split_is_checked = False
 
     @cached_property
     def operator(self) -> Operator:

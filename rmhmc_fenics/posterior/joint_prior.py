@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from rmhmc_fenics.core.distribution import Distribution
@@ -14,6 +16,8 @@ from rmhmc_fenics.model.unknowns import Unknowns
 from rmhmc_fenics.prior.base import Prior
 
 type Priors = Prior | Mapping[str, Any]
+
+_LARGE_LOGARITHM = 10.0
 
 
 class JointPrior:
@@ -72,6 +76,18 @@ class JointPrior:
         own = [z[columns] @ z[columns] for columns in self._latent.columns[: len(self.fields)]]
         squares = [*total(self.layout.comm, np.array(own)), *self.scores(z[None])[0] ** 2]
         return dict(zip([*self.fields, *self.scalars], map(float, squares), strict=True))
+
+    def describe_centre(self) -> str:
+        """The unknowns at z = 0, as a sentence."""
+        found = [f"{name} is {one.at(0.0)[0]:.6g}" for name, one in self.scalars.items()]
+        hint = ""
+        for name, part in self.unknowns.parts.items():
+            ends = [(sign * self.mean[part]).max(initial=-np.inf) for sign in (-1, 1)]
+            low, high = total(self.layout.comm, np.array(ends), MPI.MAX) * [-1, 1] + 0.0
+            found.append(f"{name} is {low:.6g}" + f" to {high:.6g}" * bool(high > low))
+            if max(-low, high) > _LARGE_LOGARITHM:
+                hint = f" If the residual takes exp({name}), the mean must be a logarithm."
+        return f"There, {', '.join(found)}.{hint}"
 
     def watched(self, name: str, field: np.ndarray) -> np.ndarray:
         """A field's values at its watched degrees of freedom, on every rank."""

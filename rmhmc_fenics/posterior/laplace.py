@@ -13,6 +13,7 @@ from rmhmc_fenics.model.noise import NOISE_STD
 from rmhmc_fenics.model.unknowns import chosen
 from rmhmc_fenics.posterior.map_point import Fit, find_map
 from rmhmc_fenics.posterior.metric import Metric
+from rmhmc_fenics.posterior.mode import blaming
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.spectrum import MetricRecipe
 from rmhmc_fenics.prior.variance import pointwise_std
@@ -56,10 +57,12 @@ class Laplace:
         fit = find_map(posterior) if fit is None else fit
         if not isinstance(fit, Fit) or fit.centre.posterior is not posterior:
             raise ValueError("fit must be what find_map returned for this posterior")
+        fit.centre.givens.require_unchanged("find_map")
         before = posterior.pde_solves
-        target.anchor_at_prior_mean()
-        point = target.given(fit.centre.levels).at(fit.centre.position)
-        spectrum = recipe.build(target.layout, point)
+        origin = target.anchor_at_prior_mean()
+        with blaming(target.data, origin.prediction):
+            point = target.given(fit.centre.levels).at(fit.centre.position)
+            spectrum = recipe.build(target.layout, point)
         if spectrum.missed > 1:
             warnings.warn(
                 f"The rank is too low: an eigenvalue of about {spectrum.missed:.3g} was left out, "

@@ -9,6 +9,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.parallel import anywhere, free_dropped
+from rmhmc_fenics.model.givens import Givens
 from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.posterior.joint_prior import JointPrior
 
@@ -27,8 +28,8 @@ class Linearization:
         misfit: Half the squared, noise-scaled distance from the data.
     """
 
-    def __init__(self, misfit: Misfit, prior: JointPrior) -> None:
-        self._misfit, self._unknowns = misfit, prior.unknowns
+    def __init__(self, misfit: Misfit, prior: JointPrior, givens: Givens) -> None:
+        self._at, self._unknowns, self._givens = misfit, prior.unknowns, givens
         self._layouts = {name: one.whitening.order.dofs for name, one in prior.fields.items()}
         self.prediction = misfit.prediction
         self.misfit = misfit.value
@@ -48,6 +49,11 @@ class Linearization:
     def fisher_derivative(self, a: Direction, c: Direction) -> Any:
         """The derivative of `fisher(a)` as u varies along c. Five PDE solves."""
         return self._result(self._misfit.fisher_derivative(self._entries(a), self._entries(c)))
+
+    @property
+    def _misfit(self) -> Misfit:
+        self._givens.require_unchanged("linearize")
+        return self._at
 
     def _entries(self, direction: Direction) -> np.ndarray:
         given = self._unknowns.by_name("A direction", direction, "a PETSc Vec")

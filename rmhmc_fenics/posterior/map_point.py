@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.model.data import Levels
+from rmhmc_fenics.model.givens import Givens
 from rmhmc_fenics.posterior.mode import find_mode
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
@@ -24,6 +25,7 @@ class Centre:
     position: PETSc.Vec
     levels: Levels
     spreads: np.ndarray
+    givens: Givens
 
 
 @dataclass(frozen=True)
@@ -87,5 +89,5 @@ def find_map(posterior: Posterior, *, tolerance: float = 1e-6, max_iterations: i
         search.message,
         search.iterations,
         posterior.pde_solves - before,
-        Centre(posterior, point.position, point.levels, mode.spreads),
+        Centre(posterior, point.position, point.levels, mode.spreads, target.model.givens()),
     )

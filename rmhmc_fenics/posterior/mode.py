@@ -6,11 +6,14 @@ in the problem linearised there. It comes down from wide levels, which also keep
 of the local minima in which good readings are taken for outliers.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rmhmc_fenics.model.data import Data, Levels
+from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.model.data import Data, Levels, Residual
 from rmhmc_fenics.posterior.linearised import Linearised
 from rmhmc_fenics.posterior.newton_cg import Search, minimise
 from rmhmc_fenics.posterior.protocol import Point, Target
@@ -19,6 +22,7 @@ from rmhmc_fenics.posterior.spectrum import MetricRecipe
 _MOST_ROUNDS = 40
 _ROUGHLY = 0.05, 30  # a round's tolerance, in deviations, and its Newton steps
 _SETTLED = 0.1  # of a level's deviation
+_FAR = 30.0
 _FASTEST_FALL = 10.0
 _FASTEST_FALL_OF_STUDENT = 3.0
 
@@ -41,7 +45,7 @@ class Mode:
 
 def find_mode(target: Target, point: Point, tolerance: float = 1e-6, most: int = 200) -> Mode:
     """Search from `point`, with the limits of `minimise`. Collective."""
-    data, steps = target.data, 0
+    data, steps, first = target.data, 0, point.prediction
     wanted, spreads, headroom = data.median, np.empty(0), 1.0
     values = _wide_levels(data, point.prediction)
     falls = [
@@ -54,7 +58,10 @@ def find_mode(target: Target, point: Point, tolerance: float = 1e-6, most: int =
         search = minimise(stage, stage.at(point.position), *_ROUGHLY)
         point, steps = search.point, steps + search.iterations
         if data.inferred:
-            spectrum = MetricRecipe().build(target.layout, point, max(headroom, max(falls) ** 2))
+            with blaming(data, first):
+                spectrum = MetricRecipe().build(
+                    target.layout, point, max(headroom, max(falls) ** 2)
+                )
             linearised, last = Linearised.at(data, point, spectrum), wanted
             (means, spreads), headroom = linearised.score_moments, linearised.headroom()
             wanted = data.levels(means)
@@ -66,7 +73,37 @@ def find_mode(target: Target, point: Point, tolerance: float = 1e-6, most: int =
         target = target.given(wanted, point)
         point = target.at(point.position)
     search = minimise(target, point, tolerance, most)
+    if not search.converged:
+        search = replace(search, message=f"{search.message}. {_likely_cause(data, first)}")
     return Mode(replace(search, iterations=search.iterations + steps), target, spreads, headroom)
+
+
+@contextmanager
+def blaming(data: Data, prediction: np.ndarray) -> Iterator[None]:
+    """Explain a solve that fails where a search has ended, given the prediction at its start."""
+    try:
+        yield
+    except SolveError as error:
+        raise SolveError(
+            "The search for the MAP point came to values at which the PDE can hardly be solved. "
+            f"{_likely_cause(data, prediction)}.",
+            error.kind,
+        ) from error
+
+
+def _likely_cause(data: Data, prediction: np.ndarray) -> str:
+    """From the readings beside what the model gives at the prior's mean."""
+    errors = np.abs(Residual(data, prediction, data.median.values).errors)
+    row = int(errors.argmax())
+    worst = (
+        f"{data.label(row)} is {data.values[row]:.6g}, where the model gives {prediction[row]:.6g} "
+        "at the prior's mean"
+    )
+    if errors[row] > _FAR * max(np.quantile(errors, 0.5, method="lower"), 1.0):
+        return f"Look at the readings first: {worst}, and most others are far nearer"
+    if errors[row] > _FAR:
+        return f"The readings may be in other units, or the prior far off: {worst}"
+    return "The readings agree with the prior, so run check_derivatives on the residual"
 
 
 def _wide_levels(data: Data, prediction: np.ndarray) -> np.ndarray:

@@ -41,7 +41,11 @@ def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 
         # Far from the minimum the Fisher metric, which is always definite, gives better steps.
         near = previous < _NEAR
         accuracy = min(0.1, max(previous, 1e-4)) if near else 0.1
-        step, solved = _newton_step(point, memory, near, accuracy, tolerance / 4)
+        try:
+            step, solved = _newton_step(point, memory, near, accuracy, tolerance / 4)
+        except StepError:
+            reason = "it came to values at which the PDE can hardly be solved"
+            return Search(point, False, iteration, reason)
         length = abs(layout.dot(step, point.gradient().array_r)) ** 0.5
         found = _line_search(target, point, step, length)
         point = found or point
@@ -49,9 +53,7 @@ def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 
         if solved and (length <= tolerance or at_rounding_level):
             return Search(point, True, iteration, f"the last step was {length:.1e} deviations")
         if found is None:
-            reason = (
-                f"no decrease along a step of {length:.1e} deviations (is the residual smooth?)"
-            )
+            reason = f"no decrease along a step of {length:.1e} deviations"
             return Search(point, False, iteration, reason)
         if not length < min(_NEAR, previous / 2):  # the Hessian is still changing
             memory = Preconditioner(layout)

@@ -58,8 +58,10 @@ class Posterior:
         """
         model = self._model
         free_dropped(model.comm)
+        model.refresh()
         levels = model.data.level_values(u.get(NOISE_STD) if isinstance(u, Mapping) else None)
-        return Linearization(Misfit(model, model.unknowns.vector("u", u), levels), self._joint)
+        misfit = Misfit(model, model.unknowns.vector("u", u), levels)
+        return Linearization(misfit, self._joint, model.givens())
 
     def predict(
         self,
@@ -90,6 +92,7 @@ class Posterior:
 
     def target(self, repeatable: bool = False) -> WhitenedTarget:
         """What it hands over to the package: not part of the public interface."""
+        self._model.refresh()
         return WhitenedTarget(self._model, self._joint, repeatable)
 
 

@@ -15,6 +15,8 @@ from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 
 _STEPS = 4.0 ** -np.arange(1, 11)
+_NUDGES = (1e-11, 2e-11, 3e-11)  # whose remainders are rounding errors alone
+_ABOVE_ROUNDING = 30.0
 _LEAST_ORDER = 1.8
 _EXACT = 1e-8
 _CLOSE = 1e-3
@@ -91,8 +93,8 @@ def check_derivatives(
     values = tested(at)
     slopes = [np.array([dofs.dot(values[1], c)]), at.hessian(c), at.fisher_derivative(a, c)]
     norms: list[Callable] = [np.linalg.norm, length, length]
-    table = np.full((len(_STEPS), 3), np.nan)
-    for row, step in enumerate(_STEPS):
+    table = np.full((len(_STEPS) + len(_NUDGES), 3), np.nan)
+    for row, step in enumerate([*_STEPS, *_NUDGES]):
         free_dropped(dofs.comm)
         try:
             solutions = model.solve(centre + step * c, [s.w for s in at.solutions])
@@ -102,7 +104,10 @@ def check_derivatives(
         table[row] = [norms[k](moved[k] - values[k] - step * slopes[k]) for k in range(3)]
 
     names = ("gradient", "hessian", "fisher_derivative")
-    judged = [_judge(table[:, k], norms[k](values[k]), norms[k](slopes[k])) for k in range(3)]
+    table, rounding = table[: len(_STEPS)], np.nan_to_num(table[len(_STEPS) :]).max(axis=0)
+    judged = [
+        _judge(table[:, k], rounding[k], norms[k](values[k]), norms[k](slopes[k])) for k in range(3)
+    ]
     orders, verdicts = (
         dict(zip(names, column, strict=True)) for column in zip(*judged, strict=True)
     )
@@ -118,7 +123,9 @@ def _typical_sizes(prior: JointPrior, near: PriorPoint, change: np.ndarray) -> n
     return sizes
 
 
-def _judge(remainders: np.ndarray, value: float, slope: float) -> tuple[float, bool]:
+def _judge(
+    remainders: np.ndarray, rounding: float, value: float, slope: float
+) -> tuple[float, bool]:
     """The order, and whether it is right.
 
     A slightly wrong derivative also shows order 2 at long steps. So the difference quotient must
@@ -126,12 +133,13 @@ def _judge(remainders: np.ndarray, value: float, slope: float) -> tuple[float, b
     """
     if np.isnan(remainders).all():
         return float("nan"), False
-    if np.nanmax(remainders) <= _EXACT * (value + slope):
+    floor = max(_ABOVE_ROUNDING * rounding, 1e-10 * value)
+    if np.nanmax(remainders) <= _EXACT * (value + slope) + min(floor, _CLOSE * _STEPS[0] * slope):
         return float("inf"), True
     with np.errstate(all="ignore"):
         orders = np.log(remainders[:-1] / remainders[1:]) / np.log(_STEPS[0] / _STEPS[1])
     # Rounding errors do not fall at all, while a wrong derivative's remainders fall as h.
-    falling = np.flatnonzero((orders > 0.5) & (remainders[1:] > 1e-10 * value))
+    falling = np.flatnonzero((orders > 0.5) & (remainders[1:] > floor))
     order = float(np.median(orders[falling[-3:]])) if len(falling) else 0.0
     close = np.nanmin(remainders / _STEPS) <= _CLOSE * max(slope, _CLOSE * value)
     return order, bool(order >= _LEAST_ORDER and close)

@@ -58,7 +58,8 @@ class WhitenedTarget:
         try:
             return self.anchor(self.layout.vector())
         except SolveError as error:
-            message = f"The PDE cannot be solved at the prior's mean. {error}"
+            centre = self.prior.describe_centre()
+            message = f"The PDE cannot be solved at the prior's mean. {centre} {error}"
             raise SolveError(message, error.kind) from None
 
 

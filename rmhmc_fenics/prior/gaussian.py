@@ -64,9 +64,7 @@ class GaussianPrior(Prior):
         method: str = "auto",
         petsc_options: Options | None = None,
     ) -> None:
-        spaces.require_space("Q", Q)
-        if Q.value_shape != ():
-            raise ValueError("Q must be a scalar space")
+        spaces.require_nodal("Q", Q)
         dim = Q.mesh.topology.dim
         scale = checks.positive("alpha", alpha) ** -0.5
         if checks.one_or_each("s", s, 1)[0] <= dim / 2:

@@ -39,8 +39,8 @@ class RegionPrior(Prior):
         *,
         covariance: ArrayLike | None = None,
     ) -> None:
-        spaces.require_space("Q", Q)
-        if Q.value_shape != () or Q.dofmap.dof_layout.num_dofs != 1:
+        spaces.require_nodal("Q", Q)
+        if Q.dofmap.dof_layout.num_dofs != 1:
             raise ValueError("Q must be the piecewise constant space ('DG', 0)")
         order = NaturalOrder(Q)
         comm = order.dofs.comm

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from rmhmc_fenics.fem.locate import point_label
 from rmhmc_fenics.reports.scalars import ScalarDraws, scalar_draws
 from rmhmc_fenics.runs.record import Record
 
@@ -31,10 +32,10 @@ def reasons(record: Record) -> Iterator[str]:
 
 
 def _of_outlier(outlier: dict[str, Any]) -> str:
-    place = ", ".join(f"{x:.10g}" for x in outlier["point"])
+    place = f" at {point_label(outlier['point'])}" if outlier["point"] else ""
     value, excess = outlier["value"], outlier["value"] - outlier["expected"]
     return (
-        f"There is an outlier: {outlier['label']}{f' at ({place})' if place else ''} is "
+        f"There is an outlier: {outlier['label']}{place} is "
         f"{value:.8g}, which is {abs(excess):.3g} {'above' if excess > 0 else 'below'} what the "
         f"other readings predict, or {outlier['deviations']:.1f} deviations. It distorts the "
         "posterior. Correct it or leave it out, or allow for outliers with degrees_of_freedom=4."

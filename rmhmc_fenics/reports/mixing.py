@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rmhmc_fenics.fem.locate import point_label
 from rmhmc_fenics.reports.scalars import numbered
 from rmhmc_fenics.runs.record import Record
 from rmhmc_fenics.runs.variables import LP, ScalarVariables
@@ -48,8 +49,10 @@ def _field_labels(record: Record) -> dict[str, list[str]]:
     labels = {}
     for name, own in record.fields.variables.items():
         if own.probe_points in record.constants:
-            points = record.constants[own.probe_points].round(12) + 0.0
-            labels[own.probes] = [f"{name}({', '.join(f'{x:.4g}' for x in p)})" for p in points]
+            points = record.constants[own.probe_points]
+            widths = np.ptp(points, axis=0)
+            resolution = 1e-3 * widths[widths > 1e-6 * widths.max()].min(initial=widths.max())
+            labels[own.probes] = [name + point_label(point, resolution) for point in points]
         if own.region_tags in record.constants:
             labels[own.coefficients] = [
                 f"{name}[region {t}]" for t in record.constants[own.region_tags]

@@ -10,11 +10,14 @@ from rmhmc_fenics.runs.record import Record
 # The customary 1.01 is for one quantity. Among dozens, a healthy run often has one above it.
 _HIGH_R_HAT = 1.05
 _LOW_ESS_PER_CHAIN = 100
+_KINDS_OF_ESS = ("ess_bulk", "ess_tail", "ess_square")
 _HIGH_MISSED_EIGENVALUE = 1.0
 _MANY_UNSOLVED_STEPS = 0.2
 
 
-def reasons(record: Record, labels: list[str], table: dict[str, np.ndarray]) -> Iterator[str]:
+def reasons(
+    record: Record, labels: list[str], table: dict[str, np.ndarray], min_ess: float
+) -> Iterator[str]:
     """All that apply."""
     wanted = record.about["settings"]["draws"]
     if min(record.completed) < wanted:
@@ -24,7 +27,7 @@ def reasons(record: Record, labels: list[str], table: dict[str, np.ndarray]) -> 
         )
     yield from _of_setup(record)
     if record.draws:
-        yield from _of_mixing(record, labels, table)
+        yield from _of_mixing(record, labels, table, min_ess)
         yield from _of_failures(record)
 
 
@@ -32,7 +35,7 @@ def _of_setup(record: Record) -> Iterator[str]:
     if trouble := record.about.get("trouble"):
         yield (
             f"The search for the MAP point did not converge: {trouble}. The draws are still exact, "
-            "but may mix slowly. Run check_derivatives, and check the prior's mean and the units."
+            "but may mix slowly. Check the readings, the prior and the units."
         )
     if (missed := record.about.get("missed", 0)) > _HIGH_MISSED_EIGENVALUE:
         yield (
@@ -41,7 +44,9 @@ def _of_setup(record: Record) -> Iterator[str]:
         )
 
 
-def _of_mixing(record: Record, labels: list[str], table: dict[str, np.ndarray]) -> Iterator[str]:
+def _of_mixing(
+    record: Record, labels: list[str], table: dict[str, np.ndarray], min_ess: float
+) -> Iterator[str]:
     accepted = record.read("sample_stats/accepted").sum(axis=1)
     stuck = [chain for chain, count in zip(record.chains, accepted, strict=True) if not count]
     if stuck:
@@ -56,16 +61,18 @@ def _of_mixing(record: Record, labels: list[str], table: dict[str, np.ndarray]) 
             "one, disagree. Use more warm-up and draws. If it stays high, the posterior may have "
             "several modes: look at the traces."
         )
-    sizes = np.fmin.reduce([table["ess_bulk"], table["ess_tail"], table["ess_square"]])
+    sizes = np.array([table[kind] for kind in _KINDS_OF_ESS])
     enough = _LOW_ESS_PER_CHAIN * min(len(record.chains), 4)
     if np.isnan(sizes).all():
         if not stuck:
             yield "The effective sample size (ESS) is too low to be estimated. Use more draws."
     elif np.nanmin(sizes) < enough:
+        kind, row = np.unravel_index(np.nanargmin(sizes), sizes.shape)
+        aside = f" (the min ESS is {min_ess:.0f})" if np.nanmin(sizes) != min_ess else ""
         yield (
-            f"The effective sample size (ESS) is only {np.nanmin(sizes):.0f} for "
-            f"{labels[np.nanargmin(sizes)]}; errors and intervals are unreliable below {enough}. "
-            "Use more draws, or another sampler (see docs/samplers.md)."
+            f"The effective sample size (ESS) is low: {_KINDS_OF_ESS[kind]} of {labels[row]} is "
+            f"{np.nanmin(sizes):.0f}{aside}, and errors and intervals are unreliable below "
+            f"{enough}. Use more draws."
         )
 
 

@@ -68,19 +68,20 @@ def summarise(record: Record) -> Summary:
     columns, labels = mixing.diagnostics(monitored.draws), _distinct(monitored.labels)
     sizes = np.minimum(columns["ess_bulk"], columns["ess_square"])[: monitored.of_unknowns]
     slowest = np.sort(np.argsort(sizes[: monitored.of_fields])[:_MOST_PARAMETER_ROWS])
+    min_ess = float(np.fmin.reduce(sizes))
     name = record.about["sampler"]["name"]
     return Summary(
         {
             label: {name: float(column[row]) for name, column in columns.items()}
             for row, label in enumerate(labels)
         },
-        float(np.fmin.reduce(sizes)),
+        min_ess,
         float(np.fmax.reduce(columns["r_hat"])),
         costs.acceptance_rate(record),
         costs.failures(record),
         costs.pde_solves(record),
         costs.seconds(record),
-        [*run_warnings.reasons(record, labels, columns), *data_warnings.reasons(record)],
+        [*run_warnings.reasons(record, labels, columns, min_ess), *data_warnings.reasons(record)],
         f"{name}: {len(record.chains)} chain(s) of {record.draws} draws",
         [labels[row] for row in slowest] + labels[monitored.of_fields :],
     )
@@ -89,7 +90,7 @@ def summarise(record: Record) -> Summary:
 def _digits(mean: float, std: float) -> int:
     """Enough to show a mean to a tenth of its deviation."""
     with np.errstate(all="ignore"):
-        return int(np.clip(np.nan_to_num(np.log10(np.abs(mean) / std)) + 3, 4, 8))
+        return int(np.clip(np.nan_to_num(np.log10(np.abs(mean) / std)) + 3, 4, 14))
 
 
 def _distinct(labels: list[str]) -> list[str]:

@@ -14,6 +14,7 @@ from rmhmc_fenics.runs.quantities import Quantities
 # Rounding differs between numbers of ranks, so behaviour is compared to these tolerances.
 _OF_NOISE = 1e-3
 _RELATIVE = 1e-6
+_NUDGES = (-1e-11, 1e-11, 2e-11)
 _SCORES = (-3, -1, 0, 1, 3)
 
 
@@ -44,7 +45,9 @@ def fingerprint(
             break
         except SolveError:
             continue
+    values = quantities.at(point.misfit)
     return found | {
+        "quantity_rounding": _rounding(target, point, quantities, values),
         "fields": list(prior.fields),
         "scalars": list(prior.scalars),
         "distributions": {n: one.quantiles(_SCORES).tolist() for n, one in distributions.items()},
@@ -52,8 +55,7 @@ def fingerprint(
         "noise": data.by_set(Noise.errors, stream.normal(len(data.values))).tolist(),
         "residuals": [*origin.residual.tolist(), *point.residual.tolist()],
         "quantities": {
-            name: np.nan_to_num(values).ravel().tolist()
-            for name, values in quantities.at(point.misfit).items()
+            name: np.nan_to_num(values).ravel().tolist() for name, values in values.items()
         },
     }
 
@@ -81,9 +83,22 @@ def problem_difference(old: dict[str, Any], new: dict[str, Any]) -> str:
     if not _agree(old["residuals"], new["residuals"]):
         return "its PDE, or where the observations are taken, differs"
     ours, theirs = new["quantities"], old["quantities"]
-    if ours.keys() != theirs.keys() or not all(_close(theirs[q], ours[q], 1e-12) for q in ours):
+    floors = new["quantity_rounding"]
+    if ours.keys() != theirs.keys() or not all(_close(theirs[q], ours[q], floors[q]) for q in ours):
         return "its quantities differ"
     return ""
+
+
+def _rounding(
+    target: WhitenedTarget, point: WhitenedPoint, quantities: Quantities, values: dict
+) -> dict[str, float]:
+    """A bound on each quantity's rounding error, which is all there is of one that should be 0."""
+    floors = dict.fromkeys(values, 0.0)
+    for nudge in _NUDGES if values else ():
+        near = target.at(target.layout.vector((1 + nudge) * point.position.array_r))
+        for name, value in quantities.at(near.misfit).items():
+            floors[name] += 1e3 * float(np.nan_to_num(np.abs(value - values[name])).max())
+    return floors
 
 
 def _in_deviations(noise: Noise, values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from rmhmc_fenics.core.parallel import anywhere, together
 from rmhmc_fenics.fem import pointwise
-from rmhmc_fenics.fem.jit import compile_form
+from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.spaces import fill
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
@@ -37,7 +37,7 @@ class Quantities:
         self._comm = model.comm
         self._u = Symbols(model.unknowns)
         self._states = [fem.Function(e.workspace.forms.w.function_space) for e in model.experiments]
-        self._forms: dict[str, tuple[ufl.Form, fem.Form]] = {}
+        self._forms: dict[str, tuple[ufl.Form, CompiledForm]] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
 
     def at(self, misfit: Misfit) -> dict[str, np.ndarray]:
@@ -61,7 +61,7 @@ class Quantities:
                 self._comm, not result.equals(self._forms[name][0])
             ):
                 self._forms[name] = result, compile_form(result)
-            return np.array(self._comm.allreduce(fem.assemble_scalar(self._forms[name][1])))
+            return np.array(self._comm.allreduce(self._forms[name][1].local_value()))
         first = self._comm.bcast(value)
         agrees = first.shape == value.shape and np.allclose(value, first, 1e-9, 0, equal_nan=True)
         with together(self._comm):

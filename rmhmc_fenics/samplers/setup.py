@@ -9,7 +9,7 @@ from rmhmc_fenics.core.layout import as_block
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.linearised import Linearised
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
-from rmhmc_fenics.posterior.mode import find_mode
+from rmhmc_fenics.posterior.mode import blaming, find_mode
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.posterior.spectrum import MetricRecipe
 from rmhmc_fenics.samplers.shear import Shear
@@ -80,8 +80,9 @@ def set_up(target: Target, origin: Point, recipe: MetricRecipe | None, straighte
         return Setup(prior, np.empty((0, len(origin.residual))), Shear.none(layout, prior.centre))
     mode = find_mode(target, origin)
     point = mode.search.point
-    spectrum = recipe.build(layout, point, mode.headroom)
-    linearised = Linearised.at(target.data, point, spectrum)
+    with blaming(target.data, origin.prediction):
+        spectrum = recipe.build(layout, point, mode.headroom)
+        linearised = Linearised.at(target.data, point, spectrum)
     shear = Shear.none(layout, point.position)
     if straighten:
         shear = fitted_shear(mode.target, point, spectrum)

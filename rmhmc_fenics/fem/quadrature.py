@@ -1,0 +1,82 @@
+"""Each integral has its own rule, as if it were assembled alone, and its derivatives inherit it."""
+
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+
+_CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1}
+
+
+def with_fixed_quadrature(form: ufl.Form, degree: int | None) -> ufl.Form:
+    """State the rule of every integral of a form whose derivatives are expanded.
+
+    FFCx would choose another for each derivative, which then would not be the derivative of what
+    was solved.
+    """
+    return ufl.Form([one.reconstruct(metadata=_rule(one, degree)) for one in form.integrals()])
+
+
+def separated(form: ufl.Form) -> list[ufl.Form]:
+    """Forms that add up to this one, each of which DOLFINx assembles rightly.
+
+    FFCx takes what is constant over one rule's points for constant in the cell, and reuses it under
+    the kernel's other rules. So a rule of few points gets a kernel of its own. And DOLFINx takes
+    one set of tags for each kind of integral.
+    """
+    groups: dict[str, dict[tuple, list[ufl.Integral]]] = {}
+    for integral in form.integrals():
+        kind, tags = integral.integral_type(), tags_of(integral, form)
+        group = groups.setdefault(kind, {}).setdefault((id(tags), _kernel_key(integral)), [])
+        group.append(integral.reconstruct(subdomain_data=tags))
+    parts: dict[int, list[ufl.Integral]] = {}
+    for of_kind in groups.values():
+        for index, integrals in enumerate(of_kind.values()):
+            parts.setdefault(index, []).extend(integrals)
+    return [ufl.Form(integrals) for integrals in parts.values()]
+
+
+def tags_of(integral: ufl.Integral, form: ufl.Form) -> Any:
+    """Its measure's tags, or else those of the form's other measures of its kind."""
+    alike = (integral, *form.integrals_by_type(integral.integral_type()))
+    return next((one.subdomain_data() for one in alike if one.subdomain_data() is not None), None)
+
+
+def _kernel_key(integral: ufl.Integral) -> tuple:
+    rule = integral.metadata()
+    if (
+        rule.get("quadrature_degree", -1) > 1
+        and rule.get("quadrature_rule", "default") == "default"
+    ):
+        return ()
+    return tuple((key, np.asarray(value).tobytes()) for key, value in sorted(rule.items()))
+
+
+def _rule(integral: ufl.Integral, degree: int | None) -> dict[str, Any]:
+    rule, elements = dict(integral.metadata()), extract_elements(integral)
+    for element in elements:
+        if element.has_custom_quadrature:
+            return _custom(*element.custom_quadrature())
+    if rule.get("quadrature_degree", -1) < 0:
+        if degree is None:
+            degree = estimate_total_polynomial_degree(integral.integrand())
+            degree += compute_integrand_scaling_factor(integral)[1]
+        rule["quadrature_degree"] = degree
+    # FFCx follows the pieces of a macro element only where that is an argument's.
+    is_macro = any(one.polyset_type == basix.PolysetType.macroedge for one in elements)
+    if is_macro and "quadrature_rule" not in rule:
+        cell = basix.CellType[integral.ufl_domain().ufl_cell().cellname]
+        shape = basix.cell.subentity_types(cell)[-1 - _CODIMENSIONS[integral.integral_type()]][0]
+        if shape != basix.CellType.point:
+            pieces = basix.PolysetType.macroedge
+            return _custom(
+                *basix.make_quadrature(shape, rule["quadrature_degree"], polyset_type=pieces)
+            )
+    return rule
+
+
+def _custom(points: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
+    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}

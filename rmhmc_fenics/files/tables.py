@@ -1,0 +1,168 @@
+"""A text file, a workbook, a NumPy file or a DataFrame as rows of text cells."""
+
+import csv
+import os
+import re
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rmhmc_fenics.files.text import LARGEST_FILE, read_text, require_size
+
+COMMENT = re.compile(r'\s*"?(#|%|//)')
+DELIMITERS = (";", "\t", ",", "|", " ")
+
+_TOP = 1000  # rows in which the header must be
+_LARGEST_SHEET = 4 * LARGEST_FILE  # unpacked
+# A word with the unit that follows it.
+_SPACED_CELL = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?|\S+')
+
+type Row = tuple[int, list[str]]
+"""The number by which its user knows a row, and its trimmed cells."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows that can be read several times.
+
+    Attributes:
+        name, row_word: How a message refers to it, and to one of its rows.
+        delimiters: Those that it may have. A table that is no text file has the empty one.
+        rows: Takes a delimiter and a row's number, and gives the rows after that one.
+        top: Takes a delimiter, and gives the first rows, each on its own.
+    """
+
+    name: str
+    row_word: str
+    delimiters: tuple[str, ...]
+    rows: Callable[[str, int], Iterable[Row]]
+    top: Callable[[str], Iterable[Row]]
+
+    def place(self, row: int, column: int | None = None) -> str:
+        """For a message."""
+        within = "" if column is None else f", column {column + 1}"
+        return f"{self.name}, {self.row_word} {row}{within}"
+
+
+def open_table(source: Any, sheet: str | int | None = None) -> Table:
+    """Of a path, a DataFrame, a dict of columns or an array."""
+    if not isinstance(source, str | os.PathLike):
+        return _of_columns("The table", source)
+    path = Path(source).expanduser()
+    require_size(path, LARGEST_FILE)
+    if path.is_file() and zipfile.is_zipfile(path):
+        return _of_workbook(path, sheet)
+    if path.suffix.lower() == ".npy":
+        return _of_columns(str(path), np.load(path, allow_pickle=False))
+    lines = read_text(path).split("\n")
+    return Table(
+        str(path),
+        "line",
+        DELIMITERS,
+        lambda delimiter, after: _records(path, lines, after, delimiter),
+        lambda delimiter: ((n, split(line, delimiter)) for n, line in enumerate(lines[:_TOP], 1)),
+    )
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    """A line's cells, trimmed. A space stands for any run of white space."""
+    line = line.replace("\u200b", "")
+    if delimiter == " ":
+        if "(" not in line and "[" not in line and '"' not in line:
+            return line.split()
+        cells = [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
+    elif '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        except csv.Error:  # a cell of over 128 KiB
+            cells = [line]
+    else:
+        cells = line.split(delimiter)
+    return list(map(str.strip, cells))
+
+
+def _records(path: Path, lines: list[str], after: int, delimiter: str) -> Iterator[Row]:
+    """A quoted cell may span lines, and a comment may follow a number."""
+    start = f"(?:^|{re.escape(delimiter)}) *"
+    closed, opened = re.compile(start + '"(?:[^"]|"")*+"'), re.compile(start + '"')
+    numbered = enumerate(islice(lines, after, None), after + 1)
+    for number, line in numbered:
+        if '"' not in line:
+            line = re.sub(r"(?<=\d) +# .*", "", line) if "#" in line else line
+        while '"' in line and line[0] != "#" and opened.search(closed.sub(delimiter, line)):
+            line = " ".join([line, *_up_to_a_quote(numbered, f"{path}, line {number}")])
+        yield number, split(line, delimiter)
+
+
+def _up_to_a_quote(numbered: Iterator[tuple[int, str]], place: str) -> Iterator[str]:
+    for _, line in numbered:
+        yield line
+        if '"' in line.replace('""', ""):
+            return
+    raise ValueError(f"{place}: a quote is never closed")
+
+
+def _of_workbook(path: Path, sheet: str | int | None) -> Table:
+    import openpyxl  # slow to import
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > _LARGEST_SHEET:
+                raise ValueError(f"unpacked, it is over the limit of {_LARGEST_SHEET >> 20} MiB")
+        with path.open("rb") as file:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            for page in book.worksheets:
+                page.reset_dimensions()  # some programs state them wrongly
+            filled = [p for p in book.worksheets if any(map(any, islice(p.values, _TOP)))]
+            names = [page.title for page in filled]
+            name = names[sheet] if isinstance(sheet, int) and sheet < len(names) else sheet
+            name = names[0] if sheet is None and len(names) == 1 else name
+            rows = [list(map(_text, row)) for row in book[name].values] if name in names else None
+    except Exception as error:
+        raise ValueError(f"{path} cannot be read as an .xlsx workbook: {error}") from None
+    if rows is None:
+        raise ValueError(f"{path} has the filled sheets {names}: say which is meant, by `sheet`")
+    width = max(map(len, rows))
+    return _of_cells(
+        f"{path}, sheet {name!r}", [row + [""] * (width - len(row)) for row in rows], 1
+    )
+
+
+def _of_columns(name: str, source: Any) -> Table:
+    import pandas as pd  # slow to import
+
+    try:
+        frame = pd.DataFrame(source)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"A table must be a path, a DataFrame or a dict of columns, got {type(source).__name__}"
+        ) from None
+    if any(frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    columns = [list(map(_text, frame.iloc[:, index].tolist())) for index in range(frame.shape[1])]
+    rows = list(map(list, zip(*columns, strict=True)))
+    if frame.columns.equals(pd.RangeIndex(frame.shape[1])):
+        return _of_cells(name, rows, 0)
+    return _of_cells(name, [list(map(_text, frame.columns)), *rows], -1)
+
+
+def _of_cells(name: str, rows: list[list[str]], first: int) -> Table:
+    return Table(
+        name,
+        "row",
+        ("",),
+        lambda _, after: islice(enumerate(rows, first), max(after - first + 1, 0), None),
+        lambda _: enumerate(rows[:_TOP], first),
+    )
+
+
+def _text(value: Any) -> str:
+    """A float is marked by its exponent, so that 1.234 is not taken for a thousand."""
+    if isinstance(value, float):
+        return "" if value != value else repr(value) if "e" in repr(value) else f"{value!r}e0"
+    return "" if value is None or str(value) in ("<NA>", "NaT") else str(value).strip()
