@@ -97,10 +97,12 @@ def sample(
     same_everywhere(crew.everyone, "The arguments of sample()", (about, path is None))
     recorder = Recorder(target, probes, wanted, settings.seed)
     about |= recorder.facts
-    origin = target.anchor_at_prior_mean()
-    row = _example_row(recorder, origin, settings)
-    if crew.count > 1 or path is not None:
-        about["fingerprint"] = fingerprint(target, origin, wanted)
+    is_compared = crew.count > 1 or path is not None
+    with together(crew.everyone):
+        origin = target.anchor_at_prior_mean()
+        row = _example_row(recorder, origin, settings)
+        about |= {"fingerprint": fingerprint(target, origin, wanted)} if is_compared else {}
+    if is_compared:
         _require_same_problem(crew, about["fingerprint"])
 
     signals = (signal.SIGINT,) if path is None else (signal.SIGINT, signal.SIGTERM)

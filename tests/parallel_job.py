@@ -58,7 +58,7 @@ def chains(comm, folder=None):
         run = sample(posterior, sampler, 10, 20)
         scales = {name: np.abs(draws).max() for name, draws in run.quantities.items()}
         for name, scale in scales.items():
-            results[f"{kind}: {name}"] = [np.log(scale), *(run.quantities[name][0] / scale)]
+            results[f"{kind}: {name}"] = [np.log(scale), *(run.quantities[name] / scale).flat]
         sensors = np.ravel([posterior.observations])[0].points
         results[kind] = posterior.predict(run, sensors, experiment=0, component=0).tolist()
     return results
@@ -142,7 +142,7 @@ def errors(comm, folder):
 
     def fragile(w, u):
         calls.append(None)
-        return 1 / (0 if last and len(calls) > 3 else 1)
+        return 1 / (0 if last and len(calls) > 6 else 1)
 
     def observed(points, value=1.0):
         return rf.Posterior(

@@ -202,4 +202,4 @@ def test_a_failed_search_points_to_the_reading(call, recwarn):
     except rf.SolveError as error:
         said = str(error)
     assert "reading 1 (counting from 0) is -9999, where the model gives 10.75" in said
-    assert "boundary condition" not in said
+    assert "condition may be missing" not in said

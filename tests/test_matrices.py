@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from helpers import unit_space
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import Kind, SolverChoice
@@ -21,7 +22,7 @@ def transport(shape):
     V = fem.functionspace(unit_space(2, 3).mesh, ("Lagrange", 2, shape))
     w, v, factor = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)
     dofs = fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-12)
-    form = fem.form(ufl.inner(factor * w + w.dx(0), v) * ufl.dx)
+    form = compile_form(ufl.inner(factor * w + w.dx(0), v) * ufl.dx)
     return form, [fem.dirichletbc(fem.Function(V), dofs)], factor
 
 
@@ -31,7 +32,7 @@ def test_each_assembly_gives_what_dolfinx_gives(shape):
     ours = matrix_form(form, bcs)
     for factor.value in (1.0, 3.0):
         ours.assemble()
-        expected = fem.assemble_matrix(form, bcs).to_dense()
+        expected = fem.assemble_matrix(form.parts[0], bcs).to_dense()
         np.testing.assert_allclose(ours.matrix[:, :], expected, atol=1e-15)
 
 
@@ -53,7 +54,7 @@ def test_a_pde_may_cover_part_of_the_mesh_if_the_rest_is_constrained():
 
 def test_the_factors_outlive_a_failed_attempt_to_pivot(monkeypatch):
     V = unit_space(1, 4)
-    mass = matrix_form(fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx))
+    mass = matrix_form(compile_form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx))
     mass.assemble()
     solver, load = LinearSolver(mass.matrix, SolverChoice(V, "unused_")), np.ones((1, 5))
     solver.factor()

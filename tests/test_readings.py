@@ -43,7 +43,8 @@ REFUSED = {
     "line 2, column 2 .*'n/a' is not a number": "x,y,value\n1,n/a,3\n",
     "line 2, column 2 .*'nan' is not": "x,value\n1,nan\n",
     "line 3, column 1 .*'#N/A'": "x,value\n1,2\n#N/A,3\n",
-    "line 3, column 1 .*'mean'": "x,value\n1,2\nmean,2\n",
+    "line 3: the row 'Total' is no reading": "id,x,value\nA,1,2\nTotal,1,2\n",
+    "whether 'depth' or 'head'": "x,depth,head\n1,2,\n",
     "line 2, column 2 .*too large": "x,value\n1,1e999\n",
     "line 2, column 3: this row has 4 cells": "x,value\n0,5,10,1\n",
     "line 2, column 4: this row has 3 cells": "x y value id\n1 3 4\n",
@@ -131,6 +132,12 @@ def test_marks_for_no_data(tmp_path):
         read(tmp_path, CLEAN + "1,1,-9999.0\n")
     marked = CLEAN + "1,1,-9999.0\n1,1,NA\n,1,\n"
     assert is_clean(read(tmp_path, marked, no_data=[-9999, "na", ""]))
+
+
+@pytest.mark.parametrize("rows", ['"512,400";"1,030.5"', "512.400;1.030,5", "512 400;1 030,5"])
+def test_thousands_separators_that_leave_no_doubt(rows, tmp_path):
+    found = read(tmp_path, f"x;value\n{rows}\n")
+    assert (found.points.item(), found.values.item()) == (512400, 1030.5)
 
 
 def test_a_stated_decimal_mark_settles_the_doubt(tmp_path):

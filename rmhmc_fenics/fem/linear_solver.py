@@ -227,8 +227,8 @@ class LinearSolver:
                 self._spoilt.add(self._kind)
             why = reason_name(PETSc.KSP, reason) if reason < 0 else "an inaccurate result"
             raise SolveError(
-                f"A solve with the operator ({self.ksp.getType()}, {self.ksp.pc.getType()}) failed "
-                f"with {why}, at a relative residual of {miss / (size or 1.0):.1e}. {_ADVICE}"
+                f"A solve with the operator ({self.ksp.getType()}, {self.ksp.pc.getType()}) did "
+                f"not converge: {why}, relative residual {miss / (size or 1.0):.1e}. {_ADVICE}"
             )
 
 

@@ -25,7 +25,8 @@ _WORDS = {
     "std?": "(std|sd|sigma|err(or)?|unc(ertainty)?|noise).*|.*(std|err(or)?|uncertainty)",
     "time": "(elapsed)?(date)?(time(stamp|step)?|date)|elapsed|zeit|datum|step|"
     "(sec(ond)?|min(ute)?|hour|day|week|month|year)s?",
-    "label": "|#|unnamed\\d+|(.*)(index|name|label)|((well|sensor|station|point|node|probe|site|"
+    "label": "|#|unnamed\\d+|.*(index|name|label|(note|comment|remark)s?)|"
+    "((well|sensor|station|point|node|probe|site|"
     "obs|row|sample|channel|borehole|piezometer|run)(id|no|nr|num|number)?)|id|no|nr|num(ber)?",
 }
 _WITH_UNIT = re.compile(

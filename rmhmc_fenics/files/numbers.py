@@ -47,17 +47,35 @@ def _value(text: str) -> float:
     return float(_plain(text).lower().replace(",", ".").replace("d", "e"))
 
 
+def looks_numeric(text: str) -> bool:
+    """Whether it is meant as a number, however badly written, and is no date or label."""
+    return is_number(text) or bool(re.fullmatch(r"[(<>~+-]? ?[0-9][0-9.,'\s]*[)%-]?", text))
+
+
+def _without_thousands(texts: list[str], decimal: str | None) -> tuple[list[str], str | None]:
+    """One number such as 1,234.5 shows what separates thousands in all of them."""
+    for separator, marks in ((",", "."), (".", ","), ("\\s'", ".,")):
+        grouped = re.compile(f"[+-]?[0-9]{{1,3}}([{separator}][0-9]{{3}})+([{marks}][0-9]*)?")
+        if any(grouped.fullmatch(text) and not _NUMBER.fullmatch(text) for text in texts):
+            drop = re.compile(f"[{separator}]")
+            texts = [drop.sub("", text) if grouped.fullmatch(text) else text for text in texts]
+            return texts, decimal or (marks if len(marks) == 1 else None)
+    return texts, decimal
+
+
 def parse(
     cells: list[str], place: Callable[[int], str], delimiter: str, decimal: str | None
 ) -> np.ndarray:
     """The cells' numbers. They must agree on the decimal mark, and leave no doubt about it."""
     texts = list(map(_plain, cells))
+    if not all(map(_NUMBER.fullmatch, texts)):
+        texts, decimal = _without_thousands(texts, decimal)
     for index, text in enumerate(texts):
         if not _NUMBER.fullmatch(text):
             problem = f"{cells[index][:40]!r} is not a number" if text else "the cell is empty"
             raise ValueError(
-                f"{place(index)}: {problem}. If that marks a missing reading, pass "
-                f"no_data={cells[index][:40]!r} to leave out such rows."
+                f"{place(index)}: {problem}. Mend or remove that row. Rows with no value can be "
+                f"left out, as by no_data={cells[index][:40]!r}."
             )
     # Where there is no delimiter, each number has kept its own form.
     marked = {

@@ -1,5 +1,7 @@
 """Reading point observations from a table, as people and their programs save one."""
 
+import re
+from collections import deque
 from collections.abc import Iterable
 from itertools import islice
 from typing import Any
@@ -12,9 +14,10 @@ from rmhmc_fenics.core.distribution import is_distribution
 from rmhmc_fenics.files import numbers
 from rmhmc_fenics.files.columns import Columns, assign, named_columns
 from rmhmc_fenics.files.header import data_rows, find_header
-from rmhmc_fenics.files.tables import open_table
+from rmhmc_fenics.files.tables import Row, open_table
 from rmhmc_fenics.model.observations import PointObservations
 
+_TOTAL = re.compile(r"((grand )?total|sum|mean|average|median|min(imum)?|max(imum)?):?", re.I)
 _LOOKED_AT = 1000  # rows that show which columns hold numbers
 
 
@@ -57,7 +60,10 @@ def read_observations(
     top = [cells for _, cells in islice(data_rows(table, header), _LOOKED_AT)]
     if not top:
         raise ValueError(f"{table.place(header.number)}: there are no readings after this header")
-    is_numeric = [any(map(numbers.is_number, column)) for column in zip(*top, strict=False)]
+    is_numeric = [
+        any(map(numbers.looks_numeric, column)) or not any(column)
+        for column in zip(*top, strict=False)
+    ]
     is_numeric += [False] * (len(header.cells) - len(is_numeric))
     try:
         roles = assign(header.cells, is_numeric, named, noisy=noise_std is not None)
@@ -70,11 +76,19 @@ def read_observations(
         raise ValueError(f"{table.name} has no std column, so noise_std must be given")
 
     marks = numbers.Marks(no_data if _is_list(no_data) else [no_data])
+    last: deque[Row] = deque(maxlen=10)
     indices, rows, texts = list(roles.values()), [], []
     for number, cells in data_rows(table, header):
         if cells[roles["value"]] not in marks:
             rows.append(number)
+            last.append((number, cells))
             texts += [cells[index] for index in indices]
+    for number, cells in last:
+        if total := next(filter(_TOTAL.fullmatch, cells), None):
+            raise ValueError(
+                f"{table.place(number)}: the row {total!r} is no reading. Remove it, or start it "
+                "with #."
+            )
     if not rows:
         raise ValueError(f"{table.name} has no readings but those marked as no_data")
 

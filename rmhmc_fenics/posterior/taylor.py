@@ -30,7 +30,7 @@ class DerivativeCheck:
         steps: The h, in prior deviations.
         remainders: For "gradient", "hessian" and "fisher_derivative", |F(u + hc) - F(u) - hF'c|,
             where F is the misfit, its gradient and the Fisher action. NaN where a solve failed.
-        orders: The rate at which each falls, which should be 2; infinity if F is linear.
+        orders: The rate at which each falls, which should be 2. Infinity if F looks linear.
         verdicts: Whether each passed.
     """
 
@@ -140,6 +140,10 @@ def _judge(
         orders = np.log(remainders[:-1] / remainders[1:]) / np.log(_STEPS[0] / _STEPS[1])
     # Rounding errors do not fall at all, while a wrong derivative's remainders fall as h.
     falling = np.flatnonzero((orders > 0.5) & (remainders[1:] > floor))
-    order = float(np.median(orders[falling[-3:]])) if len(falling) else 0.0
-    close = np.nanmin(remainders / _STEPS) <= _CLOSE * max(slope, _CLOSE * value)
+    unseen = np.inf if np.nanmax(remainders[1:], initial=0.0) <= floor else 0.0
+    order = float(np.median(orders[falling[-3:]])) if len(falling) else unseen
+    allowed = _CLOSE * max(slope, _CLOSE * value) * _STEPS + min(3 * rounding, _CLOSE * slope)
+    close = (remainders <= allowed)[
+        : np.argmax(np.append(remainders <= 3 * rounding, True)) + 1
+    ].any()
     return order, bool(order >= _LEAST_ORDER and close)

@@ -68,11 +68,14 @@ def _of_mixing(
             yield "The effective sample size (ESS) is too low to be estimated. Use more draws."
     elif np.nanmin(sizes) < enough:
         kind, row = np.unravel_index(np.nanargmin(sizes), sizes.shape)
-        aside = f" (the min ESS is {min_ess:.0f})" if np.nanmin(sizes) != min_ess else ""
+        aside = (
+            f" (its {_KINDS_OF_ESS[kind]}; the min ESS, of the unknowns and not of tails, is "
+            f"{min_ess:.0f})"
+        )
         yield (
-            f"The effective sample size (ESS) is low: {_KINDS_OF_ESS[kind]} of {labels[row]} is "
-            f"{np.nanmin(sizes):.0f}{aside}, and errors and intervals are unreliable below "
-            f"{enough}. Use more draws."
+            f"The effective sample size (ESS) is only {np.nanmin(sizes):.0f} for {labels[row]}"
+            f"{aside * bool(np.nanmin(sizes) != min_ess)}; errors and intervals are unreliable "
+            f"below {enough}. Use more draws."
         )
 
 
