@@ -23,8 +23,9 @@ from rmhmc_fenics.prior.gaussian import GaussianPrior
 from rmhmc_fenics.prior.regions import RegionPrior
 from rmhmc_fenics.reports.pictures import plot_fields
 from rmhmc_fenics.run import Run
-from rmhmc_fenics.samplers.paper import RMHMC, RMMALA, SimplifiedRMHMC, SimplifiedRMMALA
-from rmhmc_fenics.samplers.self_tuning import PCN, LiftedRMHMC, SplitHMC
+from rmhmc_fenics.samplers.settings.automatic import AutoHMC
+from rmhmc_fenics.samplers.settings.paper import RMHMC, RMMALA, SimplifiedRMHMC, SimplifiedRMMALA
+from rmhmc_fenics.samplers.settings.self_tuning import PCN, LiftedRMHMC, SplitHMC
 from rmhmc_fenics.sampling import load, sample
 
 __version__ = _VERSION
@@ -34,6 +35,7 @@ __all__ = [
     "PDE",
     "RMHMC",
     "RMMALA",
+    "AutoHMC",
     "FunctionalObservations",
     "GaussianPrior",
     "Laplace",

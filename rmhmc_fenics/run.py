@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.unknowns import chosen, titled
 from rmhmc_fenics.reports import costs
+from rmhmc_fenics.reports.evidence import Evidence, log_evidence
 from rmhmc_fenics.reports.fields import FieldDraws, checked_level
 from rmhmc_fenics.reports.paraview import write_fields
 from rmhmc_fenics.reports.summary import Summary, summarise
@@ -129,6 +130,13 @@ class Run:
     def summary(self) -> Summary:
         """Convergence diagnostics, failures, cost and warnings. Print it. Not collective."""
         return summarise(self.record)
+
+    def log_evidence(self) -> Evidence:
+        """The log density of the readings under this model and prior, to compare it with others.
+
+        It has `.value` and `.standard_error`, and warns if it cannot be trusted. Not collective.
+        """
+        return log_evidence(self.record)
 
     def to_arviz(self, *, field: bool = False) -> "DataTree":
         """The run as ArviZ expects it, on every rank.

@@ -18,24 +18,29 @@ from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
-from rmhmc_fenics.core.parallel import same_everywhere, together
+from rmhmc_fenics.core.parallel import on_root, same_everywhere, together
 from rmhmc_fenics.fem.spaces import require_space
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
 from rmhmc_fenics.run import Run
-from rmhmc_fenics.runs.crew import Crew
+from rmhmc_fenics.runs.disk.description import stored_sampler
+from rmhmc_fenics.runs.findings import shared_setup
 from rmhmc_fenics.runs.fingerprint import fingerprint, problem_difference
+from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.loop import Job
 from rmhmc_fenics.runs.memory_store import MemoryStore
+from rmhmc_fenics.runs.progress import Progress
 from rmhmc_fenics.runs.quantities import Quantities, Quantity
 from rmhmc_fenics.runs.record import Store
 from rmhmc_fenics.runs.recorder import Recorder, Row, Tally
 from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.runs.signals import catching
-from rmhmc_fenics.samplers.base import Sampler, describe
-from rmhmc_fenics.samplers.dynamics import Site
-from rmhmc_fenics.samplers.kernel import Transition
-from rmhmc_fenics.samplers.self_tuning import SplitHMC
+from rmhmc_fenics.runs.stopping import StoppingRule
+from rmhmc_fenics.samplers.integrators.dynamics import State
+from rmhmc_fenics.samplers.settings.automatic import AutoHMC
+from rmhmc_fenics.samplers.settings.base import Plan, Sampler, describe
+from rmhmc_fenics.samplers.settings.self_tuning import SplitHMC
+from rmhmc_fenics.samplers.transitions.metropolis import Transition
 
 
 def sample(
@@ -48,6 +53,7 @@ def sample(
     comm: MPI.Intracomm | None = None,
     path: str | os.PathLike | None = None,
     *,
+    min_ess: float | None = None,
     thin: int = 1,
     keep_field: bool = True,
     probes: ArrayLike | None = None,
@@ -62,14 +68,16 @@ def sample(
 
     Args:
         posterior: The problem.
-        sampler: By default `SplitHMC()`.
-        draws: Kept per chain.
-        warmup: Transitions that are discarded. By default 400 if anything is tuned, else 100.
+        sampler: By default `AutoHMC()`; or `SplitHMC()`, if the run at `path` is of that.
+        draws: Kept per chain. With `min_ess`, the most that are.
+        warmup: Transitions that are discarded. By default until the tuning has settled; for a
+            named sampler, 400 if anything is tuned and else 100.
         chains: Independent chains. R-hat needs several to be of much use.
         seed: The same seed gives the same chains on any number of ranks, up to rounding.
         comm: Contains several groups of ranks, each with its own copy of the problem, which then
             share the chains. Every rank gets the whole run.
         path: A folder to stream the run to. The same call resumes it; more `draws` extend it.
+        min_ess: Stop once all that the summary lists has this ESS, and an R-hat under 1.02.
         thin: Transitions per kept draw.
         keep_field: If False, the fields' draws are dropped but for their mean and deviation.
         probes: Points at which each field is recorded and summarised. By default 32 of its nodes.
@@ -83,43 +91,53 @@ def sample(
     began = time.perf_counter()
     require_posterior(posterior)
     target, solves_before = posterior.target(repeatable=path is not None), posterior.pde_solves
-    crew = Crew(target.layout.comm, comm)
-    with together(crew.everyone):
-        sampler = _checked_sampler(sampler, target.layout.size)
-        warmup = sampler.plan().warmup if warmup is None else warmup
+    groups = ChainGroups(target.layout.comm, comm)
+    stored = on_root(groups.everyone, lambda: _stored_sampler(path))
+    with together(groups.everyone):
+        sampler = _checked_sampler(sampler, stored, target.layout.size)
+        plan, rule = sampler.plan(), None
+        warmup = plan.warmup if warmup is None else warmup
         settings = Settings(draws, warmup, chains, seed, thin, bool(keep_field))
         checks.positive("checkpoint_seconds", checkpoint_seconds, or_zero=True)
+        if min_ess is not None:
+            rule = StoppingRule(
+                checks.positive("min_ess", min_ess), settings.chains, settings.draws
+            )
         wanted = Quantities(target.model, quantities)
     about: dict[str, Any] = {
         "sampler": describe(sampler),
         "settings": asdict(settings) | {"own_probes": probes is not None},
     }
-    same_everywhere(crew.everyone, "The arguments of sample()", (about, path is None))
+    same_everywhere(groups.everyone, "The arguments of sample()", (about, path is None, min_ess))
+    about["settings"]["draws"] = settings.draws if rule is None else rule.first_count()
     recorder = Recorder(target, probes, wanted, settings.seed)
     about |= recorder.facts
-    is_compared = crew.count > 1 or path is not None
-    with together(crew.everyone):
+    is_compared = groups.count > 1 or path is not None
+    with together(groups.everyone):
         origin = target.anchor_at_prior_mean()
-        row = _example_row(recorder, origin, settings)
+        row = _example_row(recorder, origin, settings, plan)
         about |= {"fingerprint": fingerprint(target, origin, wanted)} if is_compared else {}
     if is_compared:
-        _require_same_problem(crew, about["fingerprint"])
+        _require_same_problem(groups, about["fingerprint"])
 
     signals = (signal.SIGINT,) if path is None else (signal.SIGINT, signal.SIGTERM)
     with catching(*signals) as stop, ExitStack() as held:
         store: Store
         if path is None:
-            store = MemoryStore(crew, recorder, settings, about, row)
+            store = MemoryStore(groups, recorder, settings, about, row)
         else:
             # Zarr is loaded only by those who use it.
             from rmhmc_fenics.runs.disk.store import DiskStore
 
-            store = DiskStore(Path(path), crew, recorder, target.layout, about, row, held)
-        job = Job(target, sampler, settings, recorder, crew, store)
-        setup = job.set_up(origin, solves_before, began)
-        run = _finished(job, job.run(setup, stop, checkpoint_seconds, progress))
+            store = DiskStore(Path(path), groups, recorder, target.layout, about, row, held)
+        bar = Progress(type(sampler).__name__, progress and groups.everyone.rank == 0)
+        job = Job(target, plan, settings, recorder, groups, store, stop, checkpoint_seconds, bar)
+        job.run(shared_setup(job, origin, solves_before, began), rule)
+        run = _finished(job)
+    if rule is not None and run.draws == settings.draws and rule.judge(run.record)[1] is not None:
+        run.record.about["unmet_min_ess"] = rule.min_ess
 
-    speaks = crew.everyone.rank == 0
+    speaks = groups.everyone.rank == 0
     if stop.signal == signal.SIGTERM:
         if speaks:
             print(
@@ -155,12 +173,12 @@ def load(
     return Run(open_record(Path(path), comm or MPI.COMM_WORLD, space))
 
 
-def _finished(job: Job, error: Exception | None) -> Run:
+def _finished(job: Job) -> Run:
     """The run, unless any group has an error, which all then raise."""
     try:
-        with together(job.crew.everyone):
-            if error is not None:
-                raise error
+        with together(job.groups.everyone):
+            if job.error is not None:
+                raise job.error
     except Exception as shared:
         if isinstance(job.store, MemoryStore):
             vars(shared)["run"] = Run(job.store.finish())
@@ -169,23 +187,29 @@ def _finished(job: Job, error: Exception | None) -> Run:
     return Run(job.store.finish())
 
 
-def _checked_sampler(sampler: Sampler | None, size: int) -> Sampler:
-    sampler = SplitHMC() if sampler is None else sampler
+def _stored_sampler(path: str | os.PathLike | None) -> dict[str, Any] | None:
+    return None if path is None else stored_sampler(Path(path).expanduser())
+
+
+def _checked_sampler(sampler: Sampler | None, stored: dict[str, Any] | None, size: int) -> Sampler:
+    if sampler is None:  # a run of the earlier default goes on as it began
+        sampler = SplitHMC() if stored == describe(SplitHMC()) else AutoHMC()
     if not isinstance(sampler, Sampler):
         raise TypeError(f"sampler must be one such as SplitHMC(), with brackets, got {sampler!r}")
     sampler.plan().check_size(size)
     return sampler
 
 
-def _example_row(recorder: Recorder, point: WhitenedPoint, settings: Settings) -> Row:
+def _example_row(recorder: Recorder, point: WhitenedPoint, settings: Settings, plan: Plan) -> Row:
     """Gives the variables' shapes, and finds a faulty quantity before any time is spent."""
-    row = recorder.stacked([recorder.row(Transition(Site(point)), Tally())], 0, 0)
+    more = {"mode": 0, "log_ratio": 0.0, "proposed_log_ratio": 0.0} if plan.chooses else {}
+    row = recorder.stacked([recorder.row(Transition(State(point)), Tally(), more)], 0, 0)
     dropped = () if settings.keep_field else recorder.fields.distributed
     return {name: value[0] for name, value in row.items() if name not in dropped}
 
 
-def _require_same_problem(crew: Crew, mine: dict[str, Any]) -> None:
-    reasons = crew.everyone.allgather(problem_difference(crew.everyone.bcast(mine), mine))
+def _require_same_problem(groups: ChainGroups, mine: dict[str, Any]) -> None:
+    reasons = groups.everyone.allgather(problem_difference(groups.everyone.bcast(mine), mine))
     if any(reasons):
         raise ValueError(
             f"The groups in comm must all build the same posterior; of one, {max(reasons)}"

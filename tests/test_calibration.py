@@ -2,7 +2,7 @@ import pytest
 from calibrate import NOISE_STD, p_values, ranks, ranks_with_noise
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.samplers import noise_moves
+from rmhmc_fenics.samplers.transitions import noise_moves
 
 
 @pytest.mark.parametrize("sampler", [rf.SplitHMC(), rf.LiftedRMHMC()], ids=["split", "lifted"])

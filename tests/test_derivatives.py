@@ -9,8 +9,8 @@ from scipy.sparse.linalg import spsolve
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.model.misfit import Misfit
-from rmhmc_fenics.samplers.geometry import Geometry
-from rmhmc_fenics.samplers.lifted_leapfrog import LiftedLeapfrog
+from rmhmc_fenics.samplers.integrators.geometry import Geometry
+from rmhmc_fenics.samplers.integrators.lifted_leapfrog import LiftedLeapfrog
 
 
 def fields(space):
@@ -174,14 +174,14 @@ class TestLogDeterminant:
         target = unit_fin(1, 5).target()
         z = np.random.default_rng(0).normal(size=(2, 6))
         dynamics = LiftedLeapfrog(target, np.eye(12))
-        return target, z, lambda values: dynamics.site(target.layout.vector(values))
+        return target, z, lambda values: dynamics.state(target.layout.vector(values))
 
     def test_its_gradient_matches_the_dense_tensor(self, parts):
         target, (z, _), site_at = parts
-        site = site_at(z)
-        dense = Geometry.at(target.layout, site.point)
-        assert site.log_volume == pytest.approx(np.linalg.slogdet(dense.metric).logabsdet / 2)
-        np.testing.assert_allclose(site.kick.z.array_r, dense.volume_gradient, atol=1e-9)
+        state = site_at(z)
+        dense = Geometry.at(target.layout, state.point)
+        assert state.log_volume == pytest.approx(np.linalg.slogdet(dense.metric).logabsdet / 2)
+        np.testing.assert_allclose(state.kick.z.array_r, dense.volume_gradient, atol=1e-9)
 
     def test_its_gradient_has_a_second_order_remainder(self, parts):
         _, (z, c), site_at = parts

@@ -7,8 +7,9 @@ from helpers import errors_off
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.errors import Failure
-from rmhmc_fenics.samplers import kernel, langevin, lifted_leapfrog
-from rmhmc_fenics.samplers.dynamics import Phase
+from rmhmc_fenics.samplers.integrators import langevin, lifted_leapfrog
+from rmhmc_fenics.samplers.integrators.dynamics import Phase
+from rmhmc_fenics.samplers.transitions import metropolis
 
 
 def worst_error(sampler, target, draws):
@@ -50,47 +51,49 @@ def test_retries_keep_the_moments():
 
 def one_way_retries():
     """How many moves of a retried trajectory the same rule would not make backwards."""
-    target, stride, count = toy.banana(4.0), kernel.Stride(0.8, 2, retries=2), 0
+    target, trajectory, count = toy.banana(4.0), metropolis.Trajectory(0.8, 2, retries=2), 0
     setup = toy.set_up(TOO_LONG, target)
     dynamics = TOO_LONG.plan().dynamics(target, setup, setup.gaussian)
-    site = dynamics.site(setup.gaussian.centre)
+    state = dynamics.state(setup.gaussian.centre)
     for seed in range(500):
-        start = dynamics.launch(site, toy.RandomStream(seed, toy.Purpose.TRANSITION))
-        move = kernel.transition(
-            dynamics, site, toy.RandomStream(seed, toy.Purpose.TRANSITION), stride
+        start = dynamics.draw_momentum(state, toy.RandomStream(seed, toy.Purpose.TRANSITION))
+        move = metropolis.transition(
+            dynamics, state, toy.RandomStream(seed, toy.Purpose.TRANSITION), trajectory
         )
         if move.accepted:
-            level, end = first_that_works(dynamics, start, stride)
-            flipped = Phase(end.site, -1.0 * end.momentum, end.energy)
-            count += first_that_works(dynamics, flipped, stride)[0] != level
-        site = move.site
+            level, end = first_that_works(dynamics, start, trajectory)
+            flipped = Phase(end.state, -1.0 * end.momentum, end.energy)
+            count += first_that_works(dynamics, flipped, trajectory)[0] != level
+        state = move.state
     return count
 
 
-def first_that_works(dynamics, start, stride):
-    ends = (kernel._follow(dynamics, start, stride, level).end for level in range(3))
+def first_that_works(dynamics, start, trajectory):
+    ends = (metropolis._follow(dynamics, start, trajectory, level).end for level in range(3))
     return next((level, end) for level, end in enumerate(ends) if end is not None)
 
 
 def test_a_retry_counts_only_if_the_way_back_needs_it_too(monkeypatch):
     assert one_way_retries() == 0
-    follow = kernel._follow
+    follow = metropolis._follow
 
     def forward_only(*args, direction=1, **kwargs):
-        return follow(*args, **kwargs) if direction > 0 else kernel._Try(None, 0, Failure.DIVERGED)
+        return (
+            follow(*args, **kwargs) if direction > 0 else metropolis._Try(None, 0, Failure.DIVERGED)
+        )
 
-    monkeypatch.setattr(kernel, "_follow", forward_only)
+    monkeypatch.setattr(metropolis, "_follow", forward_only)
     assert one_way_retries() > 0
 
 
 def test_without_the_metropolis_test_the_moments_are_wrong(monkeypatch):
-    monkeypatch.setattr(kernel, "chance_of", lambda start, end: float(end is not None))
+    monkeypatch.setattr(metropolis, "chance_of", lambda start, end: float(end is not None))
     assert worst_error(rf.PCN(0.5), toy.banana(), 5000)[0] > 4
 
 
 def test_langevin_without_its_determinant_is_wrong(monkeypatch):
-    def phase(site, noise):
-        return Phase(site, noise, site.point.potential + noise.dot(noise) / 2)
+    def phase(state, noise):
+        return Phase(state, noise, state.point.potential + noise.dot(noise) / 2)
 
     monkeypatch.setattr(langevin, "_phase", phase)
     assert worst_error(rf.SimplifiedRMMALA(0.8), toy.banana(), 24000)[0] > 4
@@ -99,9 +102,9 @@ def test_langevin_without_its_determinant_is_wrong(monkeypatch):
 def test_lifting_without_its_determinant_is_wrong(monkeypatch):
     whole = lifted_leapfrog._phase
 
-    def phase(site, momentum):
-        right = whole(site, momentum)
-        return Phase(site, right.momentum, right.energy - site.log_volume)
+    def phase(state, momentum):
+        right = whole(state, momentum)
+        return Phase(state, right.momentum, right.energy - state.log_volume)
 
     monkeypatch.setattr(lifted_leapfrog, "_phase", phase)
     assert worst_error(rf.LiftedRMHMC(step_size=0.5, steps=3), toy.banana(), 1500)[0] > 4
@@ -117,12 +120,12 @@ def test_a_failed_solve_is_a_counted_rejection(sampler):
 
 def test_nothing_adapts_after_warmup():
     target, sampler = toy.banana(), rf.SplitHMC()
-    walker = toy.Walker(sampler.plan(), target, toy.set_up(sampler, target), 100)
-    walker.start(toy.RandomStream(1, toy.Purpose.START))
+    chain_sampler = toy.ChainSampler(sampler.plan(), target, toy.set_up(sampler, target), 100)
+    chain_sampler.start(toy.RandomStream(1, toy.Purpose.START))
     states = []
     for iteration in range(150):
-        walker.advance(iteration, toy.RandomStream(1, toy.Purpose.TRANSITION, iteration))
-        state = walker.snapshot()
+        chain_sampler.advance(iteration, toy.RandomStream(1, toy.Purpose.TRANSITION, iteration))
+        state = chain_sampler.snapshot()
         states.append((state.facts, {name: a.tolist() for name, a in state.shared.items()}))
     assert states[98] != states[99] == states[149]
 

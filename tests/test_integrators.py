@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.samplers import implicit, lifted_leapfrog
-from rmhmc_fenics.samplers.dynamics import Phase
-from rmhmc_fenics.samplers.geometry import Geometry
+from rmhmc_fenics.samplers.integrators import implicit, lifted_leapfrog
+from rmhmc_fenics.samplers.integrators.dynamics import Phase
+from rmhmc_fenics.samplers.integrators.geometry import Geometry
 
 HAMILTONIAN = {
     "leapfrog": rf.SimplifiedRMHMC(metric="fisher"),
@@ -29,8 +29,8 @@ def launched(name, seed=0):
     with toy.always_sheared():
         setup = toy.set_up(sampler, target)
     dynamics = sampler.plan().dynamics(target, setup, setup.gaussian)
-    site = dynamics.site(setup.gaussian.centre + target.layout.vector(np.array([0.2, -0.1, 0.3])))
-    return target, dynamics, dynamics.launch(site, RandomStream(seed, Purpose.TRANSITION))
+    state = dynamics.state(setup.gaussian.centre + target.layout.vector(np.array([0.2, -0.1, 0.3])))
+    return target, dynamics, dynamics.draw_momentum(state, RandomStream(seed, Purpose.TRANSITION))
 
 
 def follow(dynamics, phase, size, steps):
@@ -41,24 +41,28 @@ def follow(dynamics, phase, size, steps):
 
 def canonical(phase):
     """(z, p), or (z, G⁻¹p) for a constant G, which has the same volume."""
-    z, momentum = phase.site.coordinates().array_r, phase.momentum
+    z, momentum = phase.state.coordinates().array_r, phase.momentum
     if isinstance(momentum, lifted_leapfrog.Lifted):
-        return np.r_[z, (np.eye(3) + slope(phase.site).T @ slope(phase.site)) @ momentum.z.array_r]
+        return np.r_[
+            z, (np.eye(3) + slope(phase.state).T @ slope(phase.state)) @ momentum.z.array_r
+        ]
     return np.r_[z, np.asarray(momentum)]
 
 
-def slope(site):
-    return np.linalg.solve(site.normals.eta, site.normals.z)
+def slope(state):
+    return np.linalg.solve(state.normals.eta, state.normals.z)
 
 
-def from_canonical(target, dynamics, like, state):
-    site, p = dynamics.site(target.layout.vector(state[:3])), state[3:]
+def from_canonical(target, dynamics, like, both):
+    state, p = dynamics.state(target.layout.vector(both[:3])), both[3:]
     if isinstance(like.momentum, lifted_leapfrog.Lifted):
-        velocity = np.linalg.solve(np.eye(3) + slope(site).T @ slope(site), p)
+        velocity = np.linalg.solve(np.eye(3) + slope(state).T @ slope(state), p)
         return Phase(
-            site, lifted_leapfrog.Lifted(target.layout.vector(velocity), -slope(site) @ velocity), 0
+            state,
+            lifted_leapfrog.Lifted(target.layout.vector(velocity), -slope(state) @ velocity),
+            0,
         )
-    return Phase(site, p if isinstance(like.momentum, np.ndarray) else target.layout.vector(p), 0)
+    return Phase(state, p if isinstance(like.momentum, np.ndarray) else target.layout.vector(p), 0)
 
 
 @each_integrator
@@ -81,13 +85,12 @@ def test_a_negative_step_undoes_a_step(name):
 
 
 @each_integrator
-def test_volume_is_preserved(name, monkeypatch):
-    monkeypatch.setattr(implicit, "_CONVERGED", 1e-13)
-    monkeypatch.setattr(implicit, "_ROUNDING", 1e-12)
+def test_volume_is_preserved(name):
     target, dynamics, start = launched(name)
+    dynamics._tolerances = implicit.Tolerances(1e-13, 1e-12)
 
-    def flow(state):
-        return canonical(follow(dynamics, from_canonical(target, dynamics, start, state), 0.2, 3))
+    def flow(both):
+        return canonical(follow(dynamics, from_canonical(target, dynamics, start, both), 0.2, 3))
 
     here = canonical(start)
     jacobian = np.array([flow(here + h) - flow(here - h) for h in 1e-5 * np.eye(6)]) / 2e-5
@@ -129,8 +132,10 @@ def test_the_split_integrator_is_exact_for_a_gaussian():
 def test_momenta_have_the_metric_as_covariance(name):
     target, dynamics, start = launched(name)
     noise, count = RandomStream(0, Purpose.TRANSITION), 4000
-    draws = np.array([canonical(dynamics.launch(start.site, noise))[3:] for _ in range(count)])
-    point = start.site.point if name != "leapfrog" else target.at(dynamics._centre)
+    draws = np.array(
+        [canonical(dynamics.draw_momentum(start.state, noise))[3:] for _ in range(count)]
+    )
+    point = start.state.point if name != "leapfrog" else target.at(dynamics._centre)
     metric = np.eye(3) + point.jacobian.T @ point.jacobian
     momenta = draws @ metric if name == "leapfrog" else draws
     error = np.sqrt((np.outer(metric.diagonal(), metric.diagonal()) + metric**2) / count)
@@ -160,14 +165,14 @@ def test_a_long_step_fails_by_kind_or_else_reverses(sampler):
             sampler.plan().dynamics(target, setup, setup.gaussian),
             setup.gaussian.centre,
         )
-        site = dynamics.site(centre)
-        start = dynamics.launch(site, RandomStream(seed, Purpose.TRANSITION))
+        state = dynamics.state(centre)
+        start = dynamics.draw_momentum(state, RandomStream(seed, Purpose.TRANSITION))
         try:
             with np.errstate(all="ignore"):
                 end = dynamics.step(start, 1.2)
         except StepError as error:
             kinds.add(error.kind)
         else:
-            back = dynamics.step(end, -1.2).site.point.position
+            back = dynamics.step(end, -1.2).state.point.position
             np.testing.assert_allclose(back.array_r, centre.array_r, atol=1e-4)
     assert kinds >= {Failure.NOT_CONVERGED, Failure.NOT_REVERSIBLE}

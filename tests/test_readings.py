@@ -56,7 +56,7 @@ REFUSED = {
     r"whether 'T \(m2/d\)' or": "x,T (m2/d),head (m)\n1,2,3\n",
     r"no column of numbers can be the value.*'t \(d\)'": "x,y,t (d)\n1,2,3\n",
     "no column of numbers can be the value.*'Year'": "well,x,y,Year\n7,1,2,1999\n",
-    "line 2: no column is 'x'. The columns are 'well', 'lon'": "Site\nwell,lon,lat,h\nA,1,2,3\n",
+    "line 2: no column is 'x'. The columns are 'well', 'lon'": "State\nwell,lon,lat,h\nA,1,2,3\n",
     "line 1, .*units differ": "x (m),y (mm),value\n1,2,3\n",
     "line 1, column 2: there is a z but no y": "x,z,value\n1,2,3\n",
     "line 2, column 3 .*std must be positive": "x,value,std\n1,2,0\n",

@@ -54,7 +54,7 @@ def test_imports_point_down():
 
 
 def test_the_samplers_do_not_reach_dolfinx_or_ufl():
-    waiting, seen = list((PACKAGE / "samplers").glob("*.py")), set()
+    waiting, seen = list((PACKAGE / "samplers").rglob("*.py")), set()
     while waiting:
         seen.add(file := waiting.pop())
         for module in imported_by(file):

@@ -10,7 +10,7 @@ from paper_multi_parameter import PROBES
 from pde_kinds import KINDS
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.samplers import shear_fit
+from rmhmc_fenics.samplers.approximation import shear_fit
 
 
 def fitted(target):

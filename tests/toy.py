@@ -12,8 +12,9 @@ from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.model.data import Data
 from rmhmc_fenics.model.noise import Noise
-from rmhmc_fenics.samplers import setup, shear_fit
-from rmhmc_fenics.samplers.walker import Walker
+from rmhmc_fenics.samplers import preparation
+from rmhmc_fenics.samplers.approximation import shear_fit
+from rmhmc_fenics.samplers.chain_sampler import ChainSampler
 
 
 class Quadratic:
@@ -25,12 +26,13 @@ class Quadratic:
         self.quadratic = np.zeros((count, size, size)) if quadratic is None else np.array(quadratic)
         self.layout, self.wall = Layout.even(MPI.COMM_SELF, size), wall
         self.data = Data([(np.zeros(count), Noise(count, 1.0))])
-        self.levels = self.data.median
+        self.levels, self.solve_cost, self.points = self.data.median, 0.15, 0
 
     def given(self, levels, solved=None):
         return self
 
     def at(self, position):
+        self.points += 1
         if position.array_r[0] > self.wall:
             raise SolveError("beyond the wall")
         return Point(self, position)
@@ -113,22 +115,27 @@ def exact_features(target):
 
 def always_sheared():
     """A context in which a shear is used however little it helps."""
-    limits = {"_NEGLIGIBLE_BEND": 0.0, "_LARGEST_BEND_LEFT": np.inf, "_LARGEST_SHARE_LEFT": np.inf}
+    limits = {
+        "_NEGLIGIBLE_NONLINEARITY": 0.0,
+        "_LARGEST_NONLINEARITY_LEFT": np.inf,
+        "_LARGEST_SHARE_LEFT": np.inf,
+    }
     return mock.patch.multiple(shear_fit, **limits)
 
 
 def set_up(sampler, target):
-    plan = sampler.plan()
-    return setup.set_up(target, target.at(target.layout.vector()), plan.recipe, plan.straightens)
+    return preparation.set_up(target, target.at(target.layout.vector()), sampler.plan(), None)[0]
 
 
 def walk(sampler, target, draws, warmup=200, seed=1):
     """Draws with shape (1, draws, size), and the transitions that made them."""
-    walker = Walker(sampler.plan(), target, set_up(sampler, target), warmup)
-    walker.start(RandomStream(seed, Purpose.START))
+    chain_sampler = ChainSampler(sampler.plan(), target, set_up(sampler, target), warmup)
+    chain_sampler.start(RandomStream(seed, Purpose.START))
     with np.errstate(all="ignore"):
         moves = [
-            walker.advance(i, RandomStream(seed, Purpose.TRANSITION, i))
+            chain_sampler.advance(i, RandomStream(seed, Purpose.TRANSITION, i))
             for i in range(warmup + draws)
         ]
-    return np.array([[move.site.point.position.array_r for move in moves[warmup:]]]), moves[warmup:]
+    return np.array([[move.state.point.position.array_r for move in moves[warmup:]]]), moves[
+        warmup:
+    ]

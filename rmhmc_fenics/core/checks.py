@@ -20,6 +20,13 @@ def positive(name: str, value: object, *, or_zero: bool = False) -> float:
     return number
 
 
+def share(name: str, value: object) -> float:
+    """Return `value` as a float if it lies between 0 and 1."""
+    if (number := positive(name, value)) >= 1:
+        raise ValueError(f"{name} must be below 1, got {value}")
+    return number
+
+
 def count(name: str, value: object, least: int = 1) -> int:
     """Return `value` as an int if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral):

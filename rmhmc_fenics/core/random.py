@@ -21,6 +21,9 @@ class Purpose(IntEnum):
     PREDICTIVE = 6
     SHEAR = 7
     LAPLACE_LEVELS = 8
+    NONLINEARITY = 9
+    MODES = 10
+    EVIDENCE = 11
 
 
 class RandomStream:

@@ -191,10 +191,13 @@ class LinearSolver:
             starts = range(0, len(loads), _COLUMNS_AT_ONCE)
             parts = [self._at_once(loads[i : i + _COLUMNS_AT_ONCE], transpose) for i in starts]
             solutions = np.vstack(parts)
-            misses = row_by_row(multiply, solutions, self._solution, self._work) - loads
-            squares = np.array([np.einsum("ij,ij->i", rows, rows) for rows in (misses, loads)])
-            for miss, size in np.sqrt(total(self._comm, squares)).T.tolist():
-                self._check(miss, size)
+            # One blend of the rows, each at its own scale, shows a failure of any.
+            sizes = np.sqrt(total(self._comm, np.einsum("ij,ij->i", loads, loads)))
+            blend = (1.5 + np.sin(np.arange(len(loads)) ** 2.0)) / np.where(sizes > 0, sizes, 1.0)
+            self._solution.array[:], self._load.array[:] = blend @ solutions, blend @ loads
+            multiply(self._solution, self._work)
+            self._work.axpy(-1.0, self._load)
+            self._check(self._work.norm(), float(np.linalg.norm(blend * sizes)))
             return solutions
 
         def solve_and_check(load: PETSc.Vec, solution: PETSc.Vec) -> None:

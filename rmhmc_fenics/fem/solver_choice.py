@@ -88,6 +88,11 @@ class SolverChoice:
         return {"ksp_type": "preonly"} | options | user
 
     @property
+    def is_large(self) -> bool:
+        """Whether one rank would take multigrid."""
+        return self._size > _DIRECT_UP_TO[self.space.mesh.topology.dim]
+
+    @property
     def _size(self) -> int:
         return self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
 

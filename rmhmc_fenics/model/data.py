@@ -133,7 +133,7 @@ class Residual:
         self.values = self.errors
         self.slopes = self._gains = np.ones(1)
         if not self.is_linear:
-            self._bend(prediction)
+            self._transform(prediction)
         self.misfit = float(self.values @ self.values) / 2
         if not math.isfinite(self.misfit):
             raise SolveError("The misfit is not finite.", Failure.OVERFLOW)
@@ -164,7 +164,7 @@ class Residual:
     def _whiten_transpose(self, rows: np.ndarray) -> np.ndarray:
         return self._data.by_set(Noise.whiten_transpose, rows / self._levels)
 
-    def _bend(self, prediction: np.ndarray) -> None:
+    def _transform(self, prediction: np.ndarray) -> None:
         self.values = self.errors.copy()
         self.slopes, self._gains = np.ones((2, len(prediction)))
         self._curvatures, self._gain_slopes = np.zeros((2, len(prediction)))

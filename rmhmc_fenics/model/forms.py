@@ -1,6 +1,7 @@
 """Every equation of the adjoint method, derived from the residual R(w, u; v)."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -19,6 +20,9 @@ from rmhmc_fenics.model.variables import variables
 
 type Residual = Callable[[fem.Function, Any, ufl.Argument], ufl.Form]
 
+_BATCH = 8
+_BATCHED_UP_TO = 100_000  # cells, since DOLFINx copies each Function cell by cell
+
 
 class Variation:
     """A direction in which the unknowns vary, and the state's response to it."""
@@ -26,6 +30,18 @@ class Variation:
     def __init__(self, state_space: fem.FunctionSpace, unknowns: Unknowns) -> None:
         self.w = fem.Function(state_space)
         self.u = Symbols(unknowns)
+
+
+@dataclass(frozen=True)
+class VariedSum:
+    """The change of (∂R/∂w)ᵀλ and of (∂R/∂u)ᵀλ along a variation, summed over several pairs.
+
+    One pass over the mesh for eight pairs takes a third of the time of eight passes.
+    """
+
+    pairs: list[tuple[fem.Function, Variation]]
+    on_state: VectorForm
+    on_unknowns: list[VectorForm]
 
 
 class Forms:
@@ -43,7 +59,8 @@ class Forms:
         unknowns: Unknowns,
         quadrature_degree: int | None,
     ) -> None:
-        self._states = state_space
+        self._states, self._unknowns = state_space, unknowns
+        self._sums: dict[int, VariedSum] = {}
         self.w = fem.Function(state_space, name="w")
         self.u = Symbols(unknowns)
         self.variables = variables(unknowns, self.u)
@@ -86,17 +103,26 @@ class Forms:
         """∂R/∂u, tested with the adjoint."""
         return [VectorForm(x.derivative(self._lagrangian), x.space) for x in self.variables]
 
-    @cached_property
-    def varied_adjoint_load(self) -> VectorForm:
-        """The change of (∂R/∂w)ᵀ·adjoint along the first variation."""
-        varied = self._along(self._lagrangian, self.first)
-        return VectorForm(ufl.derivative(varied, self.w), self._states)
-
-    @cached_property
-    def varied_gradient(self) -> list[VectorForm]:
-        """The change of (∂R/∂u)ᵀ·adjoint along the first variation."""
-        varied = self._along(self._lagrangian, self.first)
-        return [VectorForm(x.derivative(varied), x.space) for x in self.variables]
+    def varied_sum(self, count: int) -> VariedSum:
+        """The form for this many pairs. It may take fewer at once, or more."""
+        topology = self._states.mesh.topology
+        is_small = topology.index_map(topology.dim).size_global <= _BATCHED_UP_TO
+        size = _BATCH if count > 2 and is_small else 1
+        if size not in self._sums:
+            pairs = [(self.adjoint, self.first)]
+            for _ in range(size - 1):
+                pairs.append((fem.Function(self._states), Variation(self._states, self._unknowns)))
+            first, *others = (
+                self._along(ufl.replace(self._lagrangian, {self.adjoint: adjoint}), variation)
+                for adjoint, variation in pairs
+            )
+            varied = sum(others, first)
+            self._sums[size] = VariedSum(
+                pairs,
+                VectorForm(ufl.derivative(varied, self.w), self._states),
+                [VectorForm(x.derivative(varied), x.space) for x in self.variables],
+            )
+        return self._sums[size]
 
     @cached_property
     def twice_varied_residual(self) -> VectorForm:

@@ -69,6 +69,11 @@ class ForwardMap:
         """The PDE solves so far."""
         return sum(experiment.workspace.operator.solves for experiment in self.experiments)
 
+    @property
+    def solve_cost(self) -> float:
+        """See `protocol.Target`."""
+        return float(np.mean([one.workspace.solve_cost for one in self.experiments]))
+
     def refresh(self) -> None:
         """Follow the Constants and Functions in the readings, if the user has changed any."""
         if self._in_readings.changed():

@@ -95,12 +95,9 @@ class Misfit:
         if not self.residual.is_linear:
             weights += self.residual.curvature(adjoints.weights, self._model.read(tangents)).sum(0)
         for index, (experiment, solution) in enumerate(self._pairs):
-            source, part = experiment.spreads @ weights, np.zeros_like(solution.u)
-            responses = zip(directions[:, experiment.entries], tangents[index], strict=True)
-            for adjoint, response in zip(adjoints.states[index], responses, strict=True):
-                on_state, on_unknowns = solution.varied(adjoint, response)
-                source += on_state
-                part += on_unknowns
+            responses = directions[:, experiment.entries], tangents[index]
+            source, part = solution.varied(adjoints.states[index], responses)
+            source += experiment.spreads @ weights
             parts.append(part + solution.gradients(solution.adjoint_solve(source[None]))[0])
         return self._joined(parts)
 

@@ -117,6 +117,13 @@ class Noise:
         """Readings, from standard normal numbers."""
         return self.unlinked(self.linked(prediction) + level * self.errors(normals))
 
+    def log_normaliser(self, values: np.ndarray) -> float:
+        """The readings' joint log density where they have no error, at the level 1."""
+        scales = self.std if self._root is None else self._root.diagonal()
+        return -float(
+            np.sum(np.log(scales) + self._constant / 2 + self.relative * self.linked(values))
+        )
+
     def log_likelihood(
         self, values: np.ndarray, prediction: np.ndarray, level: float
     ) -> np.ndarray:
@@ -124,7 +131,10 @@ class Noise:
         precisions = self.precisions() / level**2
         misses = self.linked(values) - self.linked(prediction)
         errors = self.whiten_transpose(self.whiten(misses)) / level**2 / np.sqrt(precisions)
-        nu = self.degrees_of_freedom
-        constant = np.log(2 * np.pi) if nu is None else np.log(nu) + 2 * special.betaln(0.5, nu / 2)
-        density = (np.log(precisions) - constant - self.squares(errors)) / 2
+        density = (np.log(precisions) - self._constant - self.squares(errors)) / 2
         return density - np.log(values) if self.relative else density
+
+    @property
+    def _constant(self) -> float:
+        nu = self.degrees_of_freedom
+        return np.log(2 * np.pi) if nu is None else np.log(nu) + 2 * special.betaln(0.5, nu / 2)

@@ -104,11 +104,11 @@ class PointTermsAt:
         first = self._terms.order(1)
         return (first.returns @ (self._slopes * self._sum(first.gathers, adjoints)).T).T
 
-    def varied_gradient(self, adjoint: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """How a row of `gradients` changes along a direction."""
+    def varied_gradient(self, adjoints: Block, directions: Block) -> np.ndarray:
+        """How the rows of `gradients` change, each along its direction, summed."""
         second = self._terms.order(2)
-        weights = self._curvatures * self._sum(second.gathers, adjoint)
-        return second.returns @ (weights * self._sum(second.reads[1], direction))
+        products = self._sum(second.gathers, adjoints) * self._sum(second.reads[1], directions)
+        return second.returns @ (self._curvatures * products.sum(axis=0))
 
     def second_order_sources(self, first: np.ndarray, seconds: Block) -> Block:
         """The second derivative along `first` and each of `seconds`."""

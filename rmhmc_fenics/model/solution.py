@@ -1,6 +1,7 @@
 """The state at one value of the unknowns, and the linearised solves around it."""
 
 from collections.abc import Sequence
+from itertools import batched
 
 import numpy as np
 from dolfinx import fem
@@ -124,15 +125,26 @@ class Solution:
         self._load()
         return side_by_side(parts) + self._points.gradients(adjoints)
 
-    def varied(self, adjoint: np.ndarray, response: Response) -> tuple[np.ndarray, np.ndarray]:
-        """How (∂R/∂w)ᵀ λ and (∂R/∂u)ᵀ λ change along a response, at fixed λ."""
+    def varied(self, adjoints: Block, responses: tuple[Block, Block]) -> list[np.ndarray]:
+        """How (∂R/∂w)ᵀ λ and (∂R/∂u)ᵀ λ change along a response at fixed λ, summed over rows."""
         self._load()
-        fill(self._forms.adjoint, self._free_rows(adjoint))
-        _set(self._forms.first, response)
-        on_unknowns = self._assembled(self._forms.varied_gradient)
+        form, sums = (
+            self._forms.varied_sum(len(adjoints)),
+            [np.zeros_like(x) for x in (self.w, self.u)],
+        )
+        rows = zip(self._free_rows(adjoints), zip(*responses, strict=True), strict=True)
+        for batch in batched(rows, len(form.pairs)):
+            for (adjoint, variation), (values, response) in zip(form.pairs, batch, strict=False):
+                fill(adjoint, values)
+                _set(variation, response)
+            for adjoint, variation in form.pairs[len(batch) :]:
+                fill(adjoint, 0 * self.w)
+                _set(variation, batch[0][1])  # what it held may not be finite
+            sums[0] += form.on_state.assemble()
+            sums[1] += self._assembled(form.on_unknowns)
         if self._points is not None:
-            on_unknowns += self._points.varied_gradient(adjoint, response[0])
-        return self._forms.varied_adjoint_load.assemble(), on_unknowns
+            sums[1] += self._points.varied_gradient(adjoints, responses[0])
+        return sums
 
     def second_order_sources(self, first: Response, seconds: Sequence[Response]) -> Block:
         """The sources whose forward solves are the state's second derivatives."""

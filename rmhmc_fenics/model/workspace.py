@@ -62,6 +62,12 @@ class Workspace:
         """The solver for a nonlinear state equation."""
         return NewtonSolver(self.forms, self.operator, self.choice.user_options())
 
+    @property
+    def solve_cost(self) -> float:
+        """Of one more solve, as a share of a forward one. It must not depend on the partition."""
+        share = 0.6 if self.choice.is_large else 0.15
+        return share if self.forms.is_linear else share / 3
+
     def with_boundary_values(self, state: np.ndarray) -> np.ndarray:
         """A copy of the state with the conditions' own values put in."""
         values = self.forms.w.x.array

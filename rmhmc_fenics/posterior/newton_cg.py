@@ -1,5 +1,6 @@
 """Inexact Newton-CG with a line search, on a whitened target."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,49 +24,68 @@ _NUDGE = 0.01
 
 @dataclass(frozen=True)
 class Search:
-    """Where a search ended, and why."""
+    """Where a search ended, why, and about its cost in forward solves."""
 
     point: Point
     converged: bool
     iterations: int
     message: str
+    work: float
 
 
-def minimise(target: Target, point: Point, tolerance: float = 1e-6, most: int = 200) -> Search:
-    """Search from `point` until Newton's step is below `tolerance` posterior deviations."""
+def minimise(
+    target: Target,
+    point: Point,
+    tolerance: float = 1e-6,
+    most: int = 200,
+    halt: Callable[[Point, float], bool] = lambda *_: False,
+) -> Search:
+    """Search from `point` until Newton's step is below `tolerance` posterior deviations.
+
+    `halt` is shown each point and the work so far, and can end the search.
+    """
+    first, actions = target.points, 0
+
+    def ended(converged: bool, iterations: int, message: str) -> Search:
+        work = 1.5 * (target.points - first) + actions * (0.5 + 2 * target.solve_cost)
+        return Search(point, converged, iterations, message, work)
+
     layout, previous, memory = target.layout, np.inf, Preconditioner(target.layout)
     if point.gradient().norm() == 0:  # by a symmetry, so it may as well be a maximum
         point = target.at(layout.vector(_NUDGE * RandomStream(0, Purpose.PROBES).block(layout)[0]))
     for iteration in range(1, most + 1):
         free_dropped(layout.comm)
+        if halt(point, (halted := ended(False, iteration - 1, "it was halted")).work):
+            return halted
         # Far from the minimum the Fisher metric, which is always definite, gives better steps.
         near = previous < _NEAR
         accuracy = min(0.1, max(previous, 1e-4)) if near else 0.1
         try:
-            step, solved = _newton_step(point, memory, near, accuracy, tolerance / 4)
+            step, solved, count = _newton_step(point, memory, near, accuracy, tolerance / 4)
         except StepError:
             reason = "it came to values at which the PDE can hardly be solved"
-            return Search(point, False, iteration, reason)
+            return ended(False, iteration, reason)
+        actions += count
         length = abs(layout.dot(step, point.gradient().array_r)) ** 0.5
         found = _line_search(target, point, step, length)
         point = found or point
         at_rounding_level = previous / 2 < length < _TOO_SHORT_TO_SEE / 10 and previous < 1e-3
         if solved and (length <= tolerance or at_rounding_level):
-            return Search(point, True, iteration, f"the last step was {length:.1e} deviations")
+            return ended(True, iteration, f"the last step was {length:.1e} deviations")
         if found is None:
             reason = f"no decrease along a step of {length:.1e} deviations"
-            return Search(point, False, iteration, reason)
+            return ended(False, iteration, reason)
         if not length < min(_NEAR, previous / 2):  # the Hessian is still changing
             memory = Preconditioner(layout)
         previous = length
     reason = f"the step was still {previous:.1e} deviations after {most} iterations"
-    return Search(point, False, most, reason)
+    return ended(False, most, reason)
 
 
 def _newton_step(
     point: Point, memory: Preconditioner, full: bool, accuracy: float, enough: float
-) -> tuple[np.ndarray, bool]:
-    """CG, and whether its error fell to `accuracy` times the step, or to `enough`.
+) -> tuple[np.ndarray, bool, int]:
+    """CG, and whether its error fell to `accuracy` times the step, or to `enough`; its steps.
 
     Unlike PETSc's, it keeps all its directions conjugate, which with a few huge eigenvalues halves
     the PDE solves, and stops on the error in the metric's norm.
@@ -94,7 +114,7 @@ def _newton_step(
         step, residual = step + length * directions[count], residual - length * images[count]
         gain += length**2
     memory.learn(directions[:count], images[:count])
-    return step, solved
+    return step, solved, count
 
 
 def _line_search(target: Target, point: Point, step: np.ndarray, length: float) -> Point | None:

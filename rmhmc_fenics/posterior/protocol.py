@@ -61,6 +61,12 @@ class Target(Protocol):
     layout: Layout
     data: Data
     levels: Levels
+    solve_cost: float
+    """Of a solve with a factored operator, as a share of `at`: by a fixed model, not a clock."""
+
+    @property
+    def points(self) -> int:
+        """The calls of `at` so far, at any levels."""
 
     def at(self, position: PETSc.Vec) -> Point:
         """The target there: a function of the position alone."""

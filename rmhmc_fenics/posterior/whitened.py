@@ -23,8 +23,14 @@ class WhitenedTarget:
         self.layout, self.data, self.levels = prior.layout, model.data, model.data.median
         self._starts: list[np.ndarray] | None = None
         self._solved: WhitenedPoint | None = None
+        self.solve_cost, self._points = model.solve_cost, [0]  # which copies share
+
+    @property
+    def points(self) -> int:
+        return self._points[0]
 
     def at(self, position: PETSc.Vec) -> "WhitenedPoint":
+        self._points[0] += 1
         square = position.dot(position)
         if not square < np.inf:
             raise SolveError("The parameter is not finite.", Failure.OVERFLOW)

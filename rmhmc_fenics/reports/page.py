@@ -10,11 +10,12 @@ from arviz_stats.base import array_stats
 from matplotlib.figure import Figure
 
 from rmhmc_fenics.core.parallel import on_root
-from rmhmc_fenics.reports import mixing, pictures
+from rmhmc_fenics.reports import pictures
 from rmhmc_fenics.reports.fields import FieldDraws
 from rmhmc_fenics.reports.pairs import draw_pairs
 from rmhmc_fenics.reports.scalars import scalar_draws
 from rmhmc_fenics.reports.summary import summarise
+from rmhmc_fenics.runs import mixing
 from rmhmc_fenics.runs.record import Record
 from rmhmc_fenics.runs.variables import EIGENVALUES, READING_POINTS, READINGS
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from rmhmc_fenics.reports import costs
+from rmhmc_fenics.runs import mixing
 from rmhmc_fenics.runs.record import Record
 
 # The customary 1.01 is for one quantity. Among dozens, a healthy run often has one above it.
 _HIGH_R_HAT = 1.05
-_LOW_ESS_PER_CHAIN = 100
 _KINDS_OF_ESS = ("ess_bulk", "ess_tail", "ess_square")
 _HIGH_MISSED_EIGENVALUE = 1.0
 _MANY_UNSOLVED_STEPS = 0.2
@@ -25,6 +25,8 @@ def reasons(
             f"The run is unfinished: its chains have {record.completed} of {wanted} draws. If it "
             "was given a path, the same call resumes it."
         )
+    elif unmet := record.about.get("unmet_min_ess"):
+        yield f"The run reached its {wanted} draws before min_ess={unmet:g}. Allow more `draws`."
     yield from _of_setup(record)
     if record.draws:
         yield from _of_mixing(record, labels, table, min_ess)
@@ -62,7 +64,7 @@ def _of_mixing(
             "several modes: look at the traces."
         )
     sizes = np.array([table[kind] for kind in _KINDS_OF_ESS])
-    enough = _LOW_ESS_PER_CHAIN * min(len(record.chains), 4)
+    enough = mixing.enough(len(record.chains))
     if np.isnan(sizes).all():
         if not stuck:
             yield "The effective sample size (ESS) is too low to be estimated. Use more draws."
@@ -81,13 +83,14 @@ def _of_mixing(
 
 def _of_failures(record: Record) -> Iterator[str]:
     counts, proposals = costs.failures(record), costs.transitions(record)
-    smaller = "Lower `step_size`"
+    smaller, is_default = "Lower `step_size`", "choice" in record.about
     if "target_acceptance" in record.about["sampler"]:
-        smaller = "Raise `target_acceptance`, or lower `step_size`"
+        smaller = "Raise `target_acceptance`" + ", or lower `step_size`" * (not is_default)
     if counts["diverged"]:
         yield (
             f"{counts['diverged']} of {proposals} trajectories diverged, so sharply curved parts "
-            f"of the posterior may be visited too rarely. {smaller}, or try LiftedRMHMC."
+            f"of the posterior may be visited too rarely. {smaller}"
+            + ("." if is_default else ", or try the default sampler.")
         )
     if failed := counts["solve_failed"] + counts["overflow"]:
         yield (

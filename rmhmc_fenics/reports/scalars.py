@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.variables import PRIOR_SCORES, ScalarVariables
+from rmhmc_fenics.runs.variables import PRIOR_SCORES, ScalarVariables, numbered
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,3 @@ def scalar_draws(record: Record) -> list[ScalarDraws]:
         for index, label in enumerate(numbered(name, len(priors))):
             found.append(ScalarDraws(label, values[..., index], scores[..., index], priors[index]))
     return found
-
-
-def numbered(name: str, count: int) -> list[str]:
-    """Labels for the entries of a variable."""
-    return [name] if count == 1 else [f"{name}[{index}]" for index in range(count)]

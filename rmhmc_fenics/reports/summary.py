@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmhmc_fenics.reports import costs, data_warnings, mixing, run_warnings
+from rmhmc_fenics.reports import costs, data_warnings, modes, run_warnings
+from rmhmc_fenics.runs import mixing
 from rmhmc_fenics.runs.record import Record
 
 _MOST_PARAMETER_ROWS = 12
@@ -35,6 +36,7 @@ class Summary:
     warnings: list[str]
     title: str
     _shown: list[str]
+    _choice: list[str]
 
     def __repr__(self) -> str:
         width = max(map(len, self._shown))
@@ -49,6 +51,7 @@ class Summary:
             lines.append(f"({hidden} values of fields that mix better are left out; see .table)")
         failures = [f"{count} {kind}" for kind, count in self.failures.items() if count]
         lines += [
+            *self._choice,
             f"Acceptance {self.acceptance_rate:.2f}, min ESS {self.min_ess:.0f}, "
             f"max R-hat {self.max_r_hat:.3f}, failures: {', '.join(failures) or 'none'}",
             "PDE solves: "
@@ -81,9 +84,14 @@ def summarise(record: Record) -> Summary:
         costs.failures(record),
         costs.pde_solves(record),
         costs.seconds(record),
-        [*run_warnings.reasons(record, labels, columns, min_ess), *data_warnings.reasons(record)],
+        [
+            *run_warnings.reasons(record, labels, columns, min_ess),
+            *modes.reasons(record),
+            *data_warnings.reasons(record),
+        ],
         f"{name}: {len(record.chains)} chain(s) of {record.draws} draws",
         [labels[row] for row in slowest] + labels[monitored.of_fields :],
+        modes.choice(record),
     )
 
 

@@ -11,7 +11,10 @@ from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.runs.moments import Moments
 from rmhmc_fenics.runs.recorder import Recorder, Row, Tally
 from rmhmc_fenics.runs.settings import Settings
-from rmhmc_fenics.samplers.walker import Walker
+from rmhmc_fenics.samplers.adaptation.stagers import Stage
+from rmhmc_fenics.samplers.chain_sampler import ChainSampler
+
+_DRAWS_PER_PROPOSAL = 8  # for the evidence
 
 
 @dataclass
@@ -30,44 +33,64 @@ class Chain:
     def __init__(
         self,
         index: int,
-        walker: Walker,
+        sampler: ChainSampler,
         model: ForwardMap,
         recorder: Recorder,
         settings: Settings,
         saved: tuple[Snapshot, Snapshot] | None,
     ) -> None:
         self.index = index
-        self._walker, self._model = walker, model
+        self._sampler, self._model = sampler, model
         self._recorder, self._settings = recorder, settings
         self.rows: list[Row] = []
         self.iteration, self.cost, self._tally = 0, Cost(), Tally()
         self.moments = Moments.empty(recorder.fields.layout.local_size)
         if saved is None:
-            walker.start(RandomStream(settings.seed, Purpose.START, index))
+            sampler.start(RandomStream(settings.seed, Purpose.START, index))
         else:
-            own, walker_state = saved
-            walker.restore(walker_state)
+            own, of_sampler = saved
+            sampler.restore(of_sampler)
             self.iteration, self._tally = own.facts["iteration"], Tally(**own.facts["tally"])
             self.cost, self.moments = totals_in(own)
 
     @property
     def draws(self) -> int:
         """The draws kept so far."""
-        return max(self.iteration - self._settings.warmup, 0) // self._settings.thin
+        return int(max(self.iteration - self.warmup, 0)) // self._settings.thin
+
+    @property
+    def warmup(self) -> float:
+        """Its length, which is infinite until it is known."""
+        return self._sampler.warmup
+
+    @property
+    def stage(self) -> int:
+        """The number of its stage in a shared warm-up."""
+        assert isinstance(self._sampler.schedule, Stage)
+        return self._sampler.schedule.number
+
+    def adopt(self, stage: Stage) -> None:
+        """Go on to the next one."""
+        before = self._model.solves
+        with np.errstate(all="ignore"):
+            self._sampler.adopt(stage)
+        self.cost.warmup_solves += self._model.solves - before
 
     def advance(self) -> bool:
         """Make one transition, and say whether it was accepted."""
         settings, began, before = self._settings, time.perf_counter(), self._model.solves
         stream = RandomStream(settings.seed, Purpose.TRANSITION, self.index, self.iteration)
         with np.errstate(all="ignore"):  # an overflow is counted as a failure
-            transition = self._walker.advance(self.iteration, stream)
-        if self.iteration < settings.warmup:
+            transition = self._sampler.advance(self.iteration, stream)
+        if self.iteration < self.warmup:
             self.cost.warmup_solves += self._model.solves - before
             self.cost.warmup_seconds += time.perf_counter() - began
         else:
+            is_kept = (self.iteration + 1 - self.warmup) % settings.thin == 0
+            statistics = self._statistics() if is_kept else {}
             self._tally.add(transition, self._model.solves - before)
-            if (self.iteration + 1 - settings.warmup) % settings.thin == 0:
-                self._keep(self._recorder.row(transition, self._tally))
+            if is_kept:
+                self._keep(self._recorder.row(transition, self._tally, statistics))
             self.cost.sampling_seconds += time.perf_counter() - began
         self.iteration += 1
         return transition.accepted
@@ -83,7 +106,16 @@ class Chain:
         facts = {"iteration": self.iteration, "tally": asdict(self._tally)}
         facts |= {"cost": asdict(self.cost), "count": self.moments.count}
         moments = np.array([self.moments.mean, self.moments.squares])
-        return Snapshot(facts, spread={"moments": moments}), self._walker.snapshot()
+        return Snapshot(facts, spread={"moments": moments}), self._sampler.snapshot()
+
+    def _statistics(self) -> dict[str, float]:
+        if not isinstance(self._sampler.schedule, Stage):
+            return {}
+        stream = None
+        if self.draws % _DRAWS_PER_PROPOSAL == 0:
+            stream = RandomStream(self._settings.seed, Purpose.EVIDENCE, self.index, self.iteration)
+        with np.errstate(all="ignore"):
+            return self._sampler.statistics(stream)
 
     def _keep(self, row: Row) -> None:
         self._tally = Tally()

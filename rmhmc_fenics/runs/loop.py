@@ -1,27 +1,31 @@
-"""From a posterior and a sampler to a record: the set-up, and the loop over transitions."""
+"""The loop over transitions. Chains run in legs, between which all groups meet and decide."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
-from rmhmc_fenics.core.errors import StepError
-from rmhmc_fenics.core.parallel import free_dropped, raised_together, total
+from rmhmc_fenics.core.errors import StepError, StorageError
+from rmhmc_fenics.core.parallel import free_dropped, raised_together, together, total
 from rmhmc_fenics.core.snapshot import Snapshot
-from rmhmc_fenics.posterior.criticism import criticise
-from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
+from rmhmc_fenics.posterior.whitened import WhitenedTarget
 from rmhmc_fenics.runs.chain import Chain
-from rmhmc_fenics.runs.crew import Crew
+from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.progress import Progress
 from rmhmc_fenics.runs.record import Store
 from rmhmc_fenics.runs.recorder import Recorder
 from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.runs.signals import StopRequest
-from rmhmc_fenics.samplers.base import Sampler
-from rmhmc_fenics.samplers.setup import Setup, set_up
-from rmhmc_fenics.samplers.walker import Walker
+from rmhmc_fenics.runs.stopping import StoppingRule
+from rmhmc_fenics.samplers.adaptation.stagers import Stage, Stager
+from rmhmc_fenics.samplers.approximation.setup import Setup
+from rmhmc_fenics.samplers.chain_sampler import ChainSampler
+from rmhmc_fenics.samplers.settings.base import Plan
 
 _WAITING_NUMBERS = 2**22
 _WAITING_DRAWS = 2000
@@ -29,109 +33,148 @@ _WAITING_DRAWS = 2000
 
 @dataclass
 class Job:
-    """One call of `sample`. Its methods are called by all groups."""
+    """One call of `sample`. Its methods are called by all groups.
+
+    Attributes:
+        interval: The longest time between checkpoints.
+        error: This group's, which ends the run.
+    """
 
     target: WhitenedTarget
-    sampler: Sampler
+    plan: Plan
     settings: Settings
     recorder: Recorder
-    crew: Crew
+    groups: ChainGroups
     store: Store
+    stop: StopRequest
+    interval: float
+    progress: Progress
+    error: Exception | None = None
+    chains: list[Chain] = field(default_factory=list)
 
-    def set_up(self, origin: WhitenedPoint, solves_before: int, began: float) -> Setup:
-        """The MAP point and the metric, from the store if it has them."""
-        state = self.store.load_setup()
-        if state is None:
-            plan = self.sampler.plan()
-            setup = set_up(self.target, origin, plan.recipe, plan.straightens)
-            own = self._findings(setup)
-            own.facts["setup_solves"] = self.target.model.solves - solves_before
-            own.facts["setup_seconds"] = time.perf_counter() - began
-            own.facts = self.crew.everyone.bcast(own.facts)
-            state = self.store.save_setup((own, setup.snapshot()))
-        return Setup.restored(self.target, state[1])
+    def run(self, setup: Setup, rule: StoppingRule | None) -> None:
+        """Warm up, and draw until there are all draws, or enough."""
+        settings = self.settings
+        stager = self.stager(setup)
+        schedule = stager.first() if self.plan.chooses else settings.warmup or 0
+        draws = settings.draws if rule is None else rule.first_count()
+        with closing(self.progress):
+            goes_on = self._leg(partial(self._start, setup, schedule))
+            while goes_on and isinstance(stage := schedule, Stage):
+                self.progress.aim_at(self._share_of(stage.window.end + draws * settings.thin))
+                goes_on = self._leg(partial(self._run_stage, stage))
+                if goes_on:
+                    schedule = self._next_stage(stager, stage)
+            while goes_on and isinstance(schedule, int):
+                end = schedule + draws * settings.thin
+                self.progress.aim_at(self._share_of(end))
+                goes_on = self._leg(partial(self._advance, end))
+                if not goes_on or rule is None or draws == settings.draws:
+                    return
+                record = self.store.finish()
+                ess, more = self.groups.everyone.bcast(rule.judge(record))
+                self.progress.note_ess(ess, rule.min_ess)
+                if more is None:
+                    return
+                draws = more
+                self.store.make_room(draws)
 
-    def run(self, setup: Setup, stop: StopRequest, interval: float, show: bool) -> Exception | None:
-        """Run this group's chains, then wait for the others. Returns this group's error."""
-        error, chains = None, []
+    def stager(self, setup: Setup) -> Stager:
+        """Of a warm-up that the chains share."""
+        settings = self.settings
+        return Stager(self.plan, setup, self.target.solve_cost, settings.chains, settings.warmup)
+
+    def _share_of(self, transitions: int) -> int:
+        return len(self.chains) * transitions
+
+    def _leg(self, work: Callable[[], None]) -> bool:
+        """Do this group's work, wait for the others, and say whether all may go on."""
         try:
-            chains = self._chains(setup)
-            self._advance(chains, stop, interval, show and self.crew.everyone.rank == 0)
+            work()
         except Exception as caught:
             known_to_group = raised_together(caught) or isinstance(caught, StepError)
-            if self.crew.group.size > 1 and not known_to_group:
+            if self.groups.group.size > 1 and not known_to_group:
                 raise  # waiting for the others would hang; this ends the job
-            error = caught
-            self._rescue(chains, error)
-        if error or stop.signal:
-            self.crew.ask_to_stop()
-        self.crew.meet()
-        stop.signal = self.crew.everyone.allreduce(stop.signal, MPI.MAX)
-        return error
+            self.error = caught
+            self._rescue()
+        if self.error or self.stop.signal:
+            self.groups.ask_to_stop()
+        self.groups.meet()
+        flags = np.array([self.stop.signal, self.error is not None], dtype=np.int32)
+        number, has_failed = total(self.groups.everyone, flags, MPI.MAX).tolist()
+        self.stop.signal = self.stop.signal or number
+        return not (number or has_failed)
 
-    def _findings(self, setup: Setup) -> Snapshot:
-        """What the run's reader is told of the set-up."""
-        target, fields, centre = self.target, self.recorder.fields, setup.gaussian.centre.array_r
-        own = Snapshot({"missed": float(setup.missed), "trouble": setup.trouble})
-        own.shared["eigenvalues"] = setup.gaussian.metric.values
-        if (linearised := setup.linearised) is not None:
-            unknowns = target.prior.at(centre)
-            own.spread["map"] = fields.join(self.recorder.natural(unknowns.u))
-            scalars = dict(zip(target.prior.scalars, unknowns.values, strict=True))
-            scalars |= target.data.named(linearised.levels.values)
-            own.facts["map"] = {name: np.asarray(value).tolist() for name, value in scalars.items()}
-            with np.errstate(all="ignore"):
-                own.facts["criticism"] = criticise(
-                    linearised, target.prior, centre, target.model.points
-                )
-        return own
-
-    def _chains(self, setup: Setup) -> list[Chain]:
-        model, chains, before = self.target.model, [], self.target.model.solves
+    def _start(self, setup: Setup, schedule: Stage | int) -> None:
+        model, before = self.target.model, self.target.model.solves
         self.target.anchor(setup.gaussian.centre)
-        for index in self.crew.chains(self.settings.chains):
-            walker = Walker(self.sampler.plan(), self.target, setup, self.settings.warmup)
+        for index in self.groups.chains(self.settings.chains):
+            sampler = ChainSampler(self.plan, self.target, setup, schedule)
             saved = self.store.load_chain(index)
-            chains.append(Chain(index, walker, model, self.recorder, self.settings, saved))
+            self.chains.append(Chain(index, sampler, model, self.recorder, self.settings, saved))
             if saved is None:
-                chains[-1].cost.start_solves = model.solves - before
+                self.chains[-1].cost.start_solves = model.solves - before
             before = model.solves
-        return chains
+        self.progress.start_at(sum(chain.iteration for chain in self.chains))
 
-    def _advance(self, chains: list[Chain], stop: StopRequest, interval: float, show: bool) -> None:
+    def _run_stage(self, stage: Stage) -> None:
+        for chain in self.chains:
+            if chain.stage < stage.number:
+                chain.adopt(stage)
+        self._advance(stage.window.end)
+
+    def _next_stage(self, stager: Stager, stage: Stage) -> Stage | int:
+        """From the store if it has it. After the last, the length of warm-up."""
+        if stage.kind == "sampling":
+            return stage.window.end
+        groups, layout, name = self.groups, self.target.layout, f"warmup-{stage.number + 1}"
+        if (saved := self.store.load_shared(name)) is None:
+            own = {chain.index: chain.snapshots()[1] for chain in self.chains}
+            chains = [
+                groups.share_snapshot(index, own.get(index), layout)
+                for index in range(self.settings.chains)
+            ]
+            with together(groups.everyone):
+                if any(Stage.restored(one).number != stage.number for one in chains):
+                    raise StorageError(
+                        f"The checkpoint {name} is missing. Delete the chains' checkpoints too, and "
+                        "run the same call again."
+                    )
+                # One group decides, so that rounding cannot make them differ.
+                decided = stager.after(stage, chains).snapshot() if groups.owns(0) else None
+            decided = groups.share_snapshot(0, decided, layout)
+            told = Snapshot({"choice": Stage.restored(decided).describe()})
+            saved = self.store.save_shared(name, (told, decided))
+        return Stage.restored(saved[1])
+
+    def _advance(self, end: int) -> None:
         """The chains take turns, so that an unfinished run has draws of each to compare."""
-        settings, group = self.settings, self.crew.group
-        width = self.recorder.fields.layout.size // group.size * settings.keep_field
+        group, stop = self.groups.group, self.stop
+        width = self.recorder.fields.layout.size // group.size * self.settings.keep_field
         width += 3 * len(self.target.model.data.values)
         most_waiting = min(_WAITING_DRAWS, _WAITING_NUMBERS // width)
-        done = sum(min(chain.iteration, settings.iterations) for chain in chains)
-        name = type(self.sampler).__name__
-        progress = Progress(name, done, len(chains) * settings.iterations, show)
-        chains = [chain for chain in chains if chain.iteration < settings.iterations]
-        saved = time.monotonic()
-        try:
-            while chains:
-                chain = min(chains, key=lambda chain: chain.iteration)
-                phase = "warm-up" if chain.iteration < settings.warmup else "sampling"
-                progress.update(phase, chain.advance())
-                free_dropped(group)
-                is_due = time.monotonic() >= saved + interval
-                flags = np.array([stop.signal, self.crew.asked_to_stop(), is_due], dtype=np.int32)
-                number, asked, is_due = total(group, flags, MPI.MAX).tolist()
-                stop.signal = stop.signal or number
-                ends = number or asked or all(c.iteration == settings.iterations for c in chains)
-                if ends or is_due or sum(len(chain.rows) for chain in chains) >= most_waiting:
-                    for chain in chains:
-                        self.store.write(chain)
-                        self.store.checkpoint(chain)
-                    saved = time.monotonic()
-                if ends:
-                    return
-        finally:
-            progress.close()
+        chains, saved = [one for one in self.chains if one.iteration < end], time.monotonic()
+        while chains:
+            chain = min(chains, key=lambda chain: chain.iteration)
+            phase = "warm-up" if chain.iteration < chain.warmup else "sampling"
+            self.progress.update(phase, chain.advance())
+            free_dropped(group)
 
-    def _rescue(self, chains: list[Chain], error: Exception) -> None:
+            is_due = time.monotonic() >= saved + self.interval
+            flags = np.array([stop.signal, self.groups.asked_to_stop(), is_due], dtype=np.int32)
+            number, asked, is_due = total(group, flags, MPI.MAX).tolist()
+            stop.signal = stop.signal or number
+            ends = number or asked or all(one.iteration == end for one in chains)
+            if ends or is_due or sum(len(one.rows) for one in chains) >= most_waiting:
+                for chain in chains:
+                    self.store.write(chain)
+                    self.store.checkpoint(chain)
+                saved = time.monotonic()
+            if ends:
+                return
+
+    def _rescue(self) -> None:
         """Keep the draws made before an error. The chains' states may be torn, and are not."""
-        if not isinstance(error, OSError):
-            for chain in chains:
+        if not isinstance(self.error, OSError):
+            for chain in self.chains:
                 self.store.write(chain)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.runs.chain import Chain, Cost
-from rmhmc_fenics.runs.crew import Crew
+from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.moments import Moments
 from rmhmc_fenics.runs.record import Record, with_setup
 from rmhmc_fenics.runs.recorder import Recorder, Row
@@ -19,23 +19,34 @@ class MemoryStore:
     """See `record.Store` and `record.Variables`."""
 
     def __init__(
-        self, crew: Crew, recorder: Recorder, settings: Settings, about: dict[str, Any], row: Row
+        self,
+        groups: ChainGroups,
+        recorder: Recorder,
+        settings: Settings,
+        about: dict[str, Any],
+        row: Row,
     ) -> None:
-        self._crew, self._settings, self._about = crew, settings, about
+        self._groups, self._settings, self._about = groups, settings, about
         self._fields, self._constants = recorder.fields, recorder.constants
-        shape = (settings.chains, settings.draws)
+        shape = (settings.chains, about["settings"]["draws"])
         self._arrays = {name: np.zeros((*shape, *v.shape), v.dtype) for name, v in row.items()}
         self.names = list(row)
         self._completed = [0] * settings.chains
         self._costs = [Cost()] * settings.chains
         self._moments = [Moments.empty(self._fields.layout.local_size)] * settings.chains
 
-    def load_setup(self) -> None:
+    def load_shared(self, name: str) -> None:
         return None
 
-    def save_setup(self, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
+    def save_shared(self, name: str, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
         self._about, self._constants = with_setup(self._about, self._constants, state[0])
         return state
+
+    def make_room(self, draws: int) -> None:
+        self._about = self._about | {"settings": self._about["settings"] | {"draws": draws}}
+        for name, array in self._arrays.items():
+            self._arrays[name] = np.zeros((len(array), draws, *array.shape[2:]), array.dtype)
+            self._arrays[name][:, : array.shape[1]] = array
 
     def load_chain(self, chain: int) -> None:
         return None
@@ -51,7 +62,7 @@ class MemoryStore:
         """There is nothing to resume from memory."""
 
     def finish(self) -> Record:
-        for chain in range(self._settings.chains if self._crew.count > 1 else 0):
+        for chain in range(self._settings.chains if self._groups.count > 1 else 0):
             self._share(chain)
         moments = None if self._settings.keep_field else sum(self._moments[1:], self._moments[0])
         facts = self._about, self._constants
@@ -66,15 +77,15 @@ class MemoryStore:
         return self._arrays[name][chain, draws][:, columns]
 
     def _share(self, chain: int) -> None:
-        crew, layout, moments = self._crew, self._fields.layout, self._moments[chain]
+        groups, layout, moments = self._groups, self._fields.layout, self._moments[chain]
         counts = (self._completed[chain], self._costs[chain], moments.count)
-        self._completed[chain], self._costs[chain], count = crew.share(chain, counts)
-        both = crew.share_block(chain, np.array([moments.mean, moments.squares]), layout)
+        self._completed[chain], self._costs[chain], count = groups.share(chain, counts)
+        both = groups.share_block(chain, np.array([moments.mean, moments.squares]), layout)
         self._moments[chain] = Moments(count, *both)
         for name, array in self._arrays.items():
             if (order := self._fields.distributed.get(name)) is None:
-                array[chain] = crew.share(chain, array[chain])
+                array[chain] = groups.share(chain, array[chain])
                 continue
             for first in range(0, self._completed[chain], _DRAWS_AT_ONCE):
                 part = array[chain, first : first + _DRAWS_AT_ONCE]
-                part[:] = crew.share_block(chain, part, order.layout)
+                part[:] = groups.share_block(chain, part, order.layout)

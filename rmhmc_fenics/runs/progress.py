@@ -12,15 +12,32 @@ _LONGEST_SILENCE = 300.0
 class Progress:
     """Counts transitions. Make it `visible` on one rank only."""
 
-    def __init__(self, name: str, done: int, total: int, visible: bool) -> None:
-        self._name, self._total, self._visible = name, total, visible
-        self._first = self._done = done
+    def __init__(self, name: str, visible: bool) -> None:
+        self._name, self._visible = name, visible
+        self._first = self._done = self._total = 0
         self._began = time.monotonic()
         self._next_line = _FIRST_LINE_SECONDS
-        self._phase, self._accepted, self._seen = "", 0, 0
-        self._bar = None
-        if visible and (sys.stderr.isatty() or "ipykernel" in sys.modules):
-            self._bar = tqdm(desc=name, initial=done, total=total, file=sys.stderr)
+        self._phase, self._accepted, self._seen, self._ess = "", 0, 0, ""
+        self._bar: tqdm | None = None
+
+    def start_at(self, done: int) -> None:
+        """Start the clock, with this many transitions from earlier calls."""
+        self._first = self._done = done
+        self._began = time.monotonic()
+        if self._visible and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            self._bar = tqdm(desc=self._name, initial=done, file=sys.stderr)
+
+    def aim_at(self, total: int) -> None:
+        """Say how many transitions are expected now."""
+        self._total = max(total, self._done)
+        if self._bar is not None:
+            self._bar.total = self._total
+
+    def note_ess(self, ess: float, wanted: float) -> None:
+        """Show the ESS from now on."""
+        self._ess = f", ESS {ess:.0f} of {wanted:.0f}"
+        if self._bar is not None and self._seen:
+            self._bar.set_postfix_str(self._status())
 
     def update(self, phase: str, accepted: bool) -> None:
         """Count one transition."""
@@ -45,7 +62,7 @@ class Progress:
             self._line(f"took {tqdm.format_interval(time.monotonic() - self._began)}")
 
     def _status(self) -> str:
-        return f"{self._phase}, acceptance {self._accepted / self._seen:.2f}"
+        return f"{self._phase}, acceptance {self._accepted / self._seen:.2f}{self._ess}"
 
     def _line(self, timing: str) -> None:
         line = f"{self._name}: {self._done}/{self._total}, {self._status()}, {timing}"

@@ -140,13 +140,16 @@ class Record:
 
 
 class Store(Protocol):
-    """Where a run's draws go. The first two methods and the last are called by all groups."""
+    """Where a run's draws go. Methods that take no chain are called by all groups."""
 
-    def load_setup(self) -> tuple[Snapshot, Snapshot] | None:
-        """The set-up of an earlier call, in the fields' layout and in that of z."""
+    def load_shared(self, name: str) -> tuple[Snapshot, Snapshot] | None:
+        """An earlier call's set-up or stage of warm-up, in the fields' layout and in that of z."""
 
-    def save_setup(self, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
-        """Keep the set-up, and return it as a later call would find it."""
+    def save_shared(self, name: str, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
+        """Keep one, and return it as a later call would find it."""
+
+    def make_room(self, draws: int) -> None:
+        """Ask for more draws per chain."""
 
     def load_chain(self, chain: int) -> tuple[Snapshot, Snapshot] | None:
         """The chain's last checkpoint."""
@@ -162,7 +165,7 @@ class Store(Protocol):
 
 
 def with_setup(about: dict, constants: dict, setup: Snapshot) -> tuple[dict, dict]:
-    """A run's facts and constants, with those of its set-up added."""
+    """A run's facts and constants, with those of its set-up, or of a stage, added."""
     spread = {name: block[0] for name, block in setup.spread.items()}
     arrays = {f"constant_data/{name}": array for name, array in (setup.shared | spread).items()}
     return about | setup.facts, constants | arrays

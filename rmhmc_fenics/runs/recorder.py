@@ -24,7 +24,7 @@ from rmhmc_fenics.runs.variables import (
     READINGS,
     ScalarVariables,
 )
-from rmhmc_fenics.samplers.kernel import Transition
+from rmhmc_fenics.samplers.transitions.metropolis import Transition
 
 type Row = dict[str, np.ndarray]
 
@@ -63,6 +63,8 @@ class Recorder:
         self.fields = Fields(target.layout.comm, orders)
         self.facts: dict[str, Any] = {"fields": list(orders), "scalars": list(prior.scalars)}
         self.facts["noise"] = [noise.describe() for noise in data.noises]
+        sets = zip(data.noises, data.parts, strict=True)
+        self.facts["log_normaliser"] = sum(one.log_normaliser(data.values[p]) for one, p in sets)
         given = data.level_values(np.ones(len(data.inferred)))
         given[data.inferred] = np.nan
         self.constants = {READINGS: data.values, READING_POINTS: target.model.points}
@@ -87,9 +89,9 @@ class Recorder:
         pairs = zip(self.fields.orders.values(), self._prior.unknowns.parts.values(), strict=True)
         return [order.to_dofs.apply_transpose(u[None, part])[0] for order, part in pairs]
 
-    def row(self, transition: Transition, tally: Tally) -> Row:
-        """What must be noted of a kept draw at once. Collective."""
-        point = transition.site.point
+    def row(self, transition: Transition, tally: Tally, more: dict[str, float]) -> Row:
+        """What must be noted of a kept draw at once, with `more` statistics. Collective."""
+        point = transition.state.point
         assert isinstance(point, WhitenedPoint)
         row = self._of_fields(point.misfit.u)
         for index, own in enumerate(self._scalars):
@@ -114,7 +116,9 @@ class Recorder:
             "failures": tally.failures,
             "lp": -point.potential - of_levels,
         }
-        return row | {f"sample_stats/{name}": np.array(v) for name, v in statistics.items()}
+        return row | {
+            f"sample_stats/{name}": np.array(v) for name, v in (statistics | more).items()
+        }
 
     def stacked(self, rows: list[Row], chain: int, first: int) -> Row:
         """Each variable's values in consecutive draws, with those that follow from them."""

@@ -86,6 +86,11 @@ def dimensions(name: str, count: int, fields: Iterable[str]) -> list[str]:
     return names[len(names) - count :]
 
 
+def numbered(name: str, count: int) -> list[str]:
+    """Labels for the entries of a variable."""
+    return [name] if count == 1 else [f"{name}[{index}]" for index in range(count)]
+
+
 def taken_names(fields: list[str], scalars: list[str]) -> list[str]:
     """The variables and dimensions of the group "posterior", which no quantity may be named as.
 

@@ -67,6 +67,14 @@ def _from_format_1(about: dict[str, Any]) -> dict[str, Any]:
     )
 
 
+def stored_sampler(path: Path) -> dict[str, Any] | None:
+    """That of the run at `path`, if there is one."""
+    try:
+        return read_description(path)["sampler"]
+    except (OSError, KeyError):
+        return None
+
+
 def require_same_run(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
     """Refuse to continue a run of another problem, or one with other settings."""
     difference = _difference(stored, json.loads(json.dumps(wanted)))

@@ -84,6 +84,8 @@ def read_record(path: Path, fields: Fields, most_draws: int | None = None) -> Re
 
     setup = _own_snapshot(path, "setup", fields.layout)
     about, constants = with_setup(about, constants, setup or Snapshot())
+    stages = on_root(comm, lambda: len(list(path.glob("checkpoints/warmup-*/manifest.json"))))
+    about |= (_own_snapshot(path, f"warmup-{stages}", fields.layout) or Snapshot()).facts
     states = [
         _own_snapshot(path, f"chain-{chain}", fields.layout) for chain in range(len(completed))
     ]

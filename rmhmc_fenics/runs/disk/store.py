@@ -11,13 +11,13 @@ from rmhmc_fenics.core.layout import Layout, reslice
 from rmhmc_fenics.core.parallel import on_root, together
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.runs.chain import Chain
-from rmhmc_fenics.runs.crew import Crew
 from rmhmc_fenics.runs.disk import description, lock, stored_space
 from rmhmc_fenics.runs.disk.arrays import Arrays
 from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
 from rmhmc_fenics.runs.disk.files import writing
 from rmhmc_fenics.runs.disk.reader import read_record
 from rmhmc_fenics.runs.fields import Fields
+from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.record import Record
 from rmhmc_fenics.runs.recorder import Recorder, Row
 from rmhmc_fenics.runs.variables import LP
@@ -29,37 +29,46 @@ class DiskStore:
     def __init__(
         self,
         path: Path,
-        crew: Crew,
+        groups: ChainGroups,
         recorder: Recorder,
         latent: Layout,
         about: dict[str, Any],
         row: Row,
         held: ExitStack,
     ) -> None:
-        self._crew, self._fields = crew, recorder.fields
+        self._groups, self._fields = groups, recorder.fields
         # All ranks use rank 0's path, whatever their own working folders are.
-        self._path = crew.everyone.bcast(path.expanduser().absolute())
+        self._path = groups.everyone.bcast(path.expanduser().absolute())
         self._layouts = (recorder.fields.layout, latent)
         self._draws = about["settings"]["draws"]
         constants = recorder.constants | _geometry(self._fields)
-        with together(crew.everyone), writing(self._path):
-            if crew.index == 0 and crew.group.rank == 0:
+        with together(groups.everyone), writing(self._path):
+            if groups.index == 0 and groups.group.rank == 0:
                 self._prepare(_described(about, constants, self._fields), constants, row, held)
-        with together(crew.everyone):
+        with together(groups.everyone):
             self._arrays = Arrays(self._path, mode="r+")
 
-    def load_setup(self) -> tuple[Snapshot, Snapshot] | None:
-        with together(self._crew.everyone):
-            return self._checkpoint("setup").load()
+    def load_shared(self, name: str) -> tuple[Snapshot, Snapshot] | None:
+        with together(self._groups.everyone):
+            return self._checkpoint(name).load()
 
-    def save_setup(self, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
-        self._crew.everyone.Barrier()  # every group has looked for an earlier one by now
-        with together(self._crew.everyone):
-            if self._crew.index == 0:
-                self._checkpoint("setup").save(state)
-        saved = self.load_setup()
+    def save_shared(self, name: str, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
+        self._groups.everyone.Barrier()  # every group has looked for an earlier one by now
+        with together(self._groups.everyone):
+            if self._groups.index == 0:
+                self._checkpoint(name).save(state)
+        saved = self.load_shared(name)
         assert saved is not None
         return saved
+
+    def make_room(self, draws: int) -> None:
+        self._draws, everyone = draws, self._groups.everyone
+        everyone.Barrier()  # no group is still reading
+        with together(everyone), writing(self._path):
+            if self._groups.index == 0 and self._groups.group.rank == 0:
+                Arrays(self._path, mode="r+").make_room(draws)
+        with together(everyone):
+            self._arrays = Arrays(self._path, mode="r+")
 
     def load_chain(self, chain: int) -> tuple[Snapshot, Snapshot] | None:
         return self._checkpoint(f"chain-{chain}").load()
@@ -68,7 +77,7 @@ class DiskStore:
         first, rows = chain.take_rows()
         if not rows:
             return
-        group, draws = self._crew.group, slice(first, first + len(rows[LP]))
+        group, draws = self._groups.group, slice(first, first + len(rows[LP]))
         for name in (name for name in self._fields.distributed if name in rows):
             layout, columns = self._fields.distributed[name].layout, self._own_chunks(name)
             block = reslice(group, rows.pop(name), range(layout.start, layout.stop), columns)
@@ -88,7 +97,7 @@ class DiskStore:
         self._checkpoint(f"chain-{chain.index}").save(chain.snapshots())
 
     def finish(self) -> Record:
-        with together(self._crew.everyone):
+        with together(self._groups.everyone):
             return read_record(self._path, self._fields, self._draws)
 
     def _checkpoint(self, name: str) -> Checkpoint:
@@ -96,7 +105,7 @@ class DiskStore:
 
     def _own_chunks(self, name: str) -> range:
         """The columns that this rank writes: whole chunks, so that no two write one file."""
-        group, size = self._crew.group, self._fields.distributed[name].layout.size
+        group, size = self._groups.group, self._fields.distributed[name].layout.size
         with together(group):
             width = self._arrays[name].chunks[-1]
         chunks = -(-size // width)
@@ -116,7 +125,7 @@ class DiskStore:
         arrays.root.attrs["settings"] = about["settings"] | {"draws": 0}
         for name, one in row.items():
             order = self._fields.distributed.get(name)
-            dofs = None if order is None else (order.layout.size, self._crew.group.size)
+            dofs = None if order is None else (order.layout.size, self._groups.group.size)
             arrays.create_variable(name, one, about["settings"]["chains"], dofs)
         for name, values in constants.items():
             arrays.put(name, values)

@@ -11,7 +11,7 @@ from rmhmc_fenics.posterior.protocol import Point
 
 
 @dataclass(frozen=True)
-class Site:
+class State:
     """A point. Subclasses add what their integrator has computed there."""
 
     point: Point
@@ -26,21 +26,21 @@ class Site:
 
 
 @dataclass(frozen=True)
-class Phase[S: Site, M]:
-    """A site with a momentum, and minus the log of their joint density."""
+class Phase[S: State, M]:
+    """A state with a momentum, and minus the log of their joint density."""
 
-    site: S
+    state: S
     momentum: M
     energy: float
 
 
-class Dynamics[S: Site, M](Protocol):
+class Dynamics[S: State, M](Protocol):
     """A proposal that is accepted with probability exp(-the rise in energy)."""
 
-    def site(self, coordinates: PETSc.Vec) -> S:
+    def state(self, coordinates: PETSc.Vec) -> S:
         """Solve there, and compute all that a step from there needs."""
 
-    def launch(self, site: S, stream: RandomStream) -> Phase[S, M]:
+    def draw_momentum(self, state: S, stream: RandomStream) -> Phase[S, M]:
         """Draw a momentum."""
 
     def step(self, phase: Phase[S, M], size: float) -> Phase[S, M]:

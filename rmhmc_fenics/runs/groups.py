@@ -6,11 +6,12 @@ import numpy as np
 
 from rmhmc_fenics.core.layout import Block, Layout, reslice
 from rmhmc_fenics.core.parallel import anywhere, shared_comm
+from rmhmc_fenics.core.snapshot import Snapshot
 
 _STOP_TAG = 1
 
 
-class Crew:
+class ChainGroups:
     """`group` holds this rank's mesh, and `everyone` all groups. Chain c is group c mod count's."""
 
     def __init__(self, group: MPI.Intracomm, everyone: MPI.Intracomm | None) -> None:
@@ -58,6 +59,21 @@ class Crew:
     def share[T](self, chain: int, value: T) -> T:
         """Give every rank the value that the chain's group has."""
         return self.everyone.bcast(value, self._leaders[chain % self.count])
+
+    def share_snapshot(self, chain: int, state: Snapshot | None, layout: Layout) -> Snapshot:
+        """Give every group, in its own layout, the snapshot that the chain's group has."""
+        if self.count == 1 and state is not None:
+            return state
+        state = state or Snapshot()
+        heights = {name: len(block) for name, block in state.spread.items()}
+        facts, shared, heights = self.share(chain, (state.facts, state.shared, heights))
+        spread = {
+            name: self.share_block(
+                chain, state.spread[name] if self.owns(chain) else np.empty((height, 0)), layout
+            )
+            for name, height in heights.items()
+        }
+        return Snapshot(facts, shared, spread)
 
     def share_block(self, chain: int, block: Block, layout: Layout) -> Block:
         """Give every group, in its own layout, the block that the chain's group has."""

@@ -10,12 +10,12 @@ from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.posterior.spectrum import exact_fisher
-from rmhmc_fenics.samplers.dynamics import Phase, Site
-from rmhmc_fenics.samplers.geometry import Geometry
+from rmhmc_fenics.samplers.integrators.dynamics import Phase, State
+from rmhmc_fenics.samplers.integrators.geometry import Geometry
 
 
 @dataclass(frozen=True)
-class Drift(Site):
+class LangevinState(State):
     """From here the proposal has the mean z + ε²·drift and the covariance ε²G⁻¹."""
 
     metric: Metric
@@ -28,20 +28,24 @@ class Langevin:
     def __init__(self, target: Target) -> None:
         self._target, self._layout = target, target.layout
 
-    def site(self, coordinates: PETSc.Vec) -> Drift:
+    def state(self, coordinates: PETSc.Vec) -> LangevinState:
         point = self._target.at(coordinates)
         metric = exact_fisher(self._layout, point).metric
         drift = metric.times(-1.0, point.gradient())
         drift.scale(-0.5)
-        return Drift(point, metric, drift)
+        return LangevinState(point, metric, drift)
 
-    def launch(self, site: Drift, stream: RandomStream) -> Phase[Drift, PETSc.Vec]:
-        return _phase(site, self._layout.vector(stream.block(self._layout)[0]))
+    def draw_momentum(
+        self, state: LangevinState, stream: RandomStream
+    ) -> Phase[LangevinState, PETSc.Vec]:
+        return _phase(state, self._layout.vector(stream.block(self._layout)[0]))
 
-    def step(self, phase: Phase[Drift, PETSc.Vec], size: float) -> Phase[Drift, PETSc.Vec]:
-        start = phase.site
+    def step(
+        self, phase: Phase[LangevinState, PETSc.Vec], size: float
+    ) -> Phase[LangevinState, PETSc.Vec]:
+        start = phase.state
         move = combine(size**2, start.drift, size, start.metric.times(-0.5, phase.momentum))
-        end = self.site(combine(1.0, start.point.position, 1.0, move))
+        end = self.state(combine(1.0, start.point.position, 1.0, move))
         # Minus the noise with which the proposal from the end would return.
         return _phase(end, end.metric.times(0.5, combine(1 / size, move, size, end.drift)))
 
@@ -49,15 +53,15 @@ class Langevin:
 class ChristoffelLangevin(Langevin):
     """RMMALA, with the Christoffel term as the paper prints it."""
 
-    def site(self, coordinates: PETSc.Vec) -> Drift:
+    def state(self, coordinates: PETSc.Vec) -> LangevinState:
         layout, point = self._layout, self._target.at(coordinates)
         geometry = Geometry.at(layout, point)
         drift = -geometry.inverse @ geometry.gradient / 2 - geometry.christoffel_trace()
         values, vectors = np.linalg.eigh(np.nan_to_num(geometry.metric))
         metric = Metric(layout, values - 1, layout.local(vectors.T))
-        return Drift(point, metric, layout.vector(layout.local(drift)))
+        return LangevinState(point, metric, layout.vector(layout.local(drift)))
 
 
-def _phase(site: Drift, noise: PETSc.Vec) -> Phase[Drift, PETSc.Vec]:
-    extra = noise.dot(noise) - site.metric.log_determinant()
-    return Phase(site, noise, site.point.potential + extra / 2)
+def _phase(state: LangevinState, noise: PETSc.Vec) -> Phase[LangevinState, PETSc.Vec]:
+    extra = noise.dot(noise) - state.metric.log_determinant()
+    return Phase(state, noise, state.point.potential + extra / 2)

@@ -9,9 +9,9 @@ import numpy as np
 from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix
 from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.posterior.spectrum import MetricRecipe
-from rmhmc_fenics.samplers.dynamics import Dynamics
-from rmhmc_fenics.samplers.geometry import require_small
-from rmhmc_fenics.samplers.setup import Setup
+from rmhmc_fenics.samplers.approximation.setup import Setup
+from rmhmc_fenics.samplers.integrators.dynamics import Dynamics
+from rmhmc_fenics.samplers.integrators.geometry import require_small
 
 type Proposal = Callable[[Target, Setup, Gaussian[MassMatrix]], Dynamics]
 """Makes the dynamics, given the set-up and the Gaussian that the chain uses now."""
@@ -30,6 +30,8 @@ class Plan:
         recipe: The metric to build at the MAP point. Without one the Gaussian is the prior.
         straightens: Whether to look for a shear.
         forms_tensor: The sampler's name, if it forms the metric's whole derivative.
+        chooses: Whether the chains share a warm-up that chooses the dynamics, unless `lifted` does.
+        searches_modes: Whether the set-up looks for other modes.
     """
 
     dynamics: Proposal
@@ -44,10 +46,15 @@ class Plan:
     recipe: MetricRecipe | None = field(default_factory=MetricRecipe)
     straightens: bool = False
     forms_tensor: str = ""
+    chooses: bool = False
+    lifted: int | None = None
+    searches_modes: bool = False
 
     @property
-    def warmup(self) -> int:
-        """The default length of warm-up. The paper's is 100."""
+    def warmup(self) -> int | None:
+        """The default length of warm-up. The paper's is 100. None ends when it has settled."""
+        if self.chooses:
+            return None
         return 400 if self.step_size is None or self.steps is None or self.refits_gaussian else 100
 
     def check_size(self, size: int) -> None:

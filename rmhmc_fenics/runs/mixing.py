@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmhmc_fenics.fem.locate import point_label
-from rmhmc_fenics.reports.scalars import numbered
 from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.variables import LP, ScalarVariables
+from rmhmc_fenics.runs.variables import LP, ScalarVariables, numbered
 
 _FEWEST_DRAWS = 8
 
@@ -25,6 +24,11 @@ class Monitored:
     draws: np.ndarray
     of_fields: int
     of_unknowns: int
+
+
+def enough(chains: int) -> int:
+    """The ESS below which errors and intervals are unreliable."""
+    return 100 * min(chains, 4)
 
 
 def monitored(record: Record) -> Monitored:

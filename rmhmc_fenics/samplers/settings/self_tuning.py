@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix
+from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix, Metric
 from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.posterior.spectrum import MetricRecipe, Spectrum
-from rmhmc_fenics.samplers.base import Plan, Proposal, Sampler
-from rmhmc_fenics.samplers.crank_nicolson import CrankNicolson
-from rmhmc_fenics.samplers.dynamics import Dynamics
-from rmhmc_fenics.samplers.leapfrog import SplitLeapfrog
-from rmhmc_fenics.samplers.lifted_leapfrog import LiftedLeapfrog
-from rmhmc_fenics.samplers.setup import Setup
+from rmhmc_fenics.samplers.approximation.setup import Setup
+from rmhmc_fenics.samplers.integrators.crank_nicolson import CrankNicolson
+from rmhmc_fenics.samplers.integrators.dynamics import Dynamics
+from rmhmc_fenics.samplers.integrators.leapfrog import SplitLeapfrog
+from rmhmc_fenics.samplers.integrators.lifted_leapfrog import LiftedLeapfrog
+from rmhmc_fenics.samplers.settings.base import Plan, Proposal, Sampler
 
 _SOLVES_PER_SEARCH = 10
 _WIDE_SHARE = 0.2
@@ -30,8 +30,7 @@ class _Rotating(Sampler):
     def __post_init__(self) -> None:
         checks.optional_step(self.step_size, self.steps)
         _recipe(self.rank)  # checks the rank
-        if checks.positive("target_acceptance", self.target_acceptance) >= 1:
-            raise ValueError(f"target_acceptance must be below 1, got {self.target_acceptance}")
+        checks.share("target_acceptance", self.target_acceptance)
 
     def _plan(self, dynamics: Proposal) -> Plan:
         # A quarter turn makes an independent draw of a Gaussian.
@@ -41,7 +40,7 @@ class _Rotating(Sampler):
 
 @dataclass(frozen=True, kw_only=True)
 class SplitHMC(_Rotating):
-    """HMC that integrates the Laplace Gaussian exactly, at two PDE solves per step. The default.
+    """HMC that integrates the Laplace Gaussian exactly, at two PDE solves per step.
 
     Args:
         rank: Of the metric. By default chosen from the spectrum.
@@ -78,9 +77,10 @@ class LiftedRMHMC(_Rotating):
         return self._plan(self._dynamics)
 
     def _dynamics(self, target: Target, setup: Setup, _: Gaussian[MassMatrix]) -> Dynamics:
-        spectrum = Spectrum(setup.gaussian.metric, setup.readings, setup.missed)
+        spectrum = setup.spectrum
         rank = self.rank or _cheapest_rank(spectrum, setup.headroom)
-        return LiftedLeapfrog(target, setup.readings[: spectrum.whole_rank(rank)])
+        prior = Gaussian[MassMatrix](target.layout.vector(), Metric.identity(target.layout))
+        return LiftedLeapfrog(target, setup.readings[: spectrum.whole_rank(rank)], prior)
 
 
 def _recipe(rank: int | None) -> MetricRecipe:

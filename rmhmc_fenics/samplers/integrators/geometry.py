@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dgesv
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.layout import Layout, as_block
 from rmhmc_fenics.posterior.protocol import Point
-from rmhmc_fenics.samplers.dynamics import Site
+from rmhmc_fenics.samplers.integrators.dynamics import State
 
 _TENSOR_UP_TO = 100
 
@@ -25,7 +25,7 @@ def require_small(sampler: str, size: int) -> None:
 
 
 @dataclass(frozen=True)
-class Geometry(Site):
+class Geometry(State):
     """A point with G = I + JᵀJ.
 
     Attributes:

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix, Metric
 from rmhmc_fenics.posterior.protocol import Point, Target
-from rmhmc_fenics.samplers.dynamics import Phase, Site
-from rmhmc_fenics.samplers.leapfrog import rotate
+from rmhmc_fenics.samplers.integrators.dynamics import Phase, State
+from rmhmc_fenics.samplers.integrators.leapfrog import rotate
 
 type Momentum = tuple[MassMatrix, PETSc.Vec]
 
@@ -23,19 +23,19 @@ class CrankNicolson:
     def __init__(self, target: Target, gaussian: Gaussian[MassMatrix], wide_share: float) -> None:
         self._target, self._gaussian, self._wide_share = target, gaussian, wide_share
 
-    def site(self, coordinates: PETSc.Vec) -> Site:
-        return Site(self._target.at(coordinates))
+    def state(self, coordinates: PETSc.Vec) -> State:
+        return State(self._target.at(coordinates))
 
-    def launch(self, site: Site, stream: RandomStream) -> Phase[Site, Momentum]:
+    def draw_momentum(self, state: State, stream: RandomStream) -> Phase[State, Momentum]:
         is_wide = stream.uniform() < self._wide_share
         metric = Metric.identity(self._target.layout) if is_wide else self._gaussian.metric
-        return _phase(site.point, metric, metric.velocity(stream))
+        return _phase(state.point, metric, metric.velocity(stream))
 
-    def step(self, phase: Phase[Site, Momentum], size: float) -> Phase[Site, Momentum]:
-        start, (metric, velocity) = phase.site.point.position, phase.momentum
+    def step(self, phase: Phase[State, Momentum], size: float) -> Phase[State, Momentum]:
+        start, (metric, velocity) = phase.state.point.position, phase.momentum
         position, velocity = rotate(self._gaussian.centre, start, velocity, math.asin(size))
         return _phase(self._target.at(position), metric, velocity)
 
 
-def _phase(point: Point, metric: MassMatrix, velocity: PETSc.Vec) -> Phase[Site, Momentum]:
-    return Phase(Site(point), (metric, velocity), point.potential + metric.square(velocity) / 2)
+def _phase(point: Point, metric: MassMatrix, velocity: PETSc.Vec) -> Phase[State, Momentum]:
+    return Phase(State(point), (metric, velocity), point.potential + metric.square(velocity) / 2)

@@ -1,11 +1,12 @@
 """Finding the shear from the readings' second derivatives at the MAP point.
 
-Lengths are in deviations of the Laplace Gaussian, and a direction's *bend* is how far its unit
-normal moves between the MAP point and a typical draw. The step size falls as 1/√(1 + bend²).
+Lengths are in deviations of the Laplace Gaussian. The *nonlinearity* is how far the directions'
+unit normals move between the MAP point and a typical draw. The step size falls as it grows.
 """
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +16,9 @@ from rmhmc_fenics.core.parallel import free_dropped, on_root
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.posterior.spectrum import Spectrum
-from rmhmc_fenics.samplers.shear import Shear
+from rmhmc_fenics.samplers.approximation.shear import Shear
 
-_MOST_MOVED = 16
+MOST_MOVED = 16
 _MOST_CAUSES = 64
 _DRAWS = 16
 _FIRST_LOOK = 3
@@ -25,10 +26,10 @@ _FAR = 2.5
 _POWER_STEPS = 5
 # The vectors of a repeated eigenvalue have no order, so none of them may move another.
 _LEAST_GAP = 1e-4
-_NEGLIGIBLE_BEND = 0.5
-_IGNORED_BEND = 0.2
-_HOPELESS_BEND = 1e4
-_LARGEST_BEND_LEFT = 3.0
+_NEGLIGIBLE_NONLINEARITY = 0.5
+_IGNORED_NONLINEARITY = 0.2
+_HOPELESS_NONLINEARITY = 1e4
+_LARGEST_NONLINEARITY_LEFT = 3.0
 _LARGEST_SHARE_LEFT = 0.7
 
 
@@ -36,7 +37,7 @@ def fitted_shear(target: Target, point: Point, spectrum: Spectrum) -> Shear:
     """The shear at the MAP point, or none if there is little to straighten or it would not help."""
     none = Shear.none(target.layout, point.position)
     values = spectrum.metric.values
-    count = int(np.sum(values * (1 - _LEAST_GAP) > values[_MOST_MOVED:].max(initial=1.0)))
+    count = int(np.sum(values * (1 - _LEAST_GAP) > values[MOST_MOVED:].max(initial=1.0)))
     if count:
         with suppress(StepError), np.errstate(all="ignore"):
             return _Fit(target, point, spectrum, count).shear(none) or none
@@ -54,7 +55,7 @@ class _Fit:
 
     def shear(self, none: Shear) -> Shear | None:
         """Built from some draws, and tried on others."""
-        causes, bend = self._causes(none)
+        causes, nonlinearity = self._causes(none)
         if causes is None:
             return None
         basis, values = np.vstack([self._moved, causes]), self._values
@@ -69,8 +70,12 @@ class _Fit:
         draws, far = self._stream.block(self._layout, _DRAWS), self._far_point(basis, tensor)
         squares = [self._square(self._turn(shear, draw)) for draw in (*draws, far, -far)]
         left, *far_out = np.sqrt([np.mean(squares[:_DRAWS]), *squares[_DRAWS:]])
-        fits = all(np.less([left, *far_out], _LARGEST_BEND_LEFT))
-        return shear if fits and left < _LARGEST_SHARE_LEFT * bend else None
+        fits = all(np.less([left, *far_out], _LARGEST_NONLINEARITY_LEFT))
+        return (
+            replace(shear, left=float(left))
+            if fits and left < _LARGEST_SHARE_LEFT * nonlinearity
+            else None
+        )
 
     def _far_point(self, basis: Block, tensor: np.ndarray) -> np.ndarray:
         """Out along the most curved direction, where few draws go.
@@ -84,23 +89,25 @@ class _Fit:
         return _FAR * along @ basis
 
     def _causes(self, none: Shear) -> tuple[Block | None, float]:
-        """The other directions towards which the normals turn, if worth following, and the bend."""
+        """The directions towards which the normals turn, if worth following; the nonlinearity."""
         count, squares = len(self._moved), []
         turns = np.empty((_DRAWS * count, self._layout.local_size))
         for index, draw in enumerate(self._stream.block(self._layout, _DRAWS)):
             turn = self._turn(none, draw)
             squares.append(self._square(turn))
-            bend = math.sqrt(np.mean(squares))
-            if not bend < _HOPELESS_BEND or (
-                len(squares) == _FIRST_LOOK and bend < _NEGLIGIBLE_BEND
+            nonlinearity = math.sqrt(np.mean(squares))
+            if not nonlinearity < _HOPELESS_NONLINEARITY or (
+                len(squares) == _FIRST_LOOK and nonlinearity < _NEGLIGIBLE_NONLINEARITY
             ):
-                return None, bend
+                return None, nonlinearity
             turns[index * count : (index + 1) * count] = self._unmoved(turn)
         # The Gram matrix is accurate enough here, and needs no copy of the turns.
         gram = self._layout.inner(turns, turns)
         sizes, mixtures = on_root(self._layout.comm, lambda: np.linalg.eigh(gram))
-        kept = np.flatnonzero(np.cumsum(sizes) > _DRAWS * _IGNORED_BEND**2)[::-1][:_MOST_CAUSES]
-        return self._unmoved((mixtures[:, kept] / np.sqrt(sizes[kept])).T @ turns), bend
+        kept = np.flatnonzero(np.cumsum(sizes) > _DRAWS * _IGNORED_NONLINEARITY**2)[::-1][
+            :_MOST_CAUSES
+        ]
+        return self._unmoved((mixtures[:, kept] / np.sqrt(sizes[kept])).T @ turns), nonlinearity
 
     def _turn(self, shear: Shear, draw: np.ndarray) -> Block:
         """How the normals, as seen through a shear, have moved at a standard normal draw."""

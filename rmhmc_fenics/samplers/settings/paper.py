@@ -9,10 +9,10 @@ from dataclasses import KW_ONLY, dataclass, replace
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.posterior.spectrum import MetricRecipe
-from rmhmc_fenics.samplers.base import Plan, Proposal, Sampler
-from rmhmc_fenics.samplers.generalised_leapfrog import GeneralisedLeapfrog
-from rmhmc_fenics.samplers.langevin import ChristoffelLangevin, Langevin
-from rmhmc_fenics.samplers.leapfrog import Leapfrog
+from rmhmc_fenics.samplers.integrators.generalised_leapfrog import GeneralisedLeapfrog
+from rmhmc_fenics.samplers.integrators.langevin import ChristoffelLangevin, Langevin
+from rmhmc_fenics.samplers.integrators.leapfrog import Leapfrog
+from rmhmc_fenics.samplers.settings.base import Plan, Proposal, Sampler
 
 
 @dataclass(frozen=True)

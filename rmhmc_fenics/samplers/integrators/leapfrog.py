@@ -10,12 +10,12 @@ from rmhmc_fenics.core.layout import as_block, combine
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix
 from rmhmc_fenics.posterior.protocol import Target
-from rmhmc_fenics.samplers.dynamics import Phase, Site
-from rmhmc_fenics.samplers.shear import Shear
+from rmhmc_fenics.samplers.approximation.shear import Shear
+from rmhmc_fenics.samplers.integrators.dynamics import Phase, State
 
 
 @dataclass(frozen=True)
-class Slope(Site):
+class GradientState(State):
     """A point with the rate at which a kick there lowers the velocity."""
 
     place: PETSc.Vec
@@ -35,29 +35,33 @@ class Leapfrog:
     def __init__(self, target: Target, gaussian: Gaussian[MassMatrix]) -> None:
         self._target, self._centre, self._metric = target, gaussian.centre, gaussian.metric
 
-    def site(self, coordinates: PETSc.Vec) -> Slope:
+    def state(self, coordinates: PETSc.Vec) -> GradientState:
         point = self._target.at(coordinates)
         gradient = point.gradient()
         kick = self._target.layout.vector(self._metric.solve(as_block(gradient))[0])
-        return Slope(point, coordinates, gradient.array_r, kick)
+        return GradientState(point, coordinates, gradient.array_r, kick)
 
-    def launch(self, site: Slope, stream: RandomStream) -> Phase[Slope, PETSc.Vec]:
-        return self._phase(site, self._metric.velocity(stream))
+    def draw_momentum(
+        self, state: GradientState, stream: RandomStream
+    ) -> Phase[GradientState, PETSc.Vec]:
+        return self._phase(state, self._metric.velocity(stream))
 
-    def step(self, phase: Phase[Slope, PETSc.Vec], size: float) -> Phase[Slope, PETSc.Vec]:
-        velocity = combine(1.0, phase.momentum, -size / 2, phase.site.kick)
-        position, velocity = self._drift(phase.site.place, velocity, size)
-        site = self.site(position)
-        velocity.axpy(-size / 2, site.kick)
-        return self._phase(site, velocity)
+    def step(
+        self, phase: Phase[GradientState, PETSc.Vec], size: float
+    ) -> Phase[GradientState, PETSc.Vec]:
+        velocity = combine(1.0, phase.momentum, -size / 2, phase.state.kick)
+        position, velocity = self._drift(phase.state.place, velocity, size)
+        state = self.state(position)
+        velocity.axpy(-size / 2, state.kick)
+        return self._phase(state, velocity)
 
     def _drift(
         self, position: PETSc.Vec, velocity: PETSc.Vec, size: float
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
         return combine(1.0, position, size, velocity), velocity
 
-    def _phase(self, site: Slope, velocity: PETSc.Vec) -> Phase[Slope, PETSc.Vec]:
-        return Phase(site, velocity, site.point.potential + self._metric.square(velocity) / 2)
+    def _phase(self, state: GradientState, velocity: PETSc.Vec) -> Phase[GradientState, PETSc.Vec]:
+        return Phase(state, velocity, state.point.potential + self._metric.square(velocity) / 2)
 
 
 class SplitLeapfrog(Leapfrog):
@@ -70,13 +74,13 @@ class SplitLeapfrog(Leapfrog):
         super().__init__(target, gaussian)
         self._shear = shear
 
-    def site(self, coordinates: PETSc.Vec) -> Slope:
+    def state(self, coordinates: PETSc.Vec) -> GradientState:
         position, slopes = self._shear.apply(coordinates)
         point = self._target.at(position)
         gradient = self._shear.pull_back(slopes, as_block(point.gradient()))
         kick = self._target.layout.vector(self._metric.solve(gradient)[0])
         kick.maxpy((-1.0, 1.0), (coordinates, self._centre))
-        return Slope(point, coordinates, gradient[0], kick)
+        return GradientState(point, coordinates, gradient[0], kick)
 
     def _drift(
         self, position: PETSc.Vec, velocity: PETSc.Vec, size: float

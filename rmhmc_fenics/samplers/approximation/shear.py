@@ -21,12 +21,14 @@ class Shear:
     Attributes:
         basis: B. Each of its first rows, one for each Tᵢ, is orthogonal to all others.
         tensor: The symmetric Tᵢ, each with zeros in the rows and columns up to i.
+        left: The nonlinearity that it leaves in the directions that it moves.
     """
 
     layout: Layout
     centre: PETSc.Vec
     basis: Block
     tensor: np.ndarray
+    left: float = 0.0
 
     @classmethod
     def none(cls, layout: Layout, centre: PETSc.Vec) -> "Shear":
@@ -39,6 +41,15 @@ class Shear:
         along = self.layout.inner(values - self.centre.array_r, self.basis)
         slopes = self.tensor @ along
         return self.layout.vector(values + slopes @ along / 2 @ self.basis[: len(slopes)]), slopes
+
+    def undo(self, position: PETSc.Vec) -> PETSc.Vec:
+        """y at z. Each pass makes one more direction exact, from the least informed up."""
+        found = position
+        for _ in self.tensor:
+            found = self.layout.vector(
+                position.array_r + found.array_r - self.apply(found)[0].array_r
+            )
+        return found
 
     def pull_back(self, slopes: np.ndarray, gradients: Block) -> Block:
         """Gradients with respect to y, from those with respect to z."""

@@ -15,8 +15,8 @@ from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.model.data import Data, Levels
 from rmhmc_fenics.posterior.protocol import Point, Target
-from rmhmc_fenics.samplers.rescaling import Rescaling
-from rmhmc_fenics.samplers.setup import Setup
+from rmhmc_fenics.samplers.approximation.rescaling import Rescaling
+from rmhmc_fenics.samplers.approximation.setup import Setup
 
 ACCEPTANCE = 0.4
 """What the step of `rescaled` is tuned to."""

@@ -1,6 +1,7 @@
 """Tuning the step size to an acceptance rate."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 # Steps lie on a grid, so that rounding errors, which the feedback would amplify, cannot make
@@ -36,9 +37,11 @@ class StepTuner:
         self.log_sum += self.crossings * self.log_step
         self.weight += self.crossings
 
-    def settle(self) -> None:
-        """Move to the average since the last call, and be ready for changed dynamics."""
-        if self.weight:
-            self.log_step = self.log_sum / self.weight
-        self.crossings = min(self.crossings, 6)
-        self.log_sum = self.weight = 0.0
+    @classmethod
+    def settled(cls, tuners: Sequence["StepTuner"]) -> "StepTuner":
+        """At the average of some chains' last window, and ready for changed dynamics."""
+        weight, first = sum(one.weight for one in tuners), tuners[0]
+        log_step = sum(one.log_step for one in tuners) / len(tuners)
+        if weight:
+            log_step = sum(one.log_sum for one in tuners) / weight
+        return cls(log_step, min(first.crossings, 6), first.last_error)

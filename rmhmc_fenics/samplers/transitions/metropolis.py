@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.samplers.dynamics import Dynamics, Phase, Site
+from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, Phase, State
 
 # How far the energy may range along a trajectory before that is retried, or given up.
 _ROUGH = 8.0
@@ -18,7 +18,7 @@ type Survey = tuple[int, Callable[[Phase, Phase], None]]
 
 
 @dataclass(frozen=True)
-class Stride:
+class Trajectory:
     """A trajectory's step size and steps, and how often it may be retried with finer ones."""
 
     size: float
@@ -36,7 +36,7 @@ class Transition:
         failure: Of the last try.
     """
 
-    site: Site
+    state: State
     accepted: bool = False
     chance: float = 0.0
     energy: float = 0.0
@@ -59,9 +59,9 @@ def chance_of(start: Phase, end: Phase | None) -> float:
 
 def transition(
     dynamics: Dynamics,
-    site: Site,
+    state: State,
     stream: RandomStream,
-    stride: Stride,
+    trajectory: Trajectory,
     survey: Survey | None = None,
 ) -> Transition:
     """One transition. A trajectory that fails is a rejection, or is retried with finer steps.
@@ -70,36 +70,39 @@ def transition(
     keeps detailed balance because a retry counts only if the way back would have needed it too
     (delayed rejection: Green and Mira 2001).
     """
-    start, threshold = dynamics.launch(site, stream), stream.uniform()
-    tries = [_follow(dynamics, start, stride, 0, survey=survey)]
-    while tries[-1].end is None and len(tries) <= stride.retries:
-        tries.append(_follow(dynamics, start, stride, len(tries)))
+    start, threshold = dynamics.draw_momentum(state, stream), stream.uniform()
+    tries = [_follow(dynamics, start, trajectory, 0, survey=survey)]
+    while tries[-1].end is None and len(tries) <= trajectory.retries:
+        tries.append(_follow(dynamics, start, trajectory, len(tries)))
     last, steps = tries[-1], sum(one.steps for one in tries)
 
     kept = last.end if last.end is not None and threshold < chance_of(start, last.end) else start
     for level in range(len(tries) - 1):
         if kept is not start:
-            way_back = _follow(dynamics, kept, stride, level, direction=-1)
+            way_back = _follow(dynamics, kept, trajectory, level, direction=-1)
             steps += way_back.steps
             kept = kept if way_back.end is None else start
     chance = chance_of(start, tries[0].end)
     return Transition(
-        kept.site, kept is not start, chance, kept.energy, stride.size, steps, last.failure
+        kept.state, kept is not start, chance, kept.energy, trajectory.size, steps, last.failure
     )
 
 
 def _follow(
     dynamics: Dynamics,
     start: Phase,
-    stride: Stride,
+    trajectory: Trajectory,
     level: int,
     direction: int = 1,
     survey: Survey | None = None,
 ) -> _Try:
     """Follow one trajectory. Whether it fails is the same in both directions."""
-    size, steps = direction * stride.size / _REFINEMENT**level, stride.steps * _REFINEMENT**level
+    size, steps = (
+        direction * trajectory.size / _REFINEMENT**level,
+        trajectory.steps * _REFINEMENT**level,
+    )
     # A single step that is far too dear is an ordinary rejection, as in any random walk.
-    limit = _ROUGH if level < stride.retries else _HOPELESS if steps > 1 else math.inf
+    limit = _ROUGH if level < trajectory.retries else _HOPELESS if steps > 1 else math.inf
     reach, show = survey or (steps, lambda *_: None)
     phase, end, low, high = start, None, start.energy, start.energy
     for taken in range(1, max(steps, reach) + 1):

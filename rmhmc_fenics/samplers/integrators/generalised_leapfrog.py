@@ -8,9 +8,9 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.protocol import Target
-from rmhmc_fenics.samplers.dynamics import Phase
-from rmhmc_fenics.samplers.geometry import Geometry, solve
-from rmhmc_fenics.samplers.implicit import converged, may_go_on, returned
+from rmhmc_fenics.samplers.integrators.dynamics import Phase
+from rmhmc_fenics.samplers.integrators.geometry import Geometry, solve
+from rmhmc_fenics.samplers.integrators.implicit import TIGHT, Tolerances
 
 _MOST_ITERATIONS = 12
 
@@ -18,20 +18,21 @@ _MOST_ITERATIONS = 12
 class GeneralisedLeapfrog:
     """Newton's method solves both implicit equations, and each step is checked to reverse."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, tolerances: Tolerances = TIGHT) -> None:
+        self._tolerances = tolerances
         self._target, self._layout = target, target.layout
         self._identity = np.eye(target.layout.size)
 
-    def site(self, coordinates: PETSc.Vec) -> Geometry:
+    def state(self, coordinates: PETSc.Vec) -> Geometry:
         return Geometry.at(self._layout, self._target.at(coordinates))
 
-    def launch(self, site: Geometry, stream: RandomStream) -> Phase[Geometry, np.ndarray]:
-        values, vectors = np.linalg.eigh(site.metric)
+    def draw_momentum(self, state: Geometry, stream: RandomStream) -> Phase[Geometry, np.ndarray]:
+        values, vectors = np.linalg.eigh(state.metric)
         root = vectors * np.sqrt(values) @ vectors.T
-        return _phase(site, root @ stream.normal(self._layout.size))
+        return _phase(state, root @ stream.normal(self._layout.size))
 
     def step(self, phase: Phase[Geometry, np.ndarray], size: float) -> Phase[Geometry, np.ndarray]:
-        start = phase.site
+        start = phase.state
         middle = self._implicit_kick(start, phase.momentum, size)
         end = self._implicit_drift(start, middle, size)
         velocity = end.inverse @ middle
@@ -42,7 +43,7 @@ class GeneralisedLeapfrog:
         try:
             miss = self._implicit_kick(end, -momentum, size) + middle
             returns = (
-                returned(miss @ end.inverse @ miss)
+                self._tolerances.returned(miss @ end.inverse @ miss)
                 and self._implicit_drift(end, -middle, size, goal=start) is start
             )
         except StepError:
@@ -51,17 +52,17 @@ class GeneralisedLeapfrog:
             raise StepError("The step does not reverse.", Failure.NOT_REVERSIBLE)
         return _phase(end, momentum)
 
-    def _implicit_kick(self, site: Geometry, momentum: np.ndarray, size: float) -> np.ndarray:
-        explicit = momentum - size / 2 * (site.gradient + site.volume_gradient)
+    def _implicit_kick(self, state: Geometry, momentum: np.ndarray, size: float) -> np.ndarray:
+        explicit = momentum - size / 2 * (state.gradient + state.volume_gradient)
         guess, square = momentum, np.inf
         for _ in range(_MOST_ITERATIONS):
-            velocity = site.inverse @ guess
-            bend = size / 2 * (site.derivative @ velocity)
-            miss = guess - explicit - bend @ velocity / 2
-            last, square = square, miss @ site.inverse @ miss
-            if converged(square, last):
+            velocity = state.inverse @ guess
+            turn = size / 2 * (state.derivative @ velocity)
+            miss = guess - explicit - turn @ velocity / 2
+            last, square = square, miss @ state.inverse @ miss
+            if self._tolerances.converged(square, last):
                 return guess
-            guess = guess - solve(self._identity - bend @ site.inverse, miss)
+            guess = guess - solve(self._identity - turn @ state.inverse, miss)
         raise StepError("Newton's method found no momentum.", Failure.NOT_CONVERGED)
 
     def _implicit_drift(
@@ -69,30 +70,30 @@ class GeneralisedLeapfrog:
     ) -> Geometry:
         """The end of the drift. A search that comes upon `goal` stops there, and saves solves."""
         explicit = start.position + size / 2 * (start.inverse @ momentum)
-        site, square = start, np.inf
+        state, square = start, np.inf
         for iteration in itertools.count():
-            velocity = site.inverse @ momentum
-            miss = site.position - explicit - size / 2 * velocity
-            last, square = square, miss @ site.metric @ miss
-            if converged(square, last):
-                return site
-            if not may_go_on(iteration, _MOST_ITERATIONS, square):
+            velocity = state.inverse @ momentum
+            miss = state.position - explicit - size / 2 * velocity
+            last, square = square, miss @ state.metric @ miss
+            if self._tolerances.converged(square, last):
+                return state
+            if not self._tolerances.may_go_on(iteration, _MOST_ITERATIONS, square):
                 break
-            slope = self._identity + size / 2 * site.inverse @ (site.derivative @ velocity).T
-            position = site.position - solve(slope, miss)
+            slope = self._identity + size / 2 * state.inverse @ (state.derivative @ velocity).T
+            position = state.position - solve(slope, miss)
             if goal is not None:
                 gap = position - goal.position
-                if returned(gap @ goal.metric @ gap):
+                if self._tolerances.returned(gap @ goal.metric @ gap):
                     return goal
             try:
-                site = self.site(self._layout.vector(self._layout.local(position)))
+                state = self.state(self._layout.vector(self._layout.local(position)))
             except StepError:
-                if site is start:
+                if state is start:
                     raise
                 break  # the search has run away, which says nothing of the posterior
         raise StepError("Newton's method found no position.", Failure.NOT_CONVERGED)
 
 
-def _phase(site: Geometry, momentum: np.ndarray) -> Phase[Geometry, np.ndarray]:
-    extra = np.linalg.slogdet(site.metric).logabsdet + momentum @ site.inverse @ momentum
-    return Phase(site, momentum, site.point.potential + float(extra) / 2)
+def _phase(state: Geometry, momentum: np.ndarray) -> Phase[Geometry, np.ndarray]:
+    extra = np.linalg.slogdet(state.metric).logabsdet + momentum @ state.inverse @ momentum
+    return Phase(state, momentum, state.point.potential + float(extra) / 2)

@@ -1,0 +1,1 @@
+"""Warm-up: what is tuned, from which statistics, and in which windows."""

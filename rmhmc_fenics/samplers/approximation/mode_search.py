@@ -1,0 +1,80 @@
+"""Searching for other modes from draws of the prior."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from rmhmc_fenics.core.errors import StepError
+from rmhmc_fenics.core.layout import Layout, combine
+from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.posterior.newton_cg import minimise
+from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.samplers.approximation.setup import Setup
+
+_STARTS = 16
+_MOST_MODES = 8
+_ROUGHLY = 0.05, 60  # a search's tolerance, in deviations, and its Newton steps
+_NEGLIGIBLE = 12.0  # the logarithm of a ratio of weights
+_HOPELESS = 60.0  # a rise in the potential that no width makes up for
+
+
+def all_modes(
+    target: Target, first: Setup, budget: float, set_up_from: Callable[[Point], Setup]
+) -> tuple[list[Setup], int]:
+    """The modes that matter, the heaviest first, and the number of searches that were finished.
+
+    Args:
+        target: Given the first mode's noise levels.
+        budget: In forward solves. It is doubled once there are two modes.
+        set_up_from: Finishes a search, and builds the Gaussian there.
+    """
+    modes, spent, searches = [first], 0.0, 0
+    floors = [target.at(first.gaussian.centre).potential if budget else 0.0]
+
+    def is_known(point: Point) -> bool:
+        for mode, floor in zip(modes, floors, strict=True):
+            metric, offset = (
+                mode.gaussian.metric,
+                combine(1, point.position, -1, mode.gaussian.centre),
+            )
+            is_inside = metric.square(offset) < 2 + np.sum(metric.values > 1) / 2
+            if is_inside and point.potential > floor - 0.1:
+                return True
+        return False
+
+    for start in _spread_draws(target.layout):
+        left = budget * min(len(modes), 2) - spent
+        if left <= 0 or len(modes) == _MOST_MODES:
+            break
+        try:
+            point = target.at(target.layout.vector(start))
+            search = minimise(
+                target,
+                point,
+                *_ROUGHLY,
+                halt=lambda at, work, left=left: work > left or is_known(at),
+            )
+            spent += search.work
+            searches += search.work <= left
+            is_new = search.converged and not is_known(search.point)
+            if is_new and search.point.potential < min(floors) + _HOPELESS:
+                spent += search.work / 2  # about what the rest of it takes
+                mode = set_up_from(search.point)
+                if not is_known(found := target.at(mode.gaussian.centre)):
+                    modes.append(mode)
+                    floors.append(found.potential)
+        except StepError:
+            spent += 1
+    # Rounding must not decide the order of modes that mirror each other.
+    modes.sort(key=lambda mode: -round(mode.log_weight - first.log_weight, 2))
+    return [one for one in modes if one.log_weight > modes[0].log_weight - _NEGLIGIBLE], searches
+
+
+def _spread_draws(layout: Layout) -> Iterator[np.ndarray]:
+    """A shifted lattice: the first 2ᵏ draws lie in as many equal shares of each entry's prior."""
+    shifts, choices = ndtr(RandomStream(0, Purpose.MODES).block(layout, 2))
+    generators = 2 * np.floor(choices * _STARTS / 2) + 1
+    for index in range(_STARTS):
+        mirrored = int(f"{index:0{_STARTS.bit_length() - 1}b}"[::-1], 2)
+        yield ndtri(np.clip((shifts + generators * mirrored / _STARTS) % 1, 1e-9, 1 - 1e-9))

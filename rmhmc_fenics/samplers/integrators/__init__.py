@@ -1,0 +1,1 @@
+"""Momenta and reversible steps, one integrator to a file."""

@@ -1,0 +1,70 @@
+"""The work before any chain starts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rmhmc_fenics.posterior.linearised import Linearised
+from rmhmc_fenics.posterior.metric import Gaussian, Metric
+from rmhmc_fenics.posterior.mode import blaming, find_mode
+from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.samplers.adaptation import choice
+from rmhmc_fenics.samplers.approximation.mode_search import all_modes
+from rmhmc_fenics.samplers.approximation.nonlinearity import nonlinearity_left
+from rmhmc_fenics.samplers.approximation.setup import Setup
+from rmhmc_fenics.samplers.approximation.shear import Shear
+from rmhmc_fenics.samplers.approximation.shear_fit import fitted_shear
+from rmhmc_fenics.samplers.settings.base import Plan
+
+# The search for modes may take as long as this many transitions: a tenth of a usual run.
+_SEARCH_TRANSITIONS = 100
+
+
+def set_up(target: Target, origin: Point, plan: Plan, warmup: int | None) -> tuple[Setup, int]:
+    """From the prior's mean. Also gives the number of searches for other modes. Collective."""
+    layout, searches = target.layout, 0
+    if plan.recipe is None:
+        prior = Gaussian(origin.position, Metric.identity(layout))
+        shear = Shear.none(layout, prior.centre)
+        return Setup(prior, np.empty((0, len(origin.residual))), shear), searches
+    setup, point = _at_mode(target, origin, plan)
+    if plan.searches_modes and not setup.trouble:
+        transitions = min(_SEARCH_TRANSITIONS, np.inf if warmup is None else warmup)
+        budget = transitions * min(choice.predicted_costs(setup, target.solve_cost).values())
+        given = target.given(point.levels)
+        modes, searches = all_modes(given, setup, budget, lambda at: _at_mode(given, at, plan)[0])
+        if modes[0] is not setup:
+            assert modes[0].linearised is not None
+            point = target.given(modes[0].linearised.levels).at(modes[0].gaussian.centre)
+        setup = replace(modes[0], others=tuple(modes[1:]))
+    if plan.straightens and (
+        not plan.chooses or choice.may_gain_by_shear(setup, target.solve_cost)
+    ):
+        setup = replace(
+            setup, shear=fitted_shear(target.given(point.levels), point, setup.spectrum)
+        )
+    return setup, searches
+
+
+def _at_mode(target: Target, start: Point, plan: Plan) -> tuple[Setup, Point]:
+    assert plan.recipe is not None
+    mode = find_mode(target, start)
+    point = mode.search.point
+    with blaming(target.data, start.prediction):
+        spectrum = plan.recipe.build(target.layout, point, mode.headroom)
+        linearised = Linearised.at(target.data, point, spectrum)
+    potential = point.potential + target.data.level_potential(point.levels)
+    setup = Setup(
+        Gaussian(point.position, spectrum.metric),
+        spectrum.readings,
+        Shear.none(target.layout, point.position),
+        linearised,
+        spectrum.missed,
+        "" if mode.search.converged else mode.search.message,
+        float(np.log(mode.spreads).sum()) - potential - spectrum.metric.log_determinant() / 2,
+    )
+    if plan.chooses:
+        with np.errstate(all="ignore"):
+            left = nonlinearity_left(mode.target, point, spectrum, mode.headroom)
+        setup = replace(setup, nonlinearity=left)
+    return setup, point

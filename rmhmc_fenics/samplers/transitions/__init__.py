@@ -1,0 +1,1 @@
+"""The Markov moves, each of which keeps the posterior."""
