@@ -12,6 +12,7 @@ import paper_multi_parameter as rod
 import paper_two_parameter as two
 from arviz_stats.base import array_stats
 from fin_job import classical_posterior
+from hard_cases import case
 from helpers import errors_off
 from test_posteriors import two_parameter_error
 
@@ -33,6 +34,19 @@ def weak_rod() -> None:
         f"means {apart(lifted, split):.1f}, "
         f"variances {apart((lifted - centre) ** 2, (split - centre) ** 2):.1f}"
     )
+
+
+def hard() -> None:
+    for name in ("precise", "contrast"):
+        posterior, probes = case(name, 3)
+        chosen = rf.sample(posterior, None, 1500, **QUIET).at(probes)
+        lifted = rf.sample(posterior, rf.LiftedRMHMC(), 1200, 100, **QUIET).at(probes)
+        centre = lifted.mean(axis=(0, 1))
+        print(
+            f"{name}, the default against LiftedRMHMC: means {apart(chosen, lifted):.1f}, "
+            f"variances {apart((chosen - centre) ** 2, (lifted - centre) ** 2):.1f}",
+            flush=True,
+        )
 
 
 def ridge() -> None:
@@ -60,7 +74,7 @@ def refinement() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (weak_rod, ridge, refinement)}
+    parts = {part.__name__: part for part in (weak_rod, hard, ridge, refinement)}
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     for name in flags.parse_args().parts:

@@ -23,6 +23,7 @@ PROBLEMS = {
 }
 # Problem, sampler, draws, warm-up and target.
 ROWS = [
+    *((name, rf.AutoHMC(), 1000, None, "") for name in ("rod", "subsurface", "ridge", "weak-rod")),
     ("rod", rf.SplitHMC(), 1000, None, "20"),
     ("rod-64", rf.SplitHMC(), 1000, None, "1.5 × the rod's"),
     ("rod-16384", rf.SplitHMC(), 600, 200, "1.5 × the rod's"),
@@ -51,9 +52,12 @@ def measure(posterior, sampler, draws, warmup, probes, seed):
 if __name__ == "__main__":
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    chosen = flags.parse_args().problems
+    flags.add_argument("--sampler", help="the name of one; by default all")
+    args = flags.parse_args()
+    chosen = [row for row in ROWS if row[0] in args.problems]
+    chosen = [row for row in chosen if args.sampler in (None, type(row[1]).__name__)]
     print("| problem | sampler | cost (range) | target | min ESS | set-up | warm-up | accepted |")
-    for name, sampler, draws, warmup, target in (row for row in ROWS if row[0] in chosen):
+    for name, sampler, draws, warmup, target in chosen:
         make, probes = PROBLEMS[name]
         posterior = make()
         results = np.array(

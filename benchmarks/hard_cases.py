@@ -86,4 +86,4 @@ def bare_forward(posterior):
         petsc_options_prefix="bare_",
     )
     problem.solve()
-    return lambda: timed(problem.solve, 200)
+    return lambda repeats=200: timed(problem.solve, repeats)

@@ -55,6 +55,6 @@ def stored_arrays(path):
 
 def assert_same_bits(first, second):
     one, other = stored_arrays(first), stored_arrays(second)
-    assert one.keys() == other.keys() and np.isfinite(one["/posterior/u"]).all()
+    assert one.keys() == other.keys() and np.isfinite(one["/sample_stats/lp"]).all()
     for name in one:
         np.testing.assert_array_equal(one[name], other[name], name)

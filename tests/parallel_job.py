@@ -32,6 +32,13 @@ def symmetric(comm, **prior):
     return rf.Posterior(pde, observations, rf.GaussianPrior(V, 5, 1.5, diffusion=0.1, **prior))
 
 
+def mirrored(comm):
+    V = unit_space(1, 4, comm=comm)
+    readings = rf.PointObservations([0, 0.5, 1], [1, 1, 1], 0.05)
+    pde = rf.PDE(lambda w, u, v: (w - u**2) * v * dx, V)
+    return rf.Posterior(pde, readings, rf.GaussianPrior.matern(V, 1.0, 2.0, mean=0.1))
+
+
 def chains(comm, folder=None):
     """The first 20 draws of many problems and samplers."""
     line, ridge = [0.0, 0.5, 1.0], make_posterior(CASES[3], comm)
@@ -44,6 +51,8 @@ def chains(comm, folder=None):
         "truncated": (symmetric(comm, modes=5), rf.SimplifiedRMMALA(0.7), 0, POINTS),
         "sparse prior": (unit_fin(2, 5, comm, prior={"method": "sparse"}), rf.PCN(), 10, POINTS),
         "lifted": (unit_fin(2, 4, comm), rf.LiftedRMHMC(), 3, POINTS),
+        "partly lifted": (symmetric(comm), rf.AutoHMC(lifted=2, modes=False), 10, POINTS),
+        "two modes": (mirrored(comm), None, 30, line),
         "regions": (KINDS["regions"](comm), rf.PCN(0.9), 0, POINTS),
         "nonlinear": (KINDS["nonlinear"](comm), rf.PCN(0.9), 0, POINTS),
     }
@@ -96,6 +105,9 @@ def groups(comm, folder=None):
         squares = fem.assemble_scalar(fem.form(run.std() ** 2 * dx))
         results[name] = run.at(POINTS).tolist()
         results[f"{name} spread"] = run.space.mesh.comm.allreduce(squares)
+    for name, path in (("shared warm-up", None), ("stored", folder / f"auto{comm.size}")):
+        stopped = sample(posterior, None, 999, 40, 3, 1, comm, path, min_ess=60)
+        results[name] = stopped.at(POINTS).tolist()
     results["one draw"] = run.space.mesh.comm.allreduce(
         fem.assemble_scalar(fem.form(run.field(2, 9) ** 2 * dx))
     )

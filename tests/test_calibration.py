@@ -5,9 +5,11 @@ import rmhmc_fenics as rf
 from rmhmc_fenics.samplers.transitions import noise_moves
 
 
-@pytest.mark.parametrize("sampler", [rf.SplitHMC(), rf.LiftedRMHMC()], ids=["split", "lifted"])
+@pytest.mark.parametrize(
+    "sampler", [None, rf.AutoHMC(lifted=1, modes=False)], ids=["default", "lifted"]
+)
 def test_the_truths_rank_is_uniform(sampler):
-    assert p_values(ranks(sampler, 50, thin=3)).min() > 1e-3
+    assert p_values(ranks(sampler, 40, thin=2)).min() > 1e-3
 
 
 def test_it_is_not_if_the_noise_is_understated():

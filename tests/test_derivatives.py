@@ -9,6 +9,7 @@ from scipy.sparse.linalg import spsolve
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.model.misfit import Misfit
+from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.samplers.integrators.geometry import Geometry
 from rmhmc_fenics.samplers.integrators.lifted_leapfrog import LiftedLeapfrog
 
@@ -173,7 +174,9 @@ class TestLogDeterminant:
     def parts(self):
         target = unit_fin(1, 5).target()
         z = np.random.default_rng(0).normal(size=(2, 6))
-        dynamics = LiftedLeapfrog(target, np.eye(12))
+        dynamics = LiftedLeapfrog(
+            target, np.eye(12), Gaussian(target.layout.vector(), Metric.identity(target.layout))
+        )
         return target, z, lambda values: dynamics.state(target.layout.vector(values))
 
     def test_its_gradient_matches_the_dense_tensor(self, parts):
@@ -181,11 +184,11 @@ class TestLogDeterminant:
         state = site_at(z)
         dense = Geometry.at(target.layout, state.point)
         assert state.log_volume == pytest.approx(np.linalg.slogdet(dense.metric).logabsdet / 2)
-        np.testing.assert_allclose(state.kick.z.array_r, dense.volume_gradient, atol=1e-9)
+        np.testing.assert_allclose(state.kick.z, dense.volume_gradient, atol=1e-9)
 
     def test_its_gradient_has_a_second_order_remainder(self, parts):
         _, (z, c), site_at = parts
         here = site_at(z)
-        slope = here.kick.z.array_r @ c
+        slope = here.kick.z @ c
         misses = [site_at(z + h * c).log_volume - here.log_volume - h * slope for h in (2e-3, 1e-3)]
         assert misses[0] / misses[1] == pytest.approx(4, abs=0.05)

@@ -29,6 +29,9 @@ def worst_error(sampler, target, draws):
         (rf.SplitHMC(straighten=False), 3000),
         (rf.LiftedRMHMC(), 1500),
         (rf.LiftedRMHMC(rank=1), 1500),
+        (rf.AutoHMC(lifted=0), 3000),
+        (rf.AutoHMC(lifted=1), 1500),
+        (rf.AutoHMC(lifted=2), 1000),
         (rf.PCN(), 20000),
         (rf.PCN(around="prior"), 20000),
     ],
@@ -99,15 +102,16 @@ def test_langevin_without_its_determinant_is_wrong(monkeypatch):
     assert worst_error(rf.SimplifiedRMMALA(0.8), toy.banana(), 24000)[0] > 4
 
 
-def test_lifting_without_its_determinant_is_wrong(monkeypatch):
-    whole = lifted_leapfrog._phase
+@pytest.mark.parametrize("sampler", [rf.LiftedRMHMC(step_size=0.5, steps=3), rf.AutoHMC(lifted=1)])
+def test_lifting_without_its_determinant_is_wrong(monkeypatch, sampler):
+    whole = lifted_leapfrog.LiftedLeapfrog._phase
 
-    def phase(state, momentum):
-        right = whole(state, momentum)
+    def phase(self, state, momentum):
+        right = whole(self, state, momentum)
         return Phase(state, right.momentum, right.energy - state.log_volume)
 
-    monkeypatch.setattr(lifted_leapfrog, "_phase", phase)
-    assert worst_error(rf.LiftedRMHMC(step_size=0.5, steps=3), toy.banana(), 1500)[0] > 4
+    monkeypatch.setattr(lifted_leapfrog.LiftedLeapfrog, "_phase", phase)
+    assert worst_error(sampler, toy.banana(), 1500)[0] > 4
 
 
 @pytest.mark.parametrize("sampler", [rf.SplitHMC(step_size=0.3, steps=3), rf.PCN(0.6)], ids=str)

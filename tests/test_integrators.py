@@ -20,6 +20,7 @@ HAMILTONIAN = {
     "generalised": rf.RMHMC(),
     "lifted": rf.LiftedRMHMC(rank=2),
     "lifted on one of two readings": rf.LiftedRMHMC(rank=1),
+    "lifted on one, the Laplace metric on the other": rf.AutoHMC(lifted=1, modes=False),
 }
 each_integrator = pytest.mark.parametrize("name", HAMILTONIAN)
 
@@ -28,7 +29,9 @@ def launched(name, seed=0):
     target, sampler = toy.random_quadratic(3, 2, seed), HAMILTONIAN[name]
     with toy.always_sheared():
         setup = toy.set_up(sampler, target)
-    dynamics = sampler.plan().dynamics(target, setup, setup.gaussian)
+    free = setup.free_part(getattr(sampler, "lifted", 0))
+    dynamics = sampler.plan().dynamics(target, free, free.gaussian)
+    dynamics._tolerances = implicit.TIGHT
     state = dynamics.state(setup.gaussian.centre + target.layout.vector(np.array([0.2, -0.1, 0.3])))
     return target, dynamics, dynamics.draw_momentum(state, RandomStream(seed, Purpose.TRANSITION))
 
@@ -39,27 +42,28 @@ def follow(dynamics, phase, size, steps):
     return phase
 
 
-def canonical(phase):
+def canonical(phase, dynamics):
     """(z, p), or (z, G⁻¹p) for a constant G, which has the same volume."""
     z, momentum = phase.state.coordinates().array_r, phase.momentum
     if isinstance(momentum, lifted_leapfrog.Lifted):
-        return np.r_[
-            z, (np.eye(3) + slope(phase.state).T @ slope(phase.state)) @ momentum.z.array_r
-        ]
+        return np.r_[z, lifted_metric(phase.state, dynamics) @ momentum.z]
     return np.r_[z, np.asarray(momentum)]
 
 
-def slope(state):
-    return np.linalg.solve(state.normals.eta, state.normals.z)
+def lifted_metric(state, dynamics):
+    return (
+        np.linalg.inv(dynamics._metric.solve(np.eye(3)))
+        + state.normals.gradients.T @ state.normals.gradients
+    )
 
 
 def from_canonical(target, dynamics, like, both):
     state, p = dynamics.state(target.layout.vector(both[:3])), both[3:]
     if isinstance(like.momentum, lifted_leapfrog.Lifted):
-        velocity = np.linalg.solve(np.eye(3) + slope(state).T @ slope(state), p)
+        velocity = np.linalg.solve(lifted_metric(state, dynamics), p)
         return Phase(
             state,
-            lifted_leapfrog.Lifted(target.layout.vector(velocity), -slope(state) @ velocity),
+            lifted_leapfrog.Lifted(velocity, -state.normals.gradients @ velocity),
             0,
         )
     return Phase(state, p if isinstance(like.momentum, np.ndarray) else target.layout.vector(p), 0)
@@ -70,17 +74,19 @@ def from_canonical(target, dynamics, like, both):
 def test_flipping_the_momentum_leads_back(name, seed, size):
     target, dynamics, start = launched(name, seed)
     flip = np.repeat([1, -1], 3)
-    end = canonical(follow(dynamics, start, size, 4))
+    end = canonical(follow(dynamics, start, size, 4), dynamics)
     back = follow(dynamics, from_canonical(target, dynamics, start, flip * end), size, 4)
-    assert np.abs(end - canonical(start)).max() > 1e-3
-    np.testing.assert_allclose(flip * canonical(back), canonical(start), atol=1e-5)
+    assert np.abs(end - canonical(start, dynamics)).max() > 1e-3
+    np.testing.assert_allclose(
+        flip * canonical(back, dynamics), canonical(start, dynamics), atol=1e-5
+    )
 
 
 @each_integrator
 def test_a_negative_step_undoes_a_step(name):
     _, dynamics, start = launched(name)
     back = dynamics.step(dynamics.step(start, 0.2), -0.2)
-    np.testing.assert_allclose(canonical(back), canonical(start), atol=1e-5)
+    np.testing.assert_allclose(canonical(back, dynamics), canonical(start, dynamics), atol=1e-5)
     assert back.energy == pytest.approx(start.energy, abs=1e-5)
 
 
@@ -90,9 +96,11 @@ def test_volume_is_preserved(name):
     dynamics._tolerances = implicit.Tolerances(1e-13, 1e-12)
 
     def flow(both):
-        return canonical(follow(dynamics, from_canonical(target, dynamics, start, both), 0.2, 3))
+        return canonical(
+            follow(dynamics, from_canonical(target, dynamics, start, both), 0.2, 3), dynamics
+        )
 
-    here = canonical(start)
+    here = canonical(start, dynamics)
     jacobian = np.array([flow(here + h) - flow(here - h) for h in 1e-5 * np.eye(6)]) / 2e-5
     assert np.linalg.det(jacobian) == pytest.approx(1, abs=1e-6)
 
@@ -117,9 +125,9 @@ def test_without_the_log_determinants_gradient_it_is_not(monkeypatch):
 def test_both_full_integrators_follow_the_same_geodesic():
     target, lifted, start = launched("lifted")
     _, dense, like = launched("generalised")
-    same_start = from_canonical(target, dense, like, canonical(start))
+    same_start = from_canonical(target, dense, like, canonical(start, lifted))
     ends = follow(lifted, start, 0.005, 100), follow(dense, same_start, 0.005, 100)
-    np.testing.assert_allclose(*map(canonical, ends), atol=5e-4)
+    np.testing.assert_allclose(*(canonical(end, lifted) for end in ends), atol=5e-4)
 
 
 def test_the_split_integrator_is_exact_for_a_gaussian():
@@ -133,7 +141,7 @@ def test_momenta_have_the_metric_as_covariance(name):
     target, dynamics, start = launched(name)
     noise, count = RandomStream(0, Purpose.TRANSITION), 4000
     draws = np.array(
-        [canonical(dynamics.draw_momentum(start.state, noise))[3:] for _ in range(count)]
+        [canonical(dynamics.draw_momentum(start.state, noise), dynamics)[3:] for _ in range(count)]
     )
     point = start.state.point if name != "leapfrog" else target.at(dynamics._centre)
     metric = np.eye(3) + point.jacobian.T @ point.jacobian

@@ -62,6 +62,15 @@ def test_what_meshio_converts(ending, tmp_path):
     assert ending == "mesh" or part.points(9).tolist() == [[1.5, 0.25]]
 
 
+def test_the_tags_among_several_cell_arrays(tmp_path):
+    points, cells = [[0.0, 0, 0], [2, 0, 0], [2, 1, 0], [0, 1, 0]], [[0, 1, 2], [0, 2, 3]]
+    arrays = {"T_ref": [[300.0] * 2], "doping": [[1e22] * 2], "zone": [[4, 4]], "layer": [[5, 5]]}
+    meshio.Mesh(points, [("triangle", cells)], cell_data=arrays).write(tmp_path / "part.vtu")
+    with pytest.warns(rf.SamplingWarning, match=r"taken from 'zone', and not from \['layer'\]"):
+        rf.read_mesh(tmp_path / "part.vtu")
+    assert len(rf.read_mesh(tmp_path / "part.vtu", tags="layer").cells(5)) == 2
+
+
 def test_dolfins_xml_with_its_facet_file(tmp_path):
     points = np.array([[0.0, 0], [2, 0], [2, 1], [0, 1]])
     meshio.Mesh(points, [("triangle", [[0, 1, 2], [3, 0, 2]])]).write(tmp_path / "part.xml")

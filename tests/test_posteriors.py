@@ -52,6 +52,8 @@ def test_hmc_accepts_nearly_all_at_the_papers_steps_and_costs_no_more(kind, numb
         (1, rf.SplitHMC(), 6000),  # a shorter chain underrates the error of the skewed squares
         (2, rf.SplitHMC(), 1500),
         *((number, rf.LiftedRMHMC(), 800) for number in CASES),
+        (2, rf.AutoHMC(lifted=0), 1500),
+        (3, rf.AutoHMC(), 800),
         (1, rf.PCN(), 15000),
         (2, rf.PCN(), 15000),
     ],
@@ -88,6 +90,7 @@ def probe_errors(run, name):
         (rf.SimplifiedRMHMC(0.1, 16, "fisher"), 200, 30),
         (rf.SimplifiedRMHMC(0.1, 16, "hessian"), 200, 30),
         (rf.LiftedRMHMC(), 300, 60),
+        (rf.AutoHMC(lifted=4, modes=False), 300, 60),
         (rf.PCN(), 15000, 1000),
     ],
     ids=str,

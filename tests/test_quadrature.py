@@ -125,3 +125,6 @@ def test_each_measure_keeps_its_own_tags_and_an_absent_tag_is_warned_of():
     np.testing.assert_allclose(rod(1).solve({"q": 2.0}).x.array, [2, 3, 4])
     with pytest.warns(rf.SamplingWarning, match="exterior facets tagged 5"):
         rod(5)
+    inside = ds(subdomain_data=mesh.meshtags(V.mesh, 0, np.int32([1]), 2))
+    with pytest.warns(rf.SamplingWarning, match="exterior facets tagged 2"):
+        rf.PDE(lambda w, u, v: u * w * v * dx - v * inside(2), V)

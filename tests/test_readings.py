@@ -34,7 +34,8 @@ SAME = {
     "map coordinates": "Date,Easting (m),Northing (m),level (m AOD)\n2024-01-05,0.5,-1.25,10.0625\n"
     "2024-01-06,2,0.001,3\n",
     "pandas' index": ",x,y,p\n0,0.5,-1.25,10.0625\n1,2,0.001,3\n",
-    "numbered with #": "#,x,y,value\n#1,0.5,-1.25,10.0625\n#2,2,0.001,3\n",
+    "a title with numbers": "Site 12, 2021\nx (mE),y (mN),value\n0.5,-1.25,10.0625\n2,0.001,3\n",
+    "numbered with #": "#,x,y,value\n#1,0.5,-1.25,10.0625\n#2A,2,0.001,3\n",
     "a note over two lines": 'x,y,value,note\n0.5,-1.25,10.0625,"loose\n1,2,3,wire"\n2,0.001,3,\n',
 }
 
@@ -44,6 +45,9 @@ REFUSED = {
     "line 2, column 2 .*'nan' is not": "x,value\n1,nan\n",
     "line 3, column 1 .*'#N/A'": "x,value\n1,2\n#N/A,3\n",
     "line 3: the row 'Total' is no reading": "id,x,value\nA,1,2\nTotal,1,2\n",
+    r"whether 'r' or 'drawdown \(s\)'": "x,r,drawdown (s)\n1,2,3\n",
+    "whether 'depth' or 'level'": "x,depth,level\n1,2,3.1 m\n",
+    "the std is in %": "x,value,std (%)\n1,2,5\n",
     "whether 'depth' or 'head'": "x,depth,head\n1,2,\n",
     "line 2, column 2 .*too large": "x,value\n1,1e999\n",
     "line 2, column 3: this row has 4 cells": "x,value\n0,5,10,1\n",
@@ -131,6 +135,7 @@ def test_marks_for_no_data(tmp_path):
     with pytest.warns(rf.SamplingWarning, match="reading 2 .* -9999, which looks like a logger's"):
         read(tmp_path, CLEAN + "1,1,-9999.0\n")
     marked = CLEAN + "1,1,-9999.0\n1,1,NA\n,1,\n"
+    assert is_clean(read(tmp_path, CLEAN + f"1,1,{float(np.float32(-999.9))}", no_data=-999.9))
     assert is_clean(read(tmp_path, marked, no_data=[-9999, "na", ""]))
 
 

@@ -69,12 +69,13 @@ def interrupt_after(monkeypatch, transitions):
     ("problem", "sampler"),
     [
         (lambda: unit_fin(2, 4), rf.SplitHMC()),
+        (lambda: KINDS["aquifer"](SELF), rf.AutoHMC(lifted=2)),
         (lambda: unit_fin(2, 12, petsc_options={"pc_type": "gamg"}), rf.SplitHMC()),
         (lambda: KINDS["nonlinear"](SELF), rf.LiftedRMHMC()),
         (lambda: KINDS["regions"](SELF), rf.RMHMC()),
         (lambda: unit_fin(2, 4), rf.PCN(around="prior")),
     ],
-    ids=["default", "multigrid", "nonlinear, lifted", "regions, dense", "no metric"],
+    ids=["split", "partly lifted", "multigrid", "nonlinear, lifted", "regions, dense", "no metric"],
 )
 def test_resuming_and_extending_change_no_bit(problem, sampler, tmp_path, monkeypatch):
     call = {"sampler": sampler, "warmup": 70, "thin": 2}
@@ -182,8 +183,8 @@ OTHERS = {
         changed(fin, rf.thermal_fin(fin.prior.space, left_facets(fin.prior.space), 1.001)),
         {},
     ),
-    "sampler is SplitHMC": lambda fin: (fin, {"sampler": rf.PCN()}),
-    "sampler has rank=None": lambda fin: (fin, {"sampler": rf.SplitHMC(rank=4)}),
+    "sampler is AutoHMC": lambda fin: (fin, {"sampler": rf.PCN()}),
+    "sampler has lifted=None": lambda fin: (fin, {"sampler": rf.AutoHMC(lifted=4)}),
     "seed=3": lambda fin: (fin, {"seed": 4}),
     "warmup=20": lambda fin: (fin, {"warmup": 21}),
     "probes": lambda fin: (fin, {"probes": POINTS}),

@@ -194,3 +194,48 @@ def test_a_stored_run_tells_tiny_quantities_apart_but_not_rounding_errors(tmp_pa
     run(1e-16, -1)
     with pytest.raises(rf.StorageError, match="quantities differ"):
         run(2e-16, 1)
+
+
+def test_newton_converges_in_every_entry():
+    """n″ = 6n²/(n₀x₀²) has the solution n₀/(1 + x/x₀)², which here spans twelve orders."""
+    V = unit_space(1, 100, ("P", 2))
+    ends = fem.locate_dofs_geometrical(V, lambda x: x[0] % 1 < 1e-9)
+    V.mesh.geometry.x[:, 0] = 1e-9 * (1e6 ** V.mesh.geometry.x[:, 0] - 1)
+    exact = function(V, lambda x: 1e22 / (1 + x[0] / 1e-9) ** 2)
+    pde = rf.PDE(
+        lambda n, p, v: (n.dx(0) * v.dx(0) + p.b * n**2 * v) * dx,
+        V,
+        {"b": float},
+        [fem.dirichletbc(exact, ends)],
+    )
+    np.testing.assert_allclose(pde.solve({"b": 6e-4}).x.array, exact.x.array, 1e-4)
+
+
+def test_a_floating_island_is_refused_whatever_was_solved_before():
+    V = unit_space(1, 10)
+    x, ends = (
+        ufl.SpatialCoordinate(V.mesh)[0],
+        fem.locate_dofs_geometrical(V, lambda x: x[0] % 1 < 1e-9),
+    )
+
+    def residual(w, p, v):
+        return ufl.conditional(abs(abs(x - 0.5) - 0.2) < 0.1, p.oxide, 6e7) * w.dx(0) * v.dx(0) * dx
+
+    pde = rf.PDE(
+        residual, V, {"oxide": float}, [fem.dirichletbc(function(V, lambda x: x[0]), ends)]
+    )
+    assert pde.solve({"oxide": 1.0}).x.array[5] == pytest.approx(0.5)
+    with pytest.raises(rf.SolveError):
+        pde.solve({"oxide": 1e-8})
+
+
+def test_a_thin_layer_needs_a_length_for_each_axis():
+    cube, slab = unit_space(3, 4), unit_space(3, 4)
+    slab.mesh.geometry.x[:] *= [4000, 4000, 20]
+    with pytest.warns(rf.SamplingWarning, match="thinner than the prior's correlation_length"):
+        rf.GaussianPrior.matern(slab, 1, 2000)
+    draws = (
+        rf.GaussianPrior.matern(V, 1, lengths).draw(1).x.array
+        for V, lengths in ((cube, 0.5), (slab, [2000, 2000, 10]))
+    )
+    np.testing.assert_allclose(*draws, atol=1e-8)

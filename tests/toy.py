@@ -13,6 +13,7 @@ from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.model.data import Data
 from rmhmc_fenics.model.noise import Noise
 from rmhmc_fenics.samplers import preparation
+from rmhmc_fenics.samplers.adaptation.stagers import Stager
 from rmhmc_fenics.samplers.approximation import shear_fit
 from rmhmc_fenics.samplers.chain_sampler import ChainSampler
 
@@ -129,13 +130,15 @@ def set_up(sampler, target):
 
 def walk(sampler, target, draws, warmup=200, seed=1):
     """Draws with shape (1, draws, size), and the transitions that made them."""
-    chain_sampler = ChainSampler(sampler.plan(), target, set_up(sampler, target), warmup)
-    chain_sampler.start(RandomStream(seed, Purpose.START))
+    plan, setup = sampler.plan(), set_up(sampler, target)
+    stager = Stager(plan, setup, target.solve_cost, 1, warmup)
+    chain, moves = ChainSampler(plan, target, setup, stager.first() if plan.chooses else warmup), []
+    chain.start(RandomStream(seed, Purpose.START))
     with np.errstate(all="ignore"):
-        moves = [
-            chain_sampler.advance(i, RandomStream(seed, Purpose.TRANSITION, i))
-            for i in range(warmup + draws)
-        ]
+        for index in range(warmup + draws):
+            if chain.warmup == np.inf and index == chain.schedule.window.end:
+                chain.adopt(stager.after(chain.schedule, [chain.snapshot()]))
+            moves.append(chain.advance(index, RandomStream(seed, Purpose.TRANSITION, index)))
     return np.array([[move.state.point.position.array_r for move in moves[warmup:]]]), moves[
         warmup:
     ]

@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -18,6 +20,7 @@ from rmhmc_fenics.fem.solver_choice import Kind, Options, SolverChoice, temporar
 # A direct solver reports success on a singular matrix. Rounding alone leaves about 1e-16 times
 # the condition number, so a residual above this means that the solution has few digits left.
 _LARGEST_RESIDUAL = 1e-4
+_GRADED = 1e9
 _ASYMMETRY = 1e-12
 _COLUMNS_AT_ONCE = 32
 _DIRECT = ("lu", "cholesky", "redundant")
@@ -44,6 +47,8 @@ class LinearSolver:
         self.matrix = self._scaled = matrix
         self.components = Components(choice.space, constrained)
         self._scales: np.ndarray | None = None
+        self._free = np.delete(np.arange(len(self.components.of_dof)), np.asarray(constrained, int))
+        self.is_graded = False  # if so, large rows can hide the errors in small ones
         self._factorings, self._avoids_multigrid = 0, False
         self._choice = choice
         self._comm = matrix.comm.tompi4py()
@@ -86,6 +91,7 @@ class LinearSolver:
         self._scaled.getDiagonal(self._load)
         if not math.isfinite(self._work.norm(PETSc.NormType.N1)):
             raise SolveError("The operator holds NaN or infinity.", Failure.OVERFLOW)
+        self.is_graded = self._spans_many_orders(self._load.array_r)
         self._solution.axpy(-1.0, self._work)
         self._work.pointwiseMaxAbs(self._work, self._load)
         differs = self._solution.maxPointwiseDivide(self._work) > _ASYMMETRY
@@ -106,6 +112,12 @@ class LinearSolver:
     def generic_load(self) -> np.ndarray:
         """A right-hand side with a part in every direction, in the equations' units."""
         return self.generic.array_r / (1.0 if self._scales is None else self._scales[0])
+
+    def _spans_many_orders(self, diagonal: np.ndarray) -> bool:
+        sizes = np.abs(diagonal[self._free])
+        ends = np.array([sizes.max(initial=0.0), -sizes.min(initial=np.inf, where=sizes > 0)])
+        largest, least = total(self._comm, ends, MPI.MAX)
+        return bool(largest > -least * _GRADED)
 
     def _equilibrate(self) -> None:
         self._scales = self.components.equilibration(self.matrix)
@@ -188,9 +200,10 @@ class LinearSolver:
         ksp = self.ksp
         multiply = self._scaled.multTranspose if transpose else self._scaled.mult
         if len(loads) > 2 and ksp.getType() == "preonly":
-            starts = range(0, len(loads), _COLUMNS_AT_ONCE)
-            parts = [self._at_once(loads[i : i + _COLUMNS_AT_ONCE], transpose) for i in starts]
-            solutions = np.vstack(parts)
+            solutions, loads = np.zeros(loads.shape), np.require(loads, requirements=["C", "W"])
+            for first in range(0, len(loads), _COLUMNS_AT_ONCE):
+                rows = slice(first, first + _COLUMNS_AT_ONCE)
+                self._at_once(loads[rows], solutions[rows], transpose)
             # One blend of the rows, each at its own scale, shows a failure of any.
             sizes = np.sqrt(total(self._comm, np.einsum("ij,ij->i", loads, loads)))
             blend = (1.5 + np.sin(np.arange(len(loads)) ** 2.0)) / np.where(sizes > 0, sizes, 1.0)
@@ -208,17 +221,15 @@ class LinearSolver:
 
         return row_by_row(solve_and_check, loads, self._load, self._solution)
 
-    def _at_once(self, loads: Block, transpose: bool) -> Block:
-        solutions = np.zeros(loads.shape)
+    def _at_once(self, loads: Block, solutions: Block, transpose: bool) -> None:
         sizes = (self._load.getSizes(), (PETSc.DECIDE, len(loads)))
         left, right = (
             PETSc.Mat().createDense(sizes, array=rows.T, comm=self._comm)
-            for rows in (np.array(loads, order="C"), solutions)
+            for rows in (loads, solutions)
         )
         (self.ksp.matSolveTranspose if transpose else self.ksp.matSolve)(left, right)
         left.destroy()
         right.destroy()
-        return solutions
 
     def _check(self, miss: float, size: float) -> None:
         if not math.isfinite(size):

@@ -31,16 +31,24 @@ class Components:
         sums = [np.bincount(self.of_dof, np.abs(one), self.count) for one in vectors]
         return total(self._comm, np.array(sums, dtype=float))
 
-    def term_sizes(self, matrix: PETSc.Mat, *vectors: np.ndarray) -> np.ndarray:
-        """The `sizes` of the matrix times each vector if nothing cancelled."""
+    def terms(self, matrix: PETSc.Mat, *vectors: np.ndarray) -> np.ndarray:
+        """About the size of the terms in each row of the matrix times each vector."""
         source, image = matrix.createVecs()
-        signs, images = np.sin(np.arange(*matrix.getOwnershipRange()) ** 2.0 + 1), []
-        for vector in vectors:
-            source.array[:] = signs * vector
-            source.array[self._constrained] = 0.0
-            matrix.mult(source, image)
-            images.append(image.array_r.copy())
-        return self.sizes(*images)
+        squares, found = (
+            np.arange(*matrix.getOwnershipRange()) ** 2.0,
+            np.zeros((len(vectors), len(self.of_dof))),
+        )
+        for row, vector in zip(found, vectors, strict=True):
+            for signs in (np.sin(squares + 1), np.cos(squares + 1)):  # so that little cancels
+                source.array[:] = signs * vector
+                source.array[self._constrained] = 0.0
+                matrix.mult(source, image)
+                row += np.abs(image.array_r)
+        return found
+
+    def term_sizes(self, matrix: PETSc.Mat, *vectors: np.ndarray) -> np.ndarray:
+        """The `sizes` of the `terms`."""
+        return self.sizes(*self.terms(matrix, *vectors))
 
     def equilibration(self, matrix: PETSc.Mat) -> np.ndarray | None:
         """Powers of two for the rows and for the columns, or None if it needs none.

@@ -34,6 +34,7 @@ _WITH_UNIT = re.compile(
     r"[\s_](°?[ckf]|deg[cf]|[mckunμ]?m|[mn]?s|sec|min|hr?|d|days?))"
 )
 _TIME_UNIT = re.compile(r"[mμunp]?s|(sec(ond)?|min(ute)?|h(ou)?r|day|week|month|y(ea)?r)s?|[hday]")
+_DATUM = re.compile(r"^m( .*|[ne]|a\.?m?\.?s\.?l\.?|a?od|ahd|nap|nh?n|et(re|er)s?)$")
 _TEMPERATURE_UNIT = re.compile(r"\W*(deg(rees?)?[\s.]*|o)?([ckf]|mk|celsius|kelvin|fahrenheit)")
 
 
@@ -111,27 +112,25 @@ def _meaning(cell: str) -> tuple[str | None, str]:
     name, *units = match.groups() if match else (text,)
     unit, name = "".join(filter(None, units)).strip(), re.sub(r"[\s_.:-]", "", name)
     kind = next((kind for kind, words in _WORDS.items() if re.fullmatch(words, name)), None)
-    if kind in ("t", None) and _TIME_UNIT.fullmatch(unit) and (kind or unit != "a"):
+    if kind in ("t", None) and _TIME_UNIT.fullmatch(unit) and (kind or len(unit) > 1):
         return "time", unit
     if kind == "t" and unit:
         return "temperature" if _TEMPERATURE_UNIT.fullmatch(unit) else None, unit
-    return kind, unit
+    return None if kind == "label" and unit else kind, unit
 
 
 def _value(cells: list[str], free: dict[str | None, list[int]], unknown: list[int]) -> int:
-    if "value" in free:
-        return _only(cells, "value", free["value"] + free.get("temperature", []))
     # A small t is a time, unless nothing else can be the value.
-    capitals = [index for index in free.get("t", []) if "T" in cells[index]]
-    if temperatures := free.get("temperature", []) + capitals:
-        index = _only(cells, "value", temperatures)
-        if unknown:
+    capitals = [index for index in free.get("t", []) if "T" in cells[index] and "value" not in free]
+    if known := free.get("value", []) + free.get("temperature", []) + capitals:
+        index = _only(cells, "value", known)
+        if unknown and not cells[index].lower().startswith("value"):
             warnings.warn(
                 f"The column {cells[index]!r} is taken for the readings, and not "
                 f"{listed([cells[other] for other in unknown])}. Say which is meant, as in "
                 f"columns={{'value': {cells[index]!r}}}.",
                 SamplingWarning,
-                stacklevel=5,
+                stacklevel=4,
             )
         return index
     if options := unknown or free.get("t"):
@@ -176,8 +175,11 @@ def _index(cells: list[str], role: str, wanted: str | int) -> int:
 def _require_one_unit(units: dict[str, str]) -> None:
     """Units are not converted, so those that must agree are at least compared."""
     kelvin = re.compile(r"\W*(deg\s*|o)?[ck]")  # a difference is the same in °C and K
+    if units.get("std") == "%" != units["value"]:
+        raise ValueError("the std is in %. Give it as a share, such as 0.05, with relative=True")
     for group in (("x", "y", "z"), ("value", "std")):
         given = {role: units[role] for role in group if units.get(role)}
-        if len({"k" if kelvin.fullmatch(u) else u.split()[0] for u in given.values()}) > 1:
+        plain = (_DATUM.sub("m", unit.replace("μ", "u")) for unit in given.values())
+        if len({"k" if kelvin.fullmatch(unit) else unit for unit in plain}) > 1:
             found = ", ".join(f"{role} in {unit}" for role, unit in given.items())
             raise ValueError(f"the columns' units differ ({found}), and are not converted")

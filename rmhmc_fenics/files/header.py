@@ -8,6 +8,7 @@ from rmhmc_fenics.files import numbers
 from rmhmc_fenics.files.columns import Named, is_header, is_unit, listed, may_hold_labels
 from rmhmc_fenics.files.tables import COMMENT, Row, Table
 
+_TITLES = 3  # rows; a header farther below some numbers is another table's
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?]|#+)")
 
 
@@ -27,6 +28,7 @@ def find_header(table: Table, named: Named) -> Header:
     """
     found: dict[bool, Header] = {}
     before: Header | None = None
+    first_numbers = 0
     for rows in zip(*map(table.top, table.delimiters), strict=True):
         number, splits = (
             rows[0][0],
@@ -38,25 +40,32 @@ def find_header(table: Table, named: Named) -> Header:
         is_comment = any(_is_comment(cells) for cells in splits.values())
         known = found.get(False) or found.get(True)
         if not is_comment and (_follows(splits, known) if known else _is_data(splits[widest])):
-            if known or not isinstance(named.get("x"), int):
+            if known:
                 break
-            if before and len(before.cells) == len(splits[widest]):
-                return before
-            return Header(widest, number - 1, [""] * len(splits[widest]))
+            if isinstance(named.get("x"), int):
+                is_named = before is not None and len(before.cells) == len(splits[widest])
+                return (
+                    before
+                    if before and is_named
+                    else Header(widest, number - 1, [""] * len(splits[widest]))
+                )
+            first_numbers = first_numbers or number  # which may be a title
         for delimiter, cells in splits.items():
             if is_header(cells := _uncommented(cells, delimiter), named):
                 found[is_comment] = Header(delimiter, number, cells)
+                if first_numbers and number > first_numbers + _TITLES:
+                    found.clear()
                 break
-        before = Header(widest, number, _uncommented(splits[widest], widest))
-    else:
-        if before is None:
-            raise ValueError(f"{table.name} is empty")
+        if not first_numbers:
+            before = Header(widest, number, _uncommented(splits[widest], widest))
     if header := found.get(False) or found.get(True):
         return header
+    if before is None and not first_numbers:
+        raise ValueError(f"{table.name} is empty")
     if before is None:
         raise ValueError(
-            f"{table.place(number)}: no header comes before the numbers. Say what the columns "
-            "are, as in columns=['x', 'y', 'value']."
+            f"{table.place(first_numbers)}: no header comes before the numbers. Say what the "
+            "columns are, as in columns=['x', 'y', 'value']."
         )
     raise ValueError(
         f"{table.place(before.number)}: no column is {named.get('x') or 'x'!r}. The columns are "
@@ -99,7 +108,7 @@ def _is_comment(cells: list[str], width: int = 0) -> bool:
     """A spreadsheet may head a column with "#", and label rows of its full `width` as "#3"."""
     if not cells or cells[0][:1] not in "#%/" or not COMMENT.match(cells[0]):
         return False
-    is_label = len(cells) == width and re.fullmatch(r"#\d+", cells[0])
+    is_label = len(cells) == width and re.fullmatch(r"#\d\S*", cells[0])
     return not (is_label or _SPREADSHEET_ERROR.fullmatch(cells[0]))
 
 

@@ -86,6 +86,7 @@ def read_mesh(
     comm: MPI.Intracomm | None = None,
     *,
     facet_file: str | os.PathLike | None = None,
+    tags: str | None = None,
 ) -> TaggedMesh:
     """Read a mesh of first-order cells of one kind, with its tags. Collective.
 
@@ -95,20 +96,22 @@ def read_mesh(
         path: A file of at most 2 GiB, from Gmsh, XDMF, DOLFIN or anything that meshio reads.
         comm: The ranks to split it over. By default all.
         facet_file: A second file with the same nodes that holds the tagged facets.
+        tags: The cell array that holds the tags, in a file with several.
     """
     comm = shared_comm(comm or MPI.COMM_WORLD)
     points, cells, outline = np.empty((0, 0)), np.empty((0, 0)), None
     groups: Groups = {}
     with together(comm):
         if comm.rank == 0:
-            raw = _with_facets(
-                Path(path).expanduser(), facet_file and Path(facet_file).expanduser()
-            )
+            raw = _with_facets(Path(path).expanduser(), facet_file, tags)
             kind, points, cells, groups = _sorted_out(raw, Path(path))
             widths = {key: nodes.shape[1] for key, nodes in sorted(groups.items())}
             marked, joint = _tagged_points(raw, points.shape[1]), unfused_place(points, cells)
-            outline = kind, points.shape[1], widths, raw.names, marked, joint
-    kind, gdim, widths, names, marked, joint = comm.bcast(outline)
+            outline = kind, points.shape[1], widths, raw.names, marked, joint, raw.doubt
+    kind, gdim, widths, names, marked, joint, doubt = comm.bcast(outline)
+    if doubt:
+        message = f"The tags of {path} are taken from {doubt[0]!r}, and not from {doubt[1:]}."
+        warnings.warn(f"{message} Say which is meant, by `tags`.", SamplingWarning, stacklevel=2)
     if joint is not None:
         warnings.warn(
             f"{path} is in pieces that touch without sharing nodes, as at {point_label(joint)}, so "
@@ -140,7 +143,7 @@ def read_mesh(
     return TaggedMesh(domain, facet_tags, cell_tags, members, named)
 
 
-def _read(path: Path, dolfin_facets: Path | None = None) -> RawMesh:
+def _read(path: Path, tags: str | None, dolfin_facets: Path | None = None) -> RawMesh:
     """Read a file, with one kind of error for all that can be wrong inside it."""
     # meshio and h5py are loaded only by those who use them.
     from rmhmc_fenics.files.gmsh import read_gmsh
@@ -154,8 +157,10 @@ def _read(path: Path, dolfin_facets: Path | None = None) -> RawMesh:
         if suffix == ".msh":
             with path.open("rb") as file:
                 is_ansys = file.read(100).lstrip().startswith(b"(")
-            return read_with_meshio(path, "ansys") if is_ansys else read_gmsh(path)
-        return read_xdmf(path) if suffix in (".xdmf", ".xmf") else read_with_meshio(path)
+            return read_with_meshio(path, tags, "ansys") if is_ansys else read_gmsh(path)
+        return (
+            read_xdmf(path, tags) if suffix in (".xdmf", ".xmf") else read_with_meshio(path, tags)
+        )
     except Exception as error:
         reason = str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
         advice = " If the file is whole, convert it to Gmsh 4.1 or XDMF." * (suffix != ".msh")
@@ -168,18 +173,18 @@ def _is_dolfin(path: Path) -> bool:
     return path.name.lower().endswith((".xml", ".xml.gz"))
 
 
-def _with_facets(path: Path, facet_file: str | os.PathLike | None) -> RawMesh:
+def _with_facets(path: Path, facet_file: str | os.PathLike | None, tags: str | None) -> RawMesh:
     if not facet_file:
-        return _read(path)
+        return _read(path, tags)
     facet_file = Path(facet_file).expanduser()
     require_size(facet_file, _LARGEST_FILE)
     if _is_dolfin(path):
-        return _read(path, facet_file)
-    raw, extra = _read(path), _read(facet_file)
+        return _read(path, tags, facet_file)
+    raw, extra = _read(path, tags), _read(facet_file, None)
     shared = min(raw.points.shape[1], extra.points.shape[1])
     if not np.array_equal(raw.points[:, :shared], extra.points[:, :shared]):
         raise ValueError(f"{facet_file} does not have the same nodes as the mesh")
-    return RawMesh(raw.points, raw.blocks + extra.blocks, raw.names | extra.names)
+    return RawMesh(raw.points, raw.blocks + extra.blocks, raw.names | extra.names, tags, raw.doubt)
 
 
 def _tagged_points(raw: RawMesh, gdim: int) -> dict[int, np.ndarray]:

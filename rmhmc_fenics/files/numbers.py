@@ -1,5 +1,6 @@
 """Numbers with a decimal point or a decimal comma."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
@@ -35,12 +36,15 @@ class Marks:
     def __init__(self, given: Iterable[Any]) -> None:
         texts = ["" if one is None else str(one).strip().lower() for one in given]
         self._texts = {*texts, *[""] * ("nan" in texts)}
-        self._numbers = {_value(text) for text in texts if is_number(text)}
+        self._numbers = [_value(text) for text in texts if is_number(text)]
 
     def __contains__(self, text: str) -> bool:
         if not self._texts:
             return False
-        return text.lower() in self._texts or (is_number(text) and _value(text) in self._numbers)
+        if text.lower() in self._texts or not is_number(text):
+            return text.lower() in self._texts
+        # A mark may have passed through single precision.
+        return any(math.isclose(_value(text), mark, rel_tol=2e-7) for mark in self._numbers)
 
 
 def _value(text: str) -> float:
@@ -49,7 +53,7 @@ def _value(text: str) -> float:
 
 def looks_numeric(text: str) -> bool:
     """Whether it is meant as a number, however badly written, and is no date or label."""
-    return is_number(text) or bool(re.fullmatch(r"[(<>~+-]? ?[0-9][0-9.,'\s]*[)%-]?", text))
+    return is_number(text) or bool(re.fullmatch(r"[(<>~+-]? ?[0-9][0-9.,'\s]*+[^0-9]{0,6}", text))
 
 
 def _without_thousands(texts: list[str], decimal: str | None) -> tuple[list[str], str | None]:
@@ -74,8 +78,8 @@ def parse(
         if not _NUMBER.fullmatch(text):
             problem = f"{cells[index][:40]!r} is not a number" if text else "the cell is empty"
             raise ValueError(
-                f"{place(index)}: {problem}. Mend or remove that row. Rows with no value can be "
-                f"left out, as by no_data={cells[index][:40]!r}."
+                f"{place(index)}: {problem}. Mend or remove that row. If it is the reading that is "
+                f"missing, such rows are left out by no_data={cells[index][:40]!r}."
             )
     # Where there is no delimiter, each number has kept its own form.
     marked = {

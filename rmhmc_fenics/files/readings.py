@@ -84,7 +84,9 @@ def read_observations(
             last.append((number, cells))
             texts += [cells[index] for index in indices]
     for number, cells in last:
-        if total := next(filter(_TOTAL.fullmatch, cells), None):
+        if total := next(
+            (one for one in cells if _TOTAL.fullmatch(one) and one not in top[0]), None
+        ):
             raise ValueError(
                 f"{table.place(number)}: the row {total!r} is no reading. Remove it, or start it "
                 "with #."

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from rmhmc_fenics.files.raw_mesh import RawMesh, tags_among
+from rmhmc_fenics.files.raw_mesh import RawMesh
 
 _XDMF_CELLS = {
     "polyvertex": "vertex",
@@ -25,7 +25,7 @@ _MIXED_CELLS = {
 }
 
 
-def read_xdmf(path: Path) -> RawMesh:
+def read_xdmf(path: Path, wanted: str | None) -> RawMesh:
     """meshio reads one grid only, and loses its place after a point; DOLFINx reads its own only."""
     grids = [g for g in ElementTree.parse(path).iter("Grid") if g.find("Topology") is not None]
     topologies = [topology for grid in grids for topology in grid.findall("Topology")]
@@ -33,11 +33,13 @@ def read_xdmf(path: Path) -> RawMesh:
     nodes = [item for grid in grids for item in grid.findall("Geometry/DataItem")]
     if not nodes:
         raise ValueError("it has no grid with nodes and elements")
-    raw = RawMesh(_data(path, nodes[0]), [])
+    raw = RawMesh(_data(path, nodes[0]), [], wanted=wanted)
     for grid, topology, kind in zip(grids, topologies, kinds, strict=True):
         elements = _data(path, topology[0]).astype(np.int64)
         attributes = grid.findall("Attribute[@Center='Cell']")
-        label, tags = tags_among({one.get("Name", ""): _data(path, one[0]) for one in attributes})
+        label, tags = raw.tags_among(
+            {one.get("Name", ""): _data(path, one[0]) for one in attributes}
+        )
         blocks: Iterable = [(_XDMF_CELLS.get(kind, kind), elements.reshape(len(elements), -1))]
         done = 0
         for name, block in _unmixed(elements.ravel()) if kind == "mixed" else blocks:

@@ -1,7 +1,6 @@
 """Every equation of the adjoint method, derived from the residual R(w, u; v)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -17,11 +16,9 @@ from rmhmc_fenics.model.givens import givens_of
 from rmhmc_fenics.model.residual import checked_residual, is_affine
 from rmhmc_fenics.model.unknowns import Symbols, Unknowns
 from rmhmc_fenics.model.variables import variables
+from rmhmc_fenics.model.varied_sum import BATCH, VariedSum
 
 type Residual = Callable[[fem.Function, Any, ufl.Argument], ufl.Form]
-
-_BATCH = 8
-_BATCHED_UP_TO = 100_000  # cells, since DOLFINx copies each Function cell by cell
 
 
 class Variation:
@@ -30,18 +27,6 @@ class Variation:
     def __init__(self, state_space: fem.FunctionSpace, unknowns: Unknowns) -> None:
         self.w = fem.Function(state_space)
         self.u = Symbols(unknowns)
-
-
-@dataclass(frozen=True)
-class VariedSum:
-    """The change of (∂R/∂w)ᵀλ and of (∂R/∂u)ᵀλ along a variation, summed over several pairs.
-
-    One pass over the mesh for eight pairs takes a third of the time of eight passes.
-    """
-
-    pairs: list[tuple[fem.Function, Variation]]
-    on_state: VectorForm
-    on_unknowns: list[VectorForm]
 
 
 class Forms:
@@ -105,29 +90,23 @@ class Forms:
 
     def varied_sum(self, count: int) -> VariedSum:
         """The form for this many pairs. It may take fewer at once, or more."""
-        topology = self._states.mesh.topology
-        is_small = topology.index_map(topology.dim).size_global <= _BATCHED_UP_TO
-        size = _BATCH if count > 2 and is_small else 1
+        size = BATCH if count > 2 else 1
+
+        def varied(adjoint: Any, response: Any, direction: dict[str, Any]) -> ufl.Form:
+            return self._along(
+                ufl.replace(self._lagrangian, {self.adjoint: adjoint}), response, direction
+            )
+
         if size not in self._sums:
-            pairs = [(self.adjoint, self.first)]
-            for _ in range(size - 1):
-                pairs.append((fem.Function(self._states), Variation(self._states, self._unknowns)))
-            first, *others = (
-                self._along(ufl.replace(self._lagrangian, {self.adjoint: adjoint}), variation)
-                for adjoint, variation in pairs
-            )
-            varied = sum(others, first)
-            self._sums[size] = VariedSum(
-                pairs,
-                VectorForm(ufl.derivative(varied, self.w), self._states),
-                [VectorForm(x.derivative(varied), x.space) for x in self.variables],
-            )
+            self._sums[size] = VariedSum(varied, self.w, self._unknowns, self.variables, size)
         return self._sums[size]
 
     @cached_property
     def twice_varied_residual(self) -> VectorForm:
         """R's second derivative along both variations."""
-        varied = self._along(self._along(self._form, self.first), self.second)
+        varied = self._form
+        for variation in (self.first, self.second):
+            varied = self._along(varied, variation.w, variation.u.all)
         return VectorForm(varied, self._states)
 
     @cached_property
@@ -143,6 +122,6 @@ class Forms:
                 blocks[row, column] = compile_form(form)
         return blocks
 
-    def _along(self, form: ufl.Form, variation: Variation) -> ufl.Form:
-        parts = (x.along(form, variation.u) for x in self.variables)
-        return sum(parts, ufl.derivative(form, self.w, variation.w))
+    def _along(self, form: ufl.Form, response: Any, direction: dict[str, Any]) -> ufl.Form:
+        parts = (x.along(form, direction) for x in self.variables)
+        return sum(parts, ufl.derivative(form, self.w, response))

@@ -8,15 +8,16 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
 
 from rmhmc_fenics.core.parallel import anywhere
 
 
-def givens_of(form: ufl.Form, but: Sequence[Any]) -> list[Any]:
-    """Those in a form."""
+def givens_of(form: Any, but: Sequence[Any]) -> list[Any]:
+    """Those in a form or an expression."""
     others = set(map(id, but))
-    return [one for one in (*form.constants(), *form.coefficients()) if id(one) not in others]
+    found = extract_type(form, (ufl.Constant, ufl.Coefficient))
+    return [one for one in found if id(one) not in others]
 
 
 class Givens:
@@ -39,5 +40,5 @@ class Givens:
             )
 
     def _checksums(self) -> list[int]:
-        arrays = (o.x.array if isinstance(o, fem.Function) else o.value for o in self.terminals)
+        arrays = (o.x.array if hasattr(o, "x") else o.value for o in self.terminals)
         return [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays]

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.linear_solver import reason_name
 from rmhmc_fenics.fem.solver_choice import Options, temporary_prefix
@@ -21,9 +22,10 @@ _DEFAULTS = {
     "snes_divergence_tolerance": -3,  # none: the line search already refuses a growing residual
 }
 _LARGEST_LAST_STEP = 1e-6
-_ROUNDS = 30
+_SHORT_STEP = 1e-3  # which needs no line search
+_ROUNDS = 60
 _IGNORED = 1e100
-_ROUNDING = 1e-13
+_ROUNDING = 1e-11
 
 
 class _Equations:
@@ -85,7 +87,8 @@ class NewtonSolver:
         self._operator, self._components = operator, operator.solver.components
         self._equations = _Equations(forms, operator)
         layout = layout_of(forms.w.function_space)
-        self._state = layout.vector()
+        self._state, self._comm = layout.vector(), layout.comm
+        self._last_step: np.ndarray | None = None
         self._snes = PETSc.SNES().create(layout.comm)
         self._snes.setFunction(self._equations.function, layout.vector())
         jacobian = PETSc.Mat().createPython((layout.sizes,) * 2, self._equations, layout.comm)
@@ -112,14 +115,17 @@ class NewtonSolver:
             self._equations.weights = np.ones(1)
         elif (polished := self._examine(state, token)) is not None:
             return polished, state
+        self._last_step, reason = None, 1
         for _ in range(_ROUNDS):
-            state = self._iterate(state)
+            if self._last_step is None:
+                state, reason = self._iterate(state), self._snes.getConvergedReason()
+            else:  # SNES's norms no longer see what is left
+                state = state - self._last_step
             # SNES's tests prove little after a poor start, or of a field that is small beside
-            # another. A Newton step that changes no field does, and the adjoint needs its factors.
+            # another. A Newton step that changes nothing does, and the adjoint needs its factors.
             if (polished := self._examine(state, token)) is not None:
                 return polished, state
-            reason = self._snes.getConvergedReason()
-            stalls += reason < 0
+            stalls += reason < 0 and self._last_step is None
             if stalls == self._components.count:
                 break
         why = reason_name(PETSc.SNES, reason) if reason < 0 else "its steps do not shrink"
@@ -131,13 +137,16 @@ class NewtonSolver:
         misses = self._equations.misses(state)
         self._operator.factor(token)
         (step,) = self._operator.solve(misses[None].copy())
-        steps, sizes, errors = components.sizes(step, state - step, misses)
-        if (steps <= _LARGEST_LAST_STEP * sizes).all():
+        # Each entry is judged by itself, as a state can span many orders of magnitude. One that
+        # should be zero holds rounding errors and never stops changing, but its equation holds.
+        is_moving = np.abs(step) > _LARGEST_LAST_STEP * np.abs(state)
+        if not anywhere(self._comm, is_moving.any()):
             return state - step
-        # A field that should be zero holds rounding errors, and never stops changing.
-        terms, reach = components.term_sizes(matrix, state, np.abs(state) + np.abs(step))
-        if (errors <= _ROUNDING * terms).all():
+        terms, reach = components.terms(matrix, state, np.abs(state) + np.abs(step))
+        if not anywhere(self._comm, (is_moving & (np.abs(misses) > _ROUNDING * terms)).any()):
             return state - step
+        steps, sizes, reach = components.sizes(step, state - step, reach)
+        self._last_step = step if (steps <= _SHORT_STEP * sizes).all() else None
         # An equation that this step does not reach is left to a later round.
         self._equations.weights = self._rounded(reach, _IGNORED) ** -float(self._may_weigh)
         self._equations.units, self._equations.is_factored = self._rounded(sizes + steps, 1.0), True

@@ -14,7 +14,11 @@ _HUGE = 1e30  # such as the largest single-precision number, and NetCDF's fill v
 def warn_of_marks(values: np.ndarray) -> None:
     """Say so if the least or the greatest reading is such a number, and stands apart."""
     distinct = np.unique(values)
-    ends = [x for x in distinct[[0, -1]] if _MARK.fullmatch(f"{x:.10g}") or abs(x) >= _HUGE]
+    ends = [
+        x
+        for x in distinct[[0, -1]]
+        if _MARK.fullmatch(f"{x:.{7 if abs(x) < 1e7 else 10}g}") or abs(x) >= _HUGE
+    ]
     others = distinct[~np.isin(distinct, ends)]
     for mark in ends if len(others) else ():
         nearest = others[0] if mark < others[0] else others[-1]
@@ -23,8 +27,8 @@ def warn_of_marks(values: np.ndarray) -> None:
             rows = np.flatnonzero(values == mark)
             warnings.warn(
                 f"{len(rows)} reading(s), first reading {rows[0]} (counting from 0), are "
-                f"{mark:.10g}, which looks like a logger's mark for no data. If it is, leave them "
-                f"out, as read_observations does with no_data={mark:.10g}.",
+                f"{mark:.8g}, which looks like a logger's mark for no data. If it is, leave them "
+                f"out, as read_observations does with no_data={mark:.8g}.",
                 SamplingWarning,
                 stacklevel=4,
             )

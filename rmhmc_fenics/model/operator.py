@@ -37,7 +37,7 @@ class Operator:
         self._form.assemble()
         self.factorisations += 1
         self.solver.factor()
-        if not self._is_regular:
+        if self.solver.is_graded or not self._is_regular:
             # A singular operator goes unnoticed if the load happens to lie in its range.
             self.solve(self.solver.generic_load()[None])
             self._is_regular = True

@@ -1,16 +1,19 @@
 """A stationary PDE, stated once as a residual."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import free_dropped, shared_comm
 from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.model.dirichlet import Condition, Dirichlet
 from rmhmc_fenics.model.forms import Forms, Residual
+from rmhmc_fenics.model.givens import givens_of
 from rmhmc_fenics.model.point_sources import PointSources, source_formulas
 from rmhmc_fenics.model.point_terms import PointTerms
 from rmhmc_fenics.model.solution import Solution
@@ -71,7 +74,13 @@ class PDE:
                 f"any of {', '.join(unknowns.declared)}" if unknowns.named else "the parameter u"
             )
             raise ValueError(f"The residual does not depend on {which}, or not differentiably.")
+        if state_space.mesh.comm.allreduce(spaces.owned_size(state_space) - len(fixed)) == 0:
+            message = "bcs fix every degree of freedom. Does np.isclose suit this mesh's size?"
+            warnings.warn(message, SamplingWarning, stacklevel=2)
         self.workspace = Workspace(unknowns, forms, dirichlet, terms, choice, guess)
+        for formula in formulas:
+            forms.givens += givens_of(formula.expression, list(forms.u.all.values()))
+        forms.givens += [bc.g for bc in dirichlet.bcs]
 
     @property
     def is_linear(self) -> bool:

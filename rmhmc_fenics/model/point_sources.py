@@ -32,7 +32,8 @@ def source_formulas(
         try:
             reads = evaluation_matrix(space, points, global_dofs(space), layout, component)
         except ValueError as error:
-            raise ValueError(f"A source in point_sources is misplaced. {error}") from None
+            reason = str(error).replace(", or set a larger `tolerance`", "")
+            raise ValueError(f"A source in point_sources is misplaced. {reason}") from None
         spread = sparse.csc_array(sparse.diags_array(is_free) @ reads.T)
         for row, (_, strength) in enumerate(sources):
             name = f"The strength of point_sources[{row}]"
@@ -47,7 +48,9 @@ def _points(sources: list, gdim: int) -> np.ndarray:
     for row, source in enumerate(sources):
         if not isinstance(source, tuple | list) or len(source) != 2:
             raise TypeError(f"point_sources must be a list of (point, strength), got {source!r}")
-        point = np.atleast_1d(checks.finite_array(f"The point of point_sources[{row}]", source[0]))
+        point = np.atleast_1d(
+            checks.finite_array(f"The point of point_sources[{row}]", source[0]).squeeze()
+        )
         if point.ndim > 1 or not gdim <= len(point) <= 3 or point[gdim:].any():
             raise ValueError(
                 f"The point of point_sources[{row}] must have {gdim} coordinate(s), as the mesh "

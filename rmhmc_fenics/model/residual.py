@@ -41,22 +41,39 @@ def checked_residual(form: object, w: fem.Function, v: ufl.Argument) -> ufl.Form
         ) from None
     if expand_derivatives(ufl.derivative(expanded, w)).empty():
         raise ValueError("The residual does not depend on the state w, or not differentiably.")
-    _warn_of_empty_regions(expanded)
+    warn_of_empty_regions("The residual", expanded)
     return expanded
 
 
-def _warn_of_empty_regions(form: ufl.Form) -> None:
-    """DOLFINx takes an integral over a tag that nothing has for zero."""
-    comm, missing = form.ufl_domain().ufl_cargo().comm, set()
+def warn_of_empty_regions(name: str, form: ufl.Form) -> None:
+    """DOLFINx takes an integral for zero if nothing of its kind has its tag. Collective."""
+    domain, missing = form.ufl_domain().ufl_cargo(), set()
     for integral in form.integrals():
-        kind, tags = integral.integral_type().replace("_", " "), tags_of(integral, form)
-        if tags is None or isinstance(tags, mesh.MeshTags):
-            for tag in np.ravel([integral.subdomain_id()]).tolist():
-                is_there = not isinstance(tag, int) or (tags is not None and tag in tags.values)
-                missing |= set() if anywhere(comm, is_there) else {f"{kind}s tagged {tag}"}
+        kind, tags = integral.integral_type(), tags_of(integral, form)
+        wanted = [
+            tag for tag in np.ravel([integral.subdomain_id()]).tolist() if isinstance(tag, int)
+        ]
+        if wanted and (tags is None or isinstance(tags, mesh.MeshTags)):
+            values = np.empty(0) if tags is None else _values_on(kind, tags)
+            absent = (tag for tag in wanted if not anywhere(domain.comm, tag in values))
+            missing |= {f"{kind.replace('_', ' ')}s tagged {tag}" for tag in absent}
     for region in sorted(missing):
-        message = f"The residual has an integral over {region}, but its measure has none."
+        message = f"{name} has an integral over {region}, but its measure has none."
         warnings.warn(f"{message} That term is zero.", SamplingWarning, stacklevel=5)
+
+
+def _values_on(kind: str, tags: mesh.MeshTags) -> np.ndarray:
+    if not kind.endswith("facet"):
+        return tags.values
+    topology = (
+        mesh.Topology(tags.topology)
+        if not isinstance(tags.topology, mesh.Topology)
+        else tags.topology
+    )
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    is_owned = tags.indices < topology.index_map(topology.dim - 1).size_local
+    is_outer = np.isin(tags.indices, mesh.exterior_facet_indices(topology))
+    return tags.values[is_owned & (is_outer == (kind == "exterior_facet"))]
 
 
 def is_affine(form: ufl.Form, w: fem.Function) -> bool:

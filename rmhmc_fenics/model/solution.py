@@ -1,7 +1,6 @@
 """The state at one value of the unknowns, and the linearised solves around it."""
 
 from collections.abc import Sequence
-from itertools import batched
 
 import numpy as np
 from dolfinx import fem
@@ -128,20 +127,7 @@ class Solution:
     def varied(self, adjoints: Block, responses: tuple[Block, Block]) -> list[np.ndarray]:
         """How (∂R/∂w)ᵀ λ and (∂R/∂u)ᵀ λ change along a response at fixed λ, summed over rows."""
         self._load()
-        form, sums = (
-            self._forms.varied_sum(len(adjoints)),
-            [np.zeros_like(x) for x in (self.w, self.u)],
-        )
-        rows = zip(self._free_rows(adjoints), zip(*responses, strict=True), strict=True)
-        for batch in batched(rows, len(form.pairs)):
-            for (adjoint, variation), (values, response) in zip(form.pairs, batch, strict=False):
-                fill(adjoint, values)
-                _set(variation, response)
-            for adjoint, variation in form.pairs[len(batch) :]:
-                fill(adjoint, 0 * self.w)
-                _set(variation, batch[0][1])  # what it held may not be finite
-            sums[0] += form.on_state.assemble()
-            sums[1] += self._assembled(form.on_unknowns)
+        sums = self._forms.varied_sum(len(adjoints)).assemble(self._free_rows(adjoints), *responses)
         if self._points is not None:
             sums[1] += self._points.varied_gradient(adjoints, responses[0])
         return sums

@@ -22,8 +22,8 @@ class Variable(Protocol):
     def derivative(self, form: ufl.Form) -> ufl.Form:
         """The derivative, with one more argument."""
 
-    def along(self, form: ufl.Form, direction: Symbols) -> ufl.Form:
-        """The derivative along a direction."""
+    def along(self, form: ufl.Form, direction: dict[str, Any]) -> ufl.Form:
+        """The derivative along a direction, which has UFL for each unknown's name."""
 
     def expand(self, directions: Block) -> Block:
         """From rows like u to rows in `space`. Collective."""
@@ -50,8 +50,8 @@ class Field:
     def derivative(self, form: ufl.Form) -> ufl.Form:
         return ufl.derivative(form, self._function)
 
-    def along(self, form: ufl.Form, direction: Symbols) -> ufl.Form:
-        return ufl.derivative(form, self._function, direction.fields[self._name])
+    def along(self, form: ufl.Form, direction: dict[str, Any]) -> ufl.Form:
+        return ufl.derivative(form, self._function, direction[self._name])
 
     def expand(self, directions: Block) -> Block:
         return directions[:, self._part]
@@ -75,8 +75,10 @@ class Scalars:
         form = expand_derivatives(form)
         return self._along(form, ufl.Argument(self.space, len(form.arguments())))
 
-    def along(self, form: ufl.Form, direction: Symbols) -> ufl.Form:
-        return self._along(expand_derivatives(form), list(direction.scalars.values()))
+    def along(self, form: ufl.Form, direction: dict[str, Any]) -> ufl.Form:
+        return self._along(
+            expand_derivatives(form), [direction[name] for name in self._unknowns.scalars]
+        )
 
     def expand(self, directions: Block) -> Block:
         return np.tile(self._unknowns.scalar_values(directions), self._cells)

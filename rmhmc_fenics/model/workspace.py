@@ -41,6 +41,7 @@ class Workspace:
         self.dirichlet, self.choice, self.guess = dirichlet, choice, guess
         self.functions_hold: object = None
         self.split_is_checked = False
+        self._values = forms.w.x.array
 
     @cached_property
     def operator(self) -> Operator:
@@ -70,7 +71,7 @@ class Workspace:
 
     def with_boundary_values(self, state: np.ndarray) -> np.ndarray:
         """A copy of the state with the conditions' own values put in."""
-        values = self.forms.w.x.array
+        values = self._values
         values[: len(state)] = state
         for bc in self.dirichlet.bcs:
             bc.set(values)

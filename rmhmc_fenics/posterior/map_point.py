@@ -16,6 +16,8 @@ from rmhmc_fenics.posterior.mode import find_mode
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
 
+_UNFITTED = 10.0
+
 
 @dataclass(frozen=True)
 class Centre:
@@ -80,6 +82,13 @@ def find_map(posterior: Posterior, *, tolerance: float = 1e-6, max_iterations: i
     if not search.converged:
         warnings.warn(f"find_map did not converge: {search.message}", SamplingWarning, stacklevel=2)
     assert isinstance(point, WhitenedPoint)
+    if search.converged and (size := np.sqrt(np.mean(point.residual**2))) > _UNFITTED:
+        warnings.warn(
+            f"At the MAP point the residuals are {size:.3g} times the noise. Check the units, the "
+            "readings and the prior; a nonlinear PDE may need an `initial_guess`.",
+            SamplingWarning,
+            stacklevel=2,
+        )
     return Fit(
         target.model.unknowns.values(point.misfit.u, "map")
         | target.data.named(point.levels.values),

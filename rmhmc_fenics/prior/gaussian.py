@@ -1,6 +1,8 @@
 """The paper's prior: a power of an elliptic operator as the covariance."""
 
 import math
+import warnings
+from typing import Any
 
 import numpy as np
 import ufl
@@ -10,8 +12,10 @@ from petsc4py import PETSc
 from scipy.optimize import brentq
 
 from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.fem import spaces
+from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.linear_map import Product
 from rmhmc_fenics.fem.matrix_form import assemble_matrix
 from rmhmc_fenics.fem.numbering import NaturalOrder
@@ -25,6 +29,7 @@ from rmhmc_fenics.prior.pencil import Pencil
 _DENSE_UP_TO = 500
 _DENSE_UP_TO_IF_FRACTIONAL = 1500
 _DENSE_AT_MOST = 5000
+_THIN = 9.0
 
 
 class GaussianPrior(Prior):
@@ -39,7 +44,8 @@ class GaussianPrior(Prior):
         mean: A number or a Function in Q.
         diffusion: A positive number, or a symmetric positive definite gdim×gdim matrix.
         reaction: A number, which may be zero only if `robin` is not.
-        robin: The boundary condition is diffusion·∂u/∂n + robin·u = 0.
+        robin: The boundary condition is diffusion·∂u/∂n + robin·u = 0. Given a number for
+            each axis, the coefficient is |robin ∘ n|.
         modes: Keep only this many terms of the Karhunen-Loève series, and any further ones with
             the same eigenvalue as the last.
         method: "eigen", "sparse" or "auto". They give the same prior and the same draws.
@@ -58,7 +64,7 @@ class GaussianPrior(Prior):
         mean: float | fem.Function = 0.0,
         diffusion: ArrayLike = 1.0,
         reaction: float = 1.0,
-        robin: float = 0.0,
+        robin: ArrayLike = 0.0,
         *,
         modes: int | None = None,
         method: str = "auto",
@@ -101,7 +107,7 @@ class GaussianPrior(Prior):
         cls,
         Q: fem.FunctionSpace,
         std: float,
-        correlation_length: float,
+        correlation_length: ArrayLike,
         smoothness: float | None = None,
         mean: float | fem.Function = 0.0,
         *,
@@ -113,26 +119,60 @@ class GaussianPrior(Prior):
         Args:
             Q, mean, petsc_options: As for the constructor.
             std: The standard deviation at a point.
-            correlation_length: The distance at which the correlation has fallen to about 0.14.
+            correlation_length: The distance at which the correlation has fallen to about 0.14:
+                one number, or one for each axis.
             smoothness: Matérn's ν, which is s - dim/2. By default the one that makes s = 2.
             boundary: With "robin" the deviation is `std` on a flat face too, and with "neumann"
-                √2 times that. With either it is higher in parts thinner than the length.
+                √2 times that. In a part that is much thinner than the length, the first shortens
+                the length along the part, and the second raises the deviation.
         """
         spaces.require_space("Q", Q)
         half = Q.mesh.topology.dim / 2
         nu = 2 - half if smoothness is None else checks.positive("smoothness", smoothness)
-        length = checks.positive("correlation_length", correlation_length) / math.sqrt(8 * nu)
+        if np.ndim(correlation_length) == 0:
+            checks.positive("correlation_length", correlation_length)
+        gdim = Q.mesh.geometry.dim
+        lengths = checks.one_or_each(
+            "correlation_length", correlation_length, gdim, above_zero=True
+        )
+        lengths = lengths / math.sqrt(8 * nu)
+        length = lengths[0] if (lengths == lengths[0]).all() else lengths.prod() ** (1 / gdim)
         variance = math.gamma(nu) / math.gamma(nu + half) / (4 * math.pi * length**2) ** half
         absorbs = checks.one_of("boundary", boundary, ("robin", "neumann")) == "robin"
+        robin = lengths * _neutral_robin(nu)
+        _warn_if_thin(Q.mesh, robin, absorbs)
         return cls(
             Q,
             alpha=variance / checks.positive("std", std) ** 2,
             s=nu + half,
             mean=mean,
-            diffusion=length**2,
-            robin=length * _neutral_robin(nu) if absorbs else 0.0,
+            diffusion=np.diag(lengths**2),
+            robin=robin * absorbs,
             petsc_options=petsc_options,
         )
+
+
+def _warn_if_thin(domain: Any, robin: np.ndarray, absorbs: bool) -> None:
+    """Across a thin part the field is constant, and the Robin term acts as a reaction."""
+    forms = _robin_coefficient(domain, robin) * ufl.ds, fem.Constant(domain, 1.0) * ufl.dx
+    surface, volume = (domain.comm.allreduce(compile_form(form).local_value()) for form in forms)
+    if (reaction := 1 + surface / volume) > _THIN:
+        effect = "its deviation is far larger than `std`"
+        if absorbs:
+            effect = f"along it, the correlation length is up to {reaction**0.5:.0f} times shorter"
+        warnings.warn(
+            f"The part is much thinner than the prior's correlation_length, so {effect}. Give a "
+            "length for each axis, with one near the thickness across the part.",
+            SamplingWarning,
+            stacklevel=3,
+        )
+
+
+def _robin_coefficient(domain: Any, robin: np.ndarray) -> Any:
+    if (robin == robin[0]).all():
+        return fem.Constant(domain, robin[0])
+    scaled = ufl.elem_mult(fem.Constant(domain, robin.copy()), ufl.FacetNormal(domain))
+    return ufl.sqrt(ufl.dot(scaled, scaled))
 
 
 def _neutral_robin(nu: float) -> float:
@@ -170,7 +210,7 @@ def _chosen_method(method: str, size: int, s: float, modes: int | None) -> str:
 
 
 def _matrices(
-    space: fem.FunctionSpace, diffusion: ArrayLike, reaction: float, robin: float
+    space: fem.FunctionSpace, diffusion: ArrayLike, reaction: float, robin: ArrayLike
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
     mesh, gdim = space.mesh, space.mesh.geometry.dim
     tensor = checks.finite_array("diffusion", diffusion)
@@ -178,13 +218,14 @@ def _matrices(
         tensor = checks.positive("diffusion", float(tensor)) * np.eye(gdim)
     checks.covariance_root("diffusion", tensor, gdim)
     reaction = checks.positive("reaction", reaction, or_zero=True)
-    robin = checks.positive("robin", robin, or_zero=True)
-    if reaction == robin == 0:
+    robin = checks.one_or_each("robin", robin, gdim)
+    checks.positive("robin", robin.min(), or_zero=True)
+    if not (reaction or robin.any()):
         raise ValueError("reaction and robin cannot both be zero: the operator would be singular")
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     stiffness = (
         ufl.inner(fem.Constant(mesh, tensor.copy()) * ufl.grad(u), ufl.grad(v)) * ufl.dx
         + fem.Constant(mesh, reaction) * u * v * ufl.dx
-        + fem.Constant(mesh, robin) * u * v * ufl.ds
+        + _robin_coefficient(mesh, robin) * u * v * ufl.ds
     )
     return assemble_matrix(stiffness), assemble_matrix(u * v * ufl.dx)

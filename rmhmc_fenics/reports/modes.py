@@ -18,7 +18,7 @@ def choice(record: Record) -> list[str]:
     count = len(found["weights"])
     searched = f"; {found['searches']} searches found {count} peak(s)"
     return [
-        f"Chosen in {chosen['warmup']} transitions per chain: a moving metric in {chosen['lifted']} "
+        f"Chosen in a warm-up of {chosen['warmup']}: a moving metric in {chosen['lifted']} "
         f"direction(s), steps of {chosen['step_size']:.2g}, a length of {chosen['length']:.2g}"
         + searched
         * bool(found["searches"])

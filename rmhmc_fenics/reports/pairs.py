@@ -59,4 +59,5 @@ def _marginal(axes: Any, one: ScalarDraws, edges: np.ndarray, scale: str) -> Non
     if scale == "linear":
         axes.locator_params("x", nbins=4)
     low, high = one.prior_interval()
-    axes.set_title(f"{one.label}; prior's 95%: {low:.3g} to {high:.3g}", fontsize=9)
+    digits = 3 + max(int(np.log10(max(abs(low), abs(high)) / (high - low))), 0)
+    axes.set_title(f"{one.label}; prior's 95%: {low:.{digits}g} to {high:.{digits}g}", fontsize=9)

@@ -137,8 +137,8 @@ class Job:
             with together(groups.everyone):
                 if any(Stage.restored(one).number != stage.number for one in chains):
                     raise StorageError(
-                        f"The checkpoint {name} is missing. Delete the chains' checkpoints too, and "
-                        "run the same call again."
+                        f"The checkpoint {name} is missing. Delete the chains' checkpoints too, "
+                        "and run the same call again."
                     )
                 # One group decides, so that rounding cannot make them differ.
                 decided = stager.after(stage, chains).snapshot() if groups.owns(0) else None

@@ -14,6 +14,7 @@ from rmhmc_fenics.fem.spaces import fill
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.model.noise import NOISE_STD
+from rmhmc_fenics.model.residual import warn_of_empty_regions
 from rmhmc_fenics.model.unknowns import Symbols
 from rmhmc_fenics.runs.variables import taken_names
 
@@ -60,6 +61,8 @@ class Quantities:
             if name not in self._forms or anywhere(
                 self._comm, not result.equals(self._forms[name][0])
             ):
+                if name not in self._forms:
+                    warn_of_empty_regions(f"The quantity {name!r}", result)
                 self._forms[name] = result, compile_form(result)
             return np.array(self._comm.allreduce(self._forms[name][1].local_value()))
         first = self._comm.bcast(value)

@@ -247,13 +247,14 @@ class ChainSampler:
             tuning.step.update(result.chance - plan.acceptance, plan.largest_step)
             if window.refits:
                 self._note_draw(result.state)
-            if plan.chooses:
+            if isinstance(self.schedule, Stage) and self.schedule.kind == "trial":
                 forwards = (self._target.points - before) / result.steps
                 cost = result.steps * choice.step_cost(
                     tuning.lifted, forwards, self._target.solve_cost
                 )
                 turns = result.chance * trajectory.size * trajectory.steps / choice.QUARTER_TURN
-                self._notes.add(work=[cost, turns])
+                moves = np.square(result.state.point.watched() - start.point.watched())
+                self._notes.add(work=[cost, turns, *moves])
         return result if is_own else replace(result, failure=Failure.NONE)
 
     def _trajectory(self, stream: RandomStream) -> Trajectory:

@@ -17,10 +17,11 @@ QUARTER_TURN = math.pi / 2
 # Steps per quarter turn: the least, and per unit of nonlinearity. A chain that lifts nothing also
 # leaves the thin sheets that the data define, and so needs more.
 _LIFTED_STEPS = 2.2, 0.7
-_SPLIT_STEPS = 1.0, 1.0
+_SPLIT_STEPS = 1.0, 2.0
 _FORWARDS_PER_STEP = 4.5
 _ASSEMBLY = 0.5
-_CLEAR_GAIN = 1.25
+_TIE = 1.04
+_CLEAR_GAIN = 1.4
 _OPTIMISM = 2.0  # the prediction for no lifting can be this much too high
 
 
@@ -39,7 +40,7 @@ def predicted_steps(setup: Setup, lifted: int) -> float:
 
 
 def predicted_costs(setup: Setup, solve_cost: float) -> dict[int, float]:
-    """Of a quarter turn: with no lifting, with the best amount, and with twice that."""
+    """Of a quarter turn: with no lifting, with the best amount, and with half and twice that."""
 
     def cost(lifted: int) -> float:
         forwards = _FORWARDS_PER_STEP if lifted else 1
@@ -50,23 +51,25 @@ def predicted_costs(setup: Setup, solve_cost: float) -> dict[int, float]:
         return {0: cost(0)}
     costs = np.array([cost(rank) for rank in ranks])
     # The minimum is flat, and more lifting copes better with what three draws have not shown.
-    best = ranks[np.flatnonzero(costs <= 1.04 * costs.min())[-1]]
+    best = ranks[np.flatnonzero(costs <= _TIE * costs.min())[-1]]
     double = next((rank for rank in ranks if rank >= 2 * best), ranks[-1])
-    return {rank: cost(rank) for rank in (0, best, double)}
+    half = next(rank for rank in ranks if 2 * rank >= best)
+    return {rank: cost(rank) for rank in (0, half, best, double)}
 
 
 def may_gain_by_shear(setup: Setup, solve_cost: float) -> bool:
     """Whether a good shear would make no lifting the cheapest."""
     unmoved = setup.nonlinearity[: MOST_MOVED + 1][-1]
     at_best = math.hypot(_SPLIT_STEPS[0], _SPLIT_STEPS[1] * unmoved) * step_cost(0, 1, solve_cost)
-    return at_best <= min(predicted_costs(setup, solve_cost).values())
+    return at_best / _OPTIMISM <= min(predicted_costs(setup, solve_cost).values())
 
 
 def next_trial(predicted: dict[int, float], measured: dict[int, float]) -> int | None:
     """The member that may still be clearly cheaper than all that were tried, if there is one."""
     hopes = {rank: cost / (1 if rank else _OPTIMISM) for rank, cost in predicted.items()}
     if not measured:
-        return min(predicted, key=predicted.__getitem__)
+        least = min(predicted.values())
+        return max(rank for rank, cost in predicted.items() if cost <= _TIE * least)
     best = min(measured.values())
     left = [rank for rank in hopes if rank not in measured and _CLEAR_GAIN * hopes[rank] < best]
     return min(left, key=hopes.__getitem__, default=None)

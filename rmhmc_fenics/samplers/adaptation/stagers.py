@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,7 +31,7 @@ _REACHABLE = 2e-3  # the chance of a jump, relative to that between Gaussians
 
 
 def fixed_window(plan: Plan, warmup: int, iteration: int) -> Window | None:
-    """Of six: the second to the fourth refit the Gaussian, and the third to the fifth the length."""
+    """Of six. The second to fourth refit the Gaussian, and the third to fifth the length."""
     ends = [round(share * warmup) for share in _FIXED_ENDS]
     if (index := sum(iteration >= end for end in ends)) == len(ends):
         return None
@@ -39,13 +40,26 @@ def fixed_window(plan: Plan, warmup: int, iteration: int) -> Window | None:
     )
 
 
+class Trial(NamedTuple):
+    """What a member of the family was measured to take.
+
+    Attributes:
+        cost: Per accepted quarter turn.
+        price: Per squared distance that the watched values moved, in their geometric mean.
+    """
+
+    cost: float
+    price: float
+    log_step: float
+
+
 @dataclass(frozen=True)
 class Stage:
     """The tuning that every chain takes, and the window in which it does.
 
     Attributes:
         kind: "trial", "learning", "last", or "sampling" once warm-up has ended at the window's end.
-        trials: The measured cost of each member of the family that was tried, and its step.
+        trials: For each member of the family that was tried, its `Trial`.
         lessons: The stages of learning so far.
     """
 
@@ -53,7 +67,7 @@ class Stage:
     kind: str
     window: Window
     tuning: Tuning
-    trials: dict[int, tuple[float, float]] = field(default_factory=dict)
+    trials: dict[int, Trial] = field(default_factory=dict)
     lessons: int = 0
 
     def describe(self) -> dict[str, float]:
@@ -72,7 +86,7 @@ class Stage:
     def restored(cls, state: Snapshot) -> "Stage":
         """The stage that gave this snapshot."""
         number, kind, window, trials, lessons = state.facts["stage"]
-        found = {rank: (cost, step) for rank, cost, step in trials}
+        found = {rank: Trial(*found) for rank, *found in trials}
         return cls(number, kind, Window(**window), Tuning.restored(state), found, lessons)
 
 
@@ -120,11 +134,17 @@ class Stager:
         return self._followed(stage, "learning", tuning, _LEARNING[stage.lessons])
 
     def _after_trial(self, stage: Stage, tuning: Tuning, notes: Notes) -> Stage:
-        cost, turns = np.reshape(notes.rows.get("work", []), (-1, 2)).sum(axis=0)
+        cost, turns, *moves = np.maximum(
+            np.sum(notes.rows.get("work", [[1, 0, 0]]), axis=0), 1e-100
+        )
+        price = float(cost / np.exp(np.log(moves).mean()))
         trials = stage.trials | {
-            tuning.lifted: (float(cost / max(turns, 1e-9)), tuning.step.log_step)
+            tuning.lifted: Trial(float(cost / turns), price, tuning.step.log_step)
         }
-        stage, costs = replace(stage, trials=trials), {rank: one[0] for rank, one in trials.items()}
+        stage, costs = (
+            replace(stage, trials=trials),
+            {rank: one.cost for rank, one in trials.items()},
+        )
         lifted = choice.next_trial(self._predicted, costs)
         if lifted is not None and self._left(stage) >= self._size(2 * _TRIAL + _LAST):
             # A trial that is hopeless need not finish its quarter turns.
@@ -132,8 +152,8 @@ class Stager:
             most, step = int(np.clip(most, 4, MOST_STEPS)), self._predicted_step(lifted)
             trial = replace(tuning, step=step, lifted=lifted, most_steps=most)
             return self._followed(stage, "trial", trial, _TRIAL)
-        best = min(costs, key=costs.__getitem__)
-        step = StepTuner(trials[best][1], tuning.step.crossings)
+        best = min(trials, key=lambda rank: trials[rank].price)
+        step = StepTuner(trials[best].log_step, tuning.step.crossings)
         chosen = replace(tuning, step=step, lifted=best, most_steps=MOST_STEPS)
         return self._followed(stage, "learning", chosen, _LEARNING[0])
 

@@ -1,6 +1,7 @@
 """Searching for other modes from draws of the prior."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -43,18 +44,16 @@ def all_modes(
                 return True
         return False
 
+    def is_over(allowed: float, point: Point, work: float) -> bool:
+        return work > allowed or is_known(point)
+
     for start in _spread_draws(target.layout):
         left = budget * min(len(modes), 2) - spent
         if left <= 0 or len(modes) == _MOST_MODES:
             break
         try:
             point = target.at(target.layout.vector(start))
-            search = minimise(
-                target,
-                point,
-                *_ROUGHLY,
-                halt=lambda at, work, left=left: work > left or is_known(at),
-            )
+            search = minimise(target, point, *_ROUGHLY, halt=partial(is_over, left))
             spent += search.work
             searches += search.work <= left
             is_new = search.converged and not is_known(search.point)

@@ -31,7 +31,7 @@ class AutoHMC(Sampler):
     """
 
     lifted: int | None = None
-    target_acceptance: float = 0.85
+    target_acceptance: float = 0.8
     modes: bool = True
 
     def __post_init__(self) -> None:
