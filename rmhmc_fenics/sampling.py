@@ -193,7 +193,8 @@ def _stored_sampler(path: str | os.PathLike | None) -> dict[str, Any] | None:
 
 def _checked_sampler(sampler: Sampler | None, stored: dict[str, Any] | None, size: int) -> Sampler:
     if sampler is None:  # a run of the earlier default goes on as it began
-        sampler = SplitHMC() if stored == describe(SplitHMC()) else AutoHMC()
+        is_earlier = stored is not None and stored.items() <= describe(SplitHMC()).items()
+        sampler = SplitHMC() if is_earlier else AutoHMC()
     if not isinstance(sampler, Sampler):
         raise TypeError(f"sampler must be one such as SplitHMC(), with brackets, got {sampler!r}")
     sampler.plan().check_size(size)

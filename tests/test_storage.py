@@ -130,9 +130,11 @@ def test_asking_for_fewer_draws_loses_none(fin, stored):
 
 
 def test_thinning_and_dropping_the_field(fin, tmp_path):
-    every = sample(fin, draws=30, warmup=10)
+    every = sample(fin, rf.SplitHMC(), draws=30, warmup=10)
     for path in (None, tmp_path / "run"):
-        light = sample(fin, draws=10, warmup=10, thin=3, keep_field=False, probes=POINTS, path=path)
+        light = sample(
+            fin, rf.SplitHMC(), 10, 10, thin=3, keep_field=False, probes=POINTS, path=path
+        )
         kept = every.at(POINTS)[:, 2::3]
         np.testing.assert_allclose(light.at(POINTS[::-1]), kept[..., ::-1], atol=1e-14)
         np.testing.assert_allclose(values_at(light.mean(), POINTS), kept[0].mean(axis=0))

@@ -114,9 +114,10 @@ class LinearSolver:
         return self.generic.array_r / (1.0 if self._scales is None else self._scales[0])
 
     def _spans_many_orders(self, diagonal: np.ndarray) -> bool:
-        sizes = np.abs(diagonal[self._free])
-        ends = np.array([sizes.max(initial=0.0), -sizes.min(initial=np.inf, where=sizes > 0)])
-        largest, least = total(self._comm, ends, MPI.MAX)
+        sizes = np.abs(diagonal.take(self._free))
+        sizes = sizes if sizes.all() else sizes[sizes > 0]
+        ends = [sizes.max(), -sizes.min()] if len(sizes) else [0.0, -np.inf]
+        largest, least = total(self._comm, np.array(ends), MPI.MAX).tolist()
         return bool(largest > -least * _GRADED)
 
     def _equilibrate(self) -> None:

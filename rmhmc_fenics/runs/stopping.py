@@ -11,7 +11,7 @@ from rmhmc_fenics.runs.record import Record
 GOOD_R_HAT = 1.02
 _FEWEST_DRAWS = 50
 _GROWTH = 1.06  # from one count to the next
-_AIM = 1.04  # of the draws that the present ESS says are needed
+_AIM = 0.9  # of the draws that seem needed: the least of many ESS's is low in a short run
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class StoppingRule:
         )
         if lack <= 1 and not np.fmax.reduce(table["r_hat"]) > GOOD_R_HAT:
             return ess, None
-        return ess, self._count_from(record.draws * np.clip(_AIM * lack, 1.1, 3.0))
+        return ess, self._count_from(record.draws * np.clip(_AIM * lack, 1.03, 3.0))
 
     def _count_from(self, draws: float) -> int:
         place = math.ceil(math.log(max(draws / _FEWEST_DRAWS, 1.0), _GROWTH))

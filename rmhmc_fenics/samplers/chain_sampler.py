@@ -244,7 +244,8 @@ class ChainSampler:
             self._note_survey(surveyed, trajectory.size)
         self._state = result.state
         if window:
-            tuning.step.update(result.chance - plan.acceptance, plan.largest_step)
+            wanted = plan.lifted_acceptance if tuning.lifted else plan.acceptance
+            tuning.step.update(result.chance - wanted, plan.largest_step)
             if window.refits:
                 self._note_draw(result.state)
             if isinstance(self.schedule, Stage) and self.schedule.kind == "trial":

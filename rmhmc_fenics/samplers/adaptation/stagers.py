@@ -126,7 +126,8 @@ class Stager:
             tuning.step.log_step - before.step.log_step,
             math.log(tuning.length / before.length),
         )
-        is_settled = stage.lessons > 1 and max(map(abs, changes)) < _SETTLED
+        # The first refit changes the step, unless the metric moves anyway.
+        is_settled = (stage.lessons > 1 or tuning.lifted > 0) and max(map(abs, changes)) < _SETTLED
         if self._warmup is not None:  # what is given is used
             is_settled = self._left(stage) < self._size(_LEARNING[0] + _LAST)
         if is_settled or stage.lessons == len(_LEARNING):

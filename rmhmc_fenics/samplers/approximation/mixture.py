@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp
@@ -25,7 +26,7 @@ class Component:
     def standardised(self, place: np.ndarray, levels: Levels) -> tuple[np.ndarray, np.ndarray]:
         """The standard normal numbers of a place and of the levels' scores."""
         means, spreads = self._score_moments
-        offset = Rescaling(self.setup, levels).undo(place) - self.gaussian.centre.array_r
+        offset = self._rescaling(levels).undo(place) - self.gaussian.centre.array_r
         return self.gaussian.metric.power(0.5, offset[None])[0], (levels.scores - means) / spreads
 
     def placed(self, normals: np.ndarray, of_levels: np.ndarray) -> tuple[np.ndarray, Levels]:
@@ -33,22 +34,36 @@ class Component:
         means, spreads = self._score_moments
         levels = self.data.levels(means + spreads * of_levels)
         (offset,) = self.gaussian.metric.power(-0.5, normals[None])
-        return Rescaling(self.setup, levels).apply(self.gaussian.centre.array_r + offset), levels
+        return self._rescaling(levels).apply(self.gaussian.centre.array_r + offset), levels
 
     def log_volume(self, levels: Levels) -> float:
         """The log determinant of `placed`."""
-        of_levels = (
-            Rescaling(self.setup, levels).log_determinant + np.log(self._score_moments[1]).sum()
-        )
-        return float(of_levels) - self.gaussian.metric.log_determinant() / 2
+        return self._log_volume + self._rescaling(levels).log_determinant
 
     def log_density(self, place: np.ndarray, levels: Levels) -> float:
         """Without the powers of 2π, which the prior has too."""
-        normals, of_levels = self.standardised(place, levels)
-        square = self.gaussian.metric.layout.dot(normals, normals) + of_levels @ of_levels
+        (means, spreads), metric = self._score_moments, self.gaussian.metric
+        offset = self._rescaling(levels).undo(place) - self.gaussian.centre.array_r
+        square = (
+            metric.layout.dot(offset, offset) + np.square((levels.scores - means) / spreads).sum()
+        )
+        square += metric.values @ metric.layout.inner(offset, metric.vectors) ** 2
         return -float(square) / 2 - self.log_volume(levels)
 
-    @property
+    def _rescaling(self, levels: Levels) -> Rescaling:
+        return Rescaling(self.setup, levels) if self.data.inferred else self._identity
+
+    @cached_property
+    def _identity(self) -> Rescaling:
+        return Rescaling(self.setup, self.data.median)
+
+    @cached_property
+    def _log_volume(self) -> float:
+        return (
+            float(np.log(self._score_moments[1]).sum()) - self.gaussian.metric.log_determinant() / 2
+        )
+
+    @cached_property
     def _score_moments(self) -> np.ndarray:
         linearised = self.setup.linearised
         return linearised.score_moments if linearised and self.data.inferred else np.empty((2, 0))
@@ -68,6 +83,8 @@ class Mixture:
 
     def log_density(self, place: np.ndarray, levels: Levels) -> float:
         """As for a component."""
+        if len(self.components) == 1:
+            return self.components[0].log_density(place, levels)
         return float(np.logaddexp.reduce(self._terms(place, levels)))
 
     def draw(self, stream: RandomStream) -> tuple[np.ndarray, Levels]:

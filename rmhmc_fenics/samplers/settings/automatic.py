@@ -16,6 +16,7 @@ from rmhmc_fenics.samplers.settings.base import Plan, Sampler
 # Far below any Monte Carlo error, and the energy is that of the point that is reached.
 _TOLERANCES = Tolerances(miss=1e-3, start=1e-2, readings=1e-3)
 _MOST_ITERATIONS = 20
+_ACCEPTANCE, _LIFTED_ACCEPTANCE = 0.88, 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,25 +27,28 @@ class AutoHMC(Sampler):
 
     Args:
         lifted: The best-informed directions that get the moving metric. By default chosen.
-        target_acceptance: What the step is tuned to. Raise it if trajectories diverge.
+        target_acceptance: What the step is tuned to. By default 0.88, or 0.8 with a moving metric,
+            whose steps are dearer. Raise it if trajectories diverge.
         modes: Whether to search for other modes, and jump between them.
     """
 
     lifted: int | None = None
-    target_acceptance: float = 0.8
+    target_acceptance: float | None = None
     modes: bool = True
 
     def __post_init__(self) -> None:
         if self.lifted is not None:
             checks.count("lifted", self.lifted, least=0)
-        checks.share("target_acceptance", self.target_acceptance)
+        if self.target_acceptance is not None:
+            checks.share("target_acceptance", self.target_acceptance)
 
     def plan(self) -> Plan:
         return Plan(
             _dynamics,
             None,
             None,
-            self.target_acceptance,
+            self.target_acceptance or _ACCEPTANCE,
+            self.target_acceptance or _LIFTED_ACCEPTANCE,
             largest_step=math.pi / 2,
             retries=2,
             refits_gaussian=True,

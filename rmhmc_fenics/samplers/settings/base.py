@@ -22,7 +22,7 @@ class Plan:
     """How to set up and to step. A step size or a number of steps that is None is tuned.
 
     Attributes:
-        acceptance: The rate that a tuned step aims at.
+        acceptance, lifted_acceptance: The rate that a tuned step aims at, and if lifting is chosen.
         first_step, largest_step: Where the tuning starts, and its bound.
         retries: How often a failed trajectory is retried with finer steps.
         refits_gaussian: Whether warm-up improves the Gaussian.
@@ -38,6 +38,7 @@ class Plan:
     step_size: float | None
     steps: int | None
     acceptance: float
+    lifted_acceptance: float = 0.0
     first_step: float = 0.4
     largest_step: float = 2.0
     retries: int = 0
