@@ -43,3 +43,34 @@ def bare_gradient(V, Q, bilinear, load, bcs, reads, data, noise_std):
         return fem.assemble_vector(gradient.x.array, derivative)
 
     return evaluate
+
+
+def bare_march(V, residual, times, method):
+    """A function that assembles and factors once, and takes equal Euler steps from zero."""
+    w, v, u = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    form, zero = residual(w, w / (times[1] - times[0]), u, v, 0.0), fem.Function(V)
+    left, right = fem.form(ufl.lhs(form)), fem.form(-residual(zero, zero, u, v, 0.0))
+    storage = fem.form(ufl.lhs(residual(zero, w / (times[1] - times[0]), u, v, 0.0)))
+    matrix, mass = petsc.create_matrix(left), petsc.create_matrix(storage)
+    load, (state, work) = fem.Function(V), matrix.createVecs()
+    ksp = PETSc.KSP().create(V.mesh.comm)
+    ksp.setType("preonly")
+    ksp.pc.setType(method)
+    ksp.pc.setFactorOrdering("nd")
+
+    def march() -> np.ndarray:
+        for target, source in ((matrix, left), (mass, storage)):
+            target.zeroEntries()
+            petsc.assemble_matrix(target, source)
+            target.assemble()
+        ksp.setOperators(matrix)
+        load.x.array[:] = 0
+        fem.assemble_vector(load.x.array, right)
+        state.zeroEntries()
+        constant = load.x.petsc_vec
+        for _ in times[1:]:
+            mass.multAdd(state, constant, work)
+            ksp.solve(work, state)
+        return state.array_r
+
+    return march

@@ -11,17 +11,14 @@ Without --peer-python, only the lines that need no peer are measured. Compilatio
 """
 
 import argparse
-import json
-import os
 import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
-from shared import QUIET, interleaved_seconds, timed
+from shared import QUIET, Peer, interleaved_seconds, report, timed
 
 # isort: split
 import paper_multi_parameter as rod
@@ -36,48 +33,9 @@ import rmhmc_fenics as rf
 WANTED_ESS = 400
 
 
-class Peer:
-    def __init__(self, python: str, observations: rf.PointObservations) -> None:
-        driver = Path(__file__).with_name("hippylib_driver.py")
-        # It has an MPI and a Python of its own.
-        environment = {
-            k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "VIRTUAL_ENV")
-        }
-        environment["PATH"] = os.defpath
-        self._process = subprocess.Popen(
-            [Path(python).absolute(), driver],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            env=environment,
-        )
-        problem = {"points": observations.points, "values": observations.values}
-        problem |= {"probes": subsurface.PROBES, "diffusion": subsurface.DIFFUSION}
-        problem = {name: array.tolist() for name, array in problem.items()}
-        self._send(problem | {"reaction": subsurface.REACTION, "noise_std": subsurface.NOISE_STD})
-
-    def ask(self, *command: object) -> dict:
-        self._send(command)
-        answer = next(line for line in self._process.stdout if line.startswith("ANSWER"))
-        return json.loads(answer.removeprefix("ANSWER"))
-
-    def _send(self, message: object) -> None:
-        print(json.dumps(message), file=self._process.stdin, flush=True)
-
-
-def report(label: str, over: np.ndarray, under: np.ndarray, unit: str = "ms") -> None:
-    top, bottom = (np.median(times) * (1e3 if unit == "ms" else 1) for times in (over, under))
-    low, middle, high = np.quantile(over / under, (0.25, 0.5, 0.75))
-    print(
-        f"{label}: {middle:.2f}×, quartiles {low:.2f} to {high:.2f} "
-        f"({top:.3g} against {bottom:.3g} {unit})",
-        flush=True,
-    )
-
-
 def baseline(posterior: rf.Posterior, is_rod: bool):
     V, Q, observations = posterior.pde.state_space, posterior.prior.space, posterior.observations
-    x, bcs = ufl.SpatialCoordinate(V.mesh)[0], posterior.pde.workspace.dirichlet.bcs
+    x, bcs = ufl.SpatialCoordinate(V.mesh)[0], posterior.pde.equations.workspace.dirichlet.bcs
 
     def bilinear(w, u, v):
         flux = subsurface.residual(w, u, v)
@@ -153,7 +111,10 @@ def best_step(peer: Peer) -> float:
 
 def against_hippylib(python: str) -> None:
     posterior = subsurface.make_posterior()
-    peer, fit = Peer(python, posterior.observations), rf.find_map(posterior)
+    problem = {"points": posterior.observations.points, "values": posterior.observations.values}
+    problem |= {"probes": subsurface.PROBES, "diffusion": subsurface.DIFFUSION}
+    problem |= {"reaction": subsurface.REACTION, "noise_std": subsurface.NOISE_STD}
+    peer, fit = Peer(python, "hippylib_driver.py", problem), rf.find_map(posterior)
     np.testing.assert_allclose(peer.ask("setup")["misfit"], fit.misfit, rtol=1e-4)
     jobs = {"peer": lambda: peer.ask("setup")["seconds"], "we": partial(timed, to_laplace)}
     setup = interleaved_seconds(jobs, 5)

@@ -1,5 +1,8 @@
 """What the benchmarks share. They take their problems from the demos and the tests."""
 
+import json
+import os
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -31,3 +34,40 @@ def megabytes(field: str) -> float:
     """This process's "VmRSS" (now) or "VmHWM" (peak). Linux only."""
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+
+
+class Peer:
+    """A driver of hIPPYlib, in a process of its own."""
+
+    def __init__(self, python: str, driver: str, problem: dict) -> None:
+        # It has an MPI and a Python of its own.
+        environment = {
+            k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "VIRTUAL_ENV")
+        }
+        environment["PATH"] = os.defpath
+        self._process = subprocess.Popen(
+            [Path(python).absolute(), Path(__file__).with_name(driver)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=environment,
+        )
+        self._send({name: np.asarray(value).tolist() for name, value in problem.items()})
+
+    def ask(self, *command: object) -> dict:
+        self._send(command)
+        answer = next(line for line in self._process.stdout if line.startswith("ANSWER"))
+        return json.loads(answer.removeprefix("ANSWER"))
+
+    def _send(self, message: object) -> None:
+        print(json.dumps(message), file=self._process.stdin, flush=True)
+
+
+def report(label: str, over: np.ndarray, under: np.ndarray, unit: str = "ms") -> None:
+    top, bottom = (np.median(times) * (1e3 if unit == "ms" else 1) for times in (over, under))
+    low, middle, high = np.quantile(over / under, (0.25, 0.5, 0.75))
+    print(
+        f"{label}: {middle:.2f}×, quartiles {low:.2f} to {high:.2f} "
+        f"({top:.3g} against {bottom:.3g} {unit})",
+        flush=True,
+    )

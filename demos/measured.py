@@ -4,8 +4,11 @@ import argparse
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pooch
-from common import WORLD, plain_errors
+from common import WORLD, plain_errors, say
+
+import rmhmc_fenics as rf
 
 GITHUB = "https://raw.githubusercontent.com"
 
@@ -23,6 +26,14 @@ class Source:
 def add_flags(flags: argparse.ArgumentParser, **data) -> None:
     flags.add_argument("--data", type=Path, **data)
     flags.add_argument("--mirror", default=GITHUB, help="where to download from, without --data")
+
+
+def say_intervals(run: rf.Run, units: dict[str, str]) -> None:
+    """Print those of the scalars that the run has."""
+    for name, draws in run.quantities.items():
+        low, high = np.quantile(draws, [0.025, 0.975])
+        mean = f"{draws.mean():.4g} ± {draws.std():.2g} {units[name]}"
+        say(f"{name:>16} = {mean}, 95% interval {low:.4g} to {high:.4g}")
 
 
 def download(source: Source, mirror: str = GITHUB) -> Path:

@@ -8,7 +8,6 @@ The measurements are from Ralph Smith, Uncertainty Quantification (2013), Table 
 from mpi4py import MPI
 
 import measured
-import numpy as np
 import ufl
 from common import WORLD, parser, plain_errors, say, stored_run
 from dolfinx import fem, mesh
@@ -56,12 +55,7 @@ if __name__ == "__main__":
         posterior = rf.Posterior(heated_rod(MPI.COMM_SELF), readings, PRIOR)
     run = stored_run(posterior, None, args, f"{table.stem}-{f't{nu:g}' if nu else 'gaussian'}")
 
-    say()
-    for name, unit in UNITS.items():
-        draws = run.quantities[name]
-        low, high = np.quantile(draws, [0.025, 0.975])
-        mean = f"{draws.mean():.4g} ± {draws.std():.2g} {unit}"
-        say(f"{name:>9} = {mean}, 95% interval {low:.4g} to {high:.4g}")
+    measured.say_intervals(run, UNITS)
     if WORLD.rank == 0:
         run.plot_report(args.out / "report.png")
         say(f"The report is {args.out / 'report.png'}")

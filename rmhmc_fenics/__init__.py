@@ -15,6 +15,9 @@ from rmhmc_fenics.model.observations import FunctionalObservations, PointObserva
 from rmhmc_fenics.model.pde import PDE
 from rmhmc_fenics.model.synthetic import synthetic_observations
 from rmhmc_fenics.model.thermal_fin import thermal_fin
+from rmhmc_fenics.model.transient.clock import TimeTable
+from rmhmc_fenics.model.transient.pde import TransientPDE
+from rmhmc_fenics.posterior.discretisation import check_discretisation
 from rmhmc_fenics.posterior.laplace import Laplace
 from rmhmc_fenics.posterior.map_point import find_map
 from rmhmc_fenics.posterior.posterior import Posterior
@@ -50,7 +53,10 @@ __all__ = [
     "SolveError",
     "SplitHMC",
     "StorageError",
+    "TimeTable",
+    "TransientPDE",
     "check_derivatives",
+    "check_discretisation",
     "find_map",
     "load",
     "plot_fields",

@@ -62,7 +62,12 @@ def chains(comm, folder=None):
         assert run.acceptance_rate > 0, name
         results[name] = run.at(points).tolist()
     assert is_sheared(runs["sheared"][0])
-    for kind, sampler in (("aquifer", None), ("two_fields", rf.PCN()), ("scalars_only", None)):
+    for kind, sampler in (
+        ("aquifer", None),
+        ("two_fields", rf.PCN()),
+        ("scalars_only", None),
+        ("pumping", None),
+    ):
         posterior = KINDS[kind](comm)
         run = sample(posterior, sampler, 10, 20)
         scales = {name: np.abs(draws).max() for name, draws in run.quantities.items()}
@@ -118,7 +123,7 @@ def groups(comm, folder=None):
 def repeats(comm, folder):
     """A mesh so large that only a stored run gets the solver whose bits repeat."""
     posterior = unit_fin(2, 75, comm)
-    sampler, solver = rf.SplitHMC(step_size=0.5, steps=2), posterior.pde.workspace.operator.solver
+    sampler, solver = rf.SplitHMC(step_size=0.5, steps=2), posterior.pde.equations.operator.solver
     first, second = (
         sample(posterior, sampler, 5, 0, path=folder / name).at(POINTS) for name in "ab"
     )

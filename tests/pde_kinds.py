@@ -1,5 +1,7 @@
 """One small posterior for each kind of PDE that users may bring."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -212,10 +214,72 @@ def scalars_only(comm):
     return rf.Posterior(pdes, readings, prior)
 
 
+def in_time(pde, truth, prior, **noise):
+    points, times = (
+        np.tile(POINTS[:3], (2, 1)),
+        pde.times[-1] * np.array([0.2, 0.3, 0.5, 1, 0.8, 0.9]),
+    )
+    points = points * pde.state_space.mesh.comm.allreduce(
+        pde.state_space.mesh.geometry.x.max(), MPI.MAX
+    )
+    sensors = rf.PointObservations(points, np.zeros(6), times=times, **noise)
+    return rf.Posterior(pde, rf.synthetic_observations(pde, truth, sensors, seed=1), prior)
+
+
+def storage(comm, scheme="bdf2", **options):
+    """In time, with a nonlinear storage. Unknowns are also in the start and the boundary value."""
+    V = unit_space(2, 2, comm=comm)
+
+    def residual(w, w_t, p, v, t):
+        stored = p.c * (1 + w**2) * (w_t + w_t**3 / 10) * v
+        return (stored + exp(p.log_k) * inner(grad(w), grad(v)) - t * v) * dx
+
+    pde = rf.TransientPDE(
+        residual,
+        V,
+        {"log_k": V, "c": float},
+        [(held_left(V), lambda p, t: 0.5 + p.c**2 * t / 4)],
+        times=[0, 0.1, 0.15, 0.4, 0.5, 1],
+        initial=lambda p: 0.5 + p.c * ufl.sin(p.log_k) / 4,
+        scheme=scheme,
+        quadrature_degree=3,
+        **options,
+    )
+    prior = {"log_k": rf.GaussianPrior.matern(V, 0.3, 0.6), "c": stats.lognorm(0.2)}
+    return in_time(pde, {"log_k": prior["log_k"].draw(1), "c": 1.1}, prior, noise_std=0.03)
+
+
+def pumping(comm, scheme="bdf2", **options):
+    """Linear, in SI units, with a well whose rate varies, and noise that is correlated in time."""
+    V = unit_space(2, 3, comm=comm)
+    river, rate = held_left(V, 20.0), rf.TimeTable([0, 2e4, 9e4], [0.0, 0.02, 0.01])
+    V.mesh.geometry.x[:] *= 1000.0
+
+    def residual(h, h_t, p, v, t):
+        return (p.S * h_t * v + exp(p.log_T) * inner(grad(h), grad(v))) * dx
+
+    pde = rf.TransientPDE(
+        residual,
+        V,
+        {"log_T": V, "S": float, "gain": float},
+        [river],
+        times=np.r_[0:3e4:2500, 3e4:9.1e4:1e4],
+        initial=20.0,
+        scheme=scheme,
+        point_sources=[([600.0, 400.0], lambda p, t: -(p.gain**2) * rate(t))],
+        quadrature_degree=2,
+        **options,
+    )
+    prior = {"S": stats.lognorm(0.3, scale=2e-4), "gain": stats.norm(1, 0.1)}
+    prior["log_T"] = rf.GaussianPrior.matern(V, 0.3, 600.0, mean=np.log(5e-3))
+    truth = {"log_T": prior["log_T"].draw(1), "S": 2.2e-4, "gain": 1.05, "correlation_time": 2e4}
+    return in_time(pde, truth, prior, noise_std=0.1, correlation_time=stats.lognorm(0.5, scale=2e4))
+
+
 KINDS = {
     kind.__name__: kind
     for kind in (
         *(nonlinear, advection, elastic, darcy, source_and_boundary, experiments, regions),
-        *(aquifer, two_fields, scalars_only),
+        *(aquifer, two_fields, scalars_only, storage, pumping),
     )
 }

@@ -23,5 +23,5 @@ def test_with_a_field_a_scalar_and_a_noise_level(cells, sensors):
 
 def test_it_is_not_if_the_level_is_held_at_its_estimate(monkeypatch):
     monkeypatch.setattr(noise_moves, "rescaled", lambda target, setup, start, *_: start)
-    monkeypatch.setattr(noise_moves, "redrawn", lambda data, point, stream: point.levels)
+    monkeypatch.setattr(noise_moves, "redrawn", lambda data, point, *_: point.levels)
     assert p_values(ranks_with_noise(None, 30, 1, 16, 4)).min() < 1e-3

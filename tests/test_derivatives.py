@@ -134,7 +134,7 @@ def test_the_state_converges_at_the_elements_rate(degree):
 def test_solves_are_counted_and_share_one_factorisation():
     posterior = unit_fin(2, 4)
     u, direction, *_ = fields(posterior.prior.space)
-    operator, a = posterior.pde.workspace.operator, direction.x.petsc_vec
+    operator, a = posterior.pde.equations.operator, direction.x.petsc_vec
     factorisations, counts = operator.factorisations, [posterior.pde_solves]
     at = posterior.linearize(u)
     for action in (

@@ -84,7 +84,7 @@ def test_the_log_likelihood_of_correlated_readings_is_conditional():
     data = Data([(values, Noise(2, None, matrix))])
     joint = stats.multivariate_normal.logpdf(values, cov=matrix)
     others = stats.norm.logpdf(values, scale=np.sqrt(matrix.diagonal()))[::-1]
-    np.testing.assert_allclose(data.log_likelihood(np.zeros(2), [1.0]), joint - others)
+    np.testing.assert_allclose(data.log_likelihood(np.zeros(2), data.median), joint - others)
 
 
 def test_fields_are_the_statistics_of_the_draws(healthy):

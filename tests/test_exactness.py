@@ -30,7 +30,7 @@ def worst_error(sampler, target, draws):
         (rf.LiftedRMHMC(), 1500),
         (rf.LiftedRMHMC(rank=1), 1500),
         (rf.AutoHMC(lifted=0), 3000),
-        (rf.AutoHMC(lifted=1), 1500),
+        (rf.AutoHMC(lifted=1), 4000),
         (rf.AutoHMC(lifted=2), 1000),
         (rf.PCN(), 20000),
         (rf.PCN(around="prior"), 20000),
@@ -102,8 +102,11 @@ def test_langevin_without_its_determinant_is_wrong(monkeypatch):
     assert worst_error(rf.SimplifiedRMMALA(0.8), toy.banana(), 24000)[0] > 4
 
 
-@pytest.mark.parametrize("sampler", [rf.LiftedRMHMC(step_size=0.5, steps=3), rf.AutoHMC(lifted=1)])
-def test_lifting_without_its_determinant_is_wrong(monkeypatch, sampler):
+@pytest.mark.parametrize(
+    ("sampler", "draws"),
+    [(rf.LiftedRMHMC(step_size=0.5, steps=3), 1500), (rf.AutoHMC(lifted=1), 4000)],
+)
+def test_lifting_without_its_determinant_is_wrong(monkeypatch, sampler, draws):
     whole = lifted_leapfrog.LiftedLeapfrog._phase
 
     def phase(self, state, momentum):
@@ -111,7 +114,7 @@ def test_lifting_without_its_determinant_is_wrong(monkeypatch, sampler):
         return Phase(state, right.momentum, right.energy - state.log_volume)
 
     monkeypatch.setattr(lifted_leapfrog.LiftedLeapfrog, "_phase", phase)
-    assert worst_error(sampler, toy.banana(), 1500)[0] > 4
+    assert worst_error(sampler, toy.banana(), draws)[0] > 4
 
 
 @pytest.mark.parametrize("sampler", [rf.SplitHMC(step_size=0.3, steps=3), rf.PCN(0.6)], ids=str)

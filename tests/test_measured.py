@@ -12,8 +12,10 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import measured
 import measured_rod
 import numpy as np
+import pumping_test
 import pytest
 from helpers import ROOT, SELF, errors_off, launch, sample
+from scipy import special
 
 import rmhmc_fenics as rf
 
@@ -38,6 +40,44 @@ def test_the_rod_matches_quadrature(name, nu):
     summary = run.summary()
     assert ["reading 5 " in warning for warning in summary.warnings] == [True] * ("gauss" in name)
     assert name != "rod" or run.pde_solves["sampling"] / summary.min_ess <= 15
+
+
+def pumping_run(correlation_time):
+    files = sorted((SHARED / "measured" / "pumping" / "oude_korendijk").glob("*.txt"))
+    readings = pumping_test.read_heads(files, [30, 90], correlation_time)
+    pde = pumping_test.aquifer(SELF, readings, 788, 7)
+    return readings, sample(rf.Posterior(pde, readings, pumping_test.PRIOR), None, 250)
+
+
+def theis_moments(readings, correlation_times):
+    """Of the logarithms, by quadrature. Both priors of the noise are uniform in them."""
+    k, storage = np.meshgrid(np.geomspace(25, 200, 90), np.geomspace(2e-6, 3e-4, 90))
+    k, storage, levels = k.reshape(-1, 1), storage.reshape(-1, 1), np.geomspace(0.01, 1, 120)
+    r, times = readings.points[:, 0], readings.times
+    errors = 788 / (28 * np.pi * k) * special.exp1(r**2 * storage * 360 / (k * times))
+    errors, logs = errors + readings.values, []
+    for time in correlation_times:
+        matrix = np.exp(-np.abs(times - times[:, None]) / time) * (r == r[:, None])
+        squares = np.sum(errors @ np.linalg.inv(matrix) * errors, axis=1, keepdims=True)
+        volume = len(r) * np.log(levels) + np.linalg.slogdet(matrix)[1] / 2
+        logs.append(-squares / levels**2 / 2 - volume)
+    prior = pumping_test.PRIOR["k"].pdf(k) * k * pumping_test.PRIOR["Ss"].pdf(storage) * storage
+    weights = np.exp(logs - np.max(logs)) * prior
+    axes = {"k": k, "Ss": storage, "noise_std": levels}
+    for name, values in (axes | {"correlation_time": correlation_times[:, None, None]}).items():
+        mean = np.sum(weights * np.log(values)) / weights.sum()
+        yield name, mean, np.sum(weights * (np.log(values) - mean) ** 2) / weights.sum()
+
+
+@needs_data
+@pytest.mark.parametrize("is_correlated", [False, True])
+def test_the_pumping_test_matches_theis(is_correlated):
+    readings, run = pumping_run(pumping_test.CORRELATION_TIME if is_correlated else None)
+    times = 10 ** np.arange(0.05, 4, 0.1) if is_correlated else np.array([1e-9])
+    for name, mean, variance in list(theis_moments(readings, times))[: 3 + is_correlated]:
+        gaps = np.log(run.quantities[name]) - mean
+        assert errors_off(np.stack([gaps, gaps**2], axis=-1), [0, variance]).max() < 4
+    assert any("correlated" in text for text in run.summary().warnings) != is_correlated
 
 
 @contextmanager

@@ -115,7 +115,7 @@ def test_functionals_and_points_of_one_state_with_their_own_noise():
 def test_experiments_add_up_and_share_a_factorisation_where_they_can():
     posterior = KINDS["experiments"](SELF)
     u = posterior.prior.draw(1)
-    operators = [pde.workspace.operator for pde in posterior.pde]
+    operators = [pde.equations.operator for pde in posterior.pde]
     before = [operator.factorisations for operator in operators]
     together = posterior.linearize(u)
     gradient = together.gradient().array.copy()
@@ -242,7 +242,7 @@ def test_petsc_options_override_the_solver(source):
         other = unit_fin(2, 12, petsc_options={"pc_type": "gamg"} if source == "argument" else None)
     finally:
         del database["pc_type"]
-    ksp = other.pde.workspace.operator.solver.ksp
+    ksp = other.pde.equations.operator.solver.ksp
     assert (ksp.getType(), ksp.pc.getType()) == ("cg", "gamg")
     gradients = [p.linearize(p.prior.draw(1)).gradient().array for p in (direct, other)]
     np.testing.assert_allclose(*gradients, atol=1e-8 * np.abs(gradients[0]).max())

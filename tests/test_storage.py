@@ -74,8 +74,17 @@ def interrupt_after(monkeypatch, transitions):
         (lambda: KINDS["nonlinear"](SELF), rf.LiftedRMHMC()),
         (lambda: KINDS["regions"](SELF), rf.RMHMC()),
         (lambda: unit_fin(2, 4), rf.PCN(around="prior")),
+        (lambda: KINDS["pumping"](SELF), rf.AutoHMC()),
     ],
-    ids=["split", "partly lifted", "multigrid", "nonlinear, lifted", "regions, dense", "no metric"],
+    ids=[
+        "split",
+        "partly lifted",
+        "multigrid",
+        "nonlinear, lifted",
+        "regions, dense",
+        "no metric",
+        "in time",
+    ],
 )
 def test_resuming_and_extending_change_no_bit(problem, sampler, tmp_path, monkeypatch):
     call = {"sampler": sampler, "warmup": 70, "thin": 2}

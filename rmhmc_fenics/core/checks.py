@@ -79,6 +79,13 @@ def finite_array(name: str, values: ArrayLike) -> np.ndarray:
     return array
 
 
+def increasing(name: str, times: np.ndarray) -> None:
+    """Refuse times that do not increase."""
+    for index in np.flatnonzero(np.diff(times) <= 0):
+        earlier, later = times[index : index + 2]
+        raise ValueError(f"{name} must increase, but t = {later:.12g} follows t = {earlier:.12g}")
+
+
 def covariance_root(name: str, matrix: ArrayLike, size: int) -> np.ndarray:
     """Return the lower Cholesky factor of a symmetric positive definite `size`×`size` matrix."""
     array = finite_array(name, matrix)

@@ -29,21 +29,25 @@ def evaluation_matrix(
     """
     if space.ufl_element().has_custom_quadrature:  # DOLFINx would crash
         raise ValueError("A Function in a quadrature space has no values at other points")
-    found = locate(space.mesh, points, tolerance)
+    places = np.column_stack([points, np.broadcast_to(components, len(points))])
+    _, first, repeats = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    first, repeats = first[order], np.argsort(order)[repeats.ravel()]
+    found = locate(space.mesh, points[first], tolerance, first)
     size = space.dofmap.bs
     blocks = space.dofmap.list[found.cells]
     dofs = (size * blocks[:, :, None] + np.arange(size)).reshape(-1, size * blocks.shape[1])
     probe = fem.Function(space)
     with together(layout.comm):
-        wanted = np.broadcast_to(components, len(points))[found.rows]
+        wanted = places[first[found.rows], -1].astype(int)
         weights = _basis_values(probe, found, dofs, wanted)
     mine = (weights.ravel(), np.repeat(found.rows, dofs.shape[1]), numbers[dofs].ravel())
     values, rows, columns = map(np.concatenate, zip(*layout.comm.allgather(mine), strict=True))
     kept = (columns >= layout.start) & (columns < layout.stop) & (values != 0)
     return sparse.csr_array(
         (values[kept], (rows[kept], columns[kept] - layout.start)),
-        shape=(len(points), layout.local_size),
-    )
+        shape=(len(first), layout.local_size),
+    )[repeats]
 
 
 def _basis_values(

@@ -48,6 +48,7 @@ class LinearSolver:
         self.components = Components(choice.space, constrained)
         self._scales: np.ndarray | None = None
         self._free = np.delete(np.arange(len(self.components.of_dof)), np.asarray(constrained, int))
+        self._is_exact = False
         self.is_graded = False  # if so, large rows can hide the errors in small ones
         self._factorings, self._avoids_multigrid = 0, False
         self._choice = choice
@@ -98,12 +99,16 @@ class LinearSolver:
         kind = Kind.GENERAL if differs else Kind.SYMMETRIC
         self._use(Kind.NEEDS_PIVOTING if self._avoids_multigrid else kind)
 
-    def solve(self, loads: Block, *, transpose: bool = False) -> Block:
-        """Solve for each row.
+    def solve(self, loads: Block, *, transpose: bool = False, checked: bool = True) -> Block:
+        """Solve for each row. Factors that have passed a check need not be `checked` each time.
 
         Raises:
             SolveError: If a solve did not converge or its residual is not small.
         """
+        if not checked and self._scales is None and len(loads) == 1 and self._is_exact:
+            ksp, is_transposed = self.ksp, transpose and self._kind is not Kind.SYMMETRIC
+            action = ksp.solveTranspose if is_transposed else ksp.solve
+            return row_by_row(action, loads, self._load, self._solution)
         if self._scales is None:
             return self._solve_somehow(loads, transpose)
         before, after = self._scales[:: -1 if transpose else 1]
@@ -179,6 +184,7 @@ class LinearSolver:
         else:
             self._solvers[kind] = self._created(kind)
         pc = self.ksp.pc
+        self._is_exact = pc.getType() in _DIRECT
         if pc.getType() in _DIRECT and anywhere(self._comm, pc.getFailedReason()):
             raise SolveError(f"The operator could not be factored. {_ADVICE}")
 

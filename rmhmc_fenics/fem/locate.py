@@ -44,14 +44,19 @@ def as_points(points: ArrayLike) -> np.ndarray:
     return array
 
 
-def locate(domain: mesh.Mesh, points: np.ndarray, tolerance: float | None = None) -> Located:
+def locate(
+    domain: mesh.Mesh, points: np.ndarray, tolerance: float | None, labels: np.ndarray
+) -> Located:
     """Give each point to its nearest cell; among equals, to the first of the input. Collective.
+
+    Args:
+        labels: The rows by which messages name the points.
 
     Raises:
         ValueError: On every rank, if a point is farther from the mesh than the tolerance.
     """
     points = _in_three_dimensions(points, domain.geometry.dim)
-    cells = _Cells(domain, tolerance)
+    cells = _Cells(domain, tolerance, labels)
     tree = geometry.bb_tree(
         domain, domain.topology.dim, padding=cells.reach.max(initial=0.0), entities=cells.owned
     )
@@ -107,8 +112,8 @@ def _in_three_dimensions(points: np.ndarray, gdim: int) -> np.ndarray:
 class _Cells:
     """This rank's cells, and how far outside each a point may lie."""
 
-    def __init__(self, domain: mesh.Mesh, tolerance: float | None) -> None:
-        self._domain = domain
+    def __init__(self, domain: mesh.Mesh, tolerance: float | None, labels: np.ndarray) -> None:
+        self._domain, self._labels = domain, labels
         topology, nodes = domain.topology, domain.geometry.x
         self.owned = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
         self._inputs = input_cell_numbers(domain)
@@ -201,4 +206,4 @@ class _Cells:
 
     def _named(self, points: np.ndarray, row: int) -> str:
         place = point_label(points[row, : self._domain.geometry.dim])
-        return f"The point in row {row} (counting from 0), at {place},"
+        return f"The point in row {self._labels[row]} (counting from 0), at {place},"

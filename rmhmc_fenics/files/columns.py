@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 
-ROLES = ("x", "y", "z", "value", "std", "time")
+ROLES = ("x", "y", "z", "value", "std", "time", "sensor")
 
 type Columns = Mapping[str, str | int | None] | Sequence[str | None]
 type Named = dict[str, str | int | None]
@@ -47,15 +47,29 @@ def named_columns(columns: Columns | None) -> Named:
     return {checks.one_of("A role in columns", role, ROLES): one for role, one in columns.items()}
 
 
-def is_header(cells: list[str], named: Named) -> bool:
-    """Whether this row has the column for x, and another."""
-    if isinstance(x := named.get("x"), str):
-        return len(cells) > 1 and bool(_matches(cells, x))
-    return len(cells) > 1 and any(_meaning(cell)[0] in ("x", "x?") for cell in cells)
+def is_header(cells: list[str], named: Named, key: str) -> bool:
+    """Whether this row has the column for the role `key`, and another."""
+    if isinstance(name := named.get(key), str):
+        return len(cells) > 1 and bool(_matches(cells, name))
+    kinds = {"x": ("x", "x?"), "time": ("time", "t")}.get(key, ())
+    return len(cells) > 1 and any(_meaning(cell)[0] in kinds for cell in cells)
+
+
+def time_columns(cells: list[str], named: Named, value: int | None = None) -> list[int]:
+    """One column, or a date's and the time of day's; or none."""
+    if "time" in named:
+        return [] if named["time"] is None else [column_of(cells, "time", named["time"])]
+    kinds = [_meaning(cell)[0] for cell in cells]
+    found = [
+        i for i, kind in enumerate(kinds) if kind == "time" or (kind == "t" and "t" in cells[i])
+    ]
+    found = [index for index in found if index != value]
+    is_pair = [cells[index].lower() for index in found] == ["date", "time"]
+    return found if len(found) == 1 or is_pair else []
 
 
 def assign(cells: list[str], is_numeric: list[bool], named: Named, noisy: bool) -> dict[str, int]:
-    """The column of each role that has one.
+    """The column of each role but the time that has one.
 
     Args:
         cells: The header.
@@ -63,7 +77,7 @@ def assign(cells: list[str], is_numeric: list[bool], named: Named, noisy: bool) 
         named: What the user has said.
         noisy: Whether the noise is known without a column.
     """
-    found = {role: _index(cells, role, one) for role, one in named.items() if one is not None}
+    found = {role: column_of(cells, role, one) for role, one in named.items() if one is not None}
     if len(set(found.values())) < len(found):
         raise ValueError("`columns` gives one column two roles")
     free: dict[str | None, list[int]] = {}
@@ -76,11 +90,8 @@ def assign(cells: list[str], is_numeric: list[bool], named: Named, noisy: bool) 
             found[role] = _only(cells, role, options)
     if "value" not in found:
         found["value"] = _value(cells, free, [i for i in free.get(None, []) if is_numeric[i]])
-    times = [i for i in free.get("time", []) + free.get("t", []) if i != found["value"]]
-    if "time" not in named and len(times) == 1 and cells[times[0]] != "T":
-        found["time"] = times[0]
 
-    if "x" not in found:
+    if "x" not in found and "sensor" not in found:
         raise ValueError(f"no column is x. {_advice(cells, 'x')}")
     if "z" in found and "y" not in found:
         raise ValueError(f"column {found['z'] + 1}: there is a z but no y. {_advice(cells, 'y')}")
@@ -130,7 +141,7 @@ def _value(cells: list[str], free: dict[str | None, list[int]], unknown: list[in
                 f"{listed([cells[other] for other in unknown])}. Say which is meant, as in "
                 f"columns={{'value': {cells[index]!r}}}.",
                 SamplingWarning,
-                stacklevel=4,
+                stacklevel=6,
             )
         return index
     if options := unknown or free.get("t"):
@@ -162,7 +173,8 @@ def _matches(cells: list[str], name: str) -> list[int]:
     return []
 
 
-def _index(cells: list[str], role: str, wanted: str | int) -> int:
+def column_of(cells: list[str], role: str, wanted: str | int) -> int:
+    """The one that the user means by a name or a number."""
     if not isinstance(wanted, str):
         if checks.count(f"columns[{role!r}]", wanted, least=0) >= len(cells):
             raise ValueError(f"columns[{role!r}] is {wanted}, but there are {len(cells)} columns")

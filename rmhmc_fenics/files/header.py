@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rmhmc_fenics.files import numbers
 from rmhmc_fenics.files.columns import Named, is_header, is_unit, listed, may_hold_labels
@@ -21,8 +21,8 @@ class Header:
     cells: list[str]
 
 
-def find_header(table: Table, named: Named) -> Header:
-    """The last header before the first row of numbers.
+def find_header(table: Table, named: Named, key: str) -> Header:
+    """The last row with the role `key` before the first row of numbers.
 
     A title may hold the same words, and NumPy writes the header as a comment.
     """
@@ -39,10 +39,16 @@ def find_header(table: Table, named: Named) -> Header:
             continue
         is_comment = any(_is_comment(cells) for cells in splits.values())
         known = found.get(False) or found.get(True)
-        if not is_comment and (_follows(splits, known) if known else _is_data(splits[widest])):
+        is_data = not is_comment and _is_data(splits[widest])
+        if is_data and True in found and False not in found:
+            # A comment may list the columns with commas, above numbers between spaces.
+            names = found[True]
+            if len(splits[names.delimiter]) == 1 and len(splits[widest]) == len(names.cells):
+                return replace(names, delimiter=widest)
+        if (not is_comment and _follows(splits, known)) if known else is_data:
             if known:
                 break
-            if isinstance(named.get("x"), int):
+            if isinstance(named.get(key), int):
                 is_named = before is not None and len(before.cells) == len(splits[widest])
                 return (
                     before
@@ -51,7 +57,7 @@ def find_header(table: Table, named: Named) -> Header:
                 )
             first_numbers = first_numbers or number  # which may be a title
         for delimiter, cells in splits.items():
-            if is_header(cells := _uncommented(cells, delimiter), named):
+            if is_header(cells := _uncommented(cells, delimiter), named, key):
                 found[is_comment] = Header(delimiter, number, cells)
                 if first_numbers and number > first_numbers + _TITLES:
                     found.clear()
@@ -68,8 +74,8 @@ def find_header(table: Table, named: Named) -> Header:
             "columns are, as in columns=['x', 'y', 'value']."
         )
     raise ValueError(
-        f"{table.place(before.number)}: no column is {named.get('x') or 'x'!r}. The columns are "
-        f"{listed(before.cells)}: name yours, as in columns={{'x': ..., 'value': ...}}."
+        f"{table.place(before.number)}: no column is {named.get(key) or key!r}. The columns are "
+        f"{listed(before.cells)}: name yours, as in columns={{{key!r}: ...}}."
     )
 
 

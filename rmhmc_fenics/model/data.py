@@ -1,30 +1,44 @@
 """All readings of a problem in one vector, and the residual f of predictions against them."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import Failure, SolveError
 from rmhmc_fenics.core.layout import side_by_side
-from rmhmc_fenics.model.noise import NOISE_STD, Noise
+from rmhmc_fenics.model.noise import CORRELATION_TIME, NOISE_STD, Noise
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The noise levels at one moment.
+    """The noise at one moment.
 
     Attributes:
-        scores: The standard normal numbers that stand for the inferred ones.
-        values: One for each set of readings, which is 1 where the noise is given.
+        scores: The standard normal numbers that stand for what is inferred of it.
+        inferred: What they stand for.
+        values: A level for each set of readings, which is 1 where the noise is given.
+        noises: Each set's, at its correlation time.
     """
 
     scores: np.ndarray
+    inferred: np.ndarray
     values: np.ndarray
+    noises: list[Noise]
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The levels of independent errors that would have the same density."""
+        return self.values * [noise.gain for noise in self.noises]
+
+    @cached_property
+    def by_reading(self) -> np.ndarray:
+        """The level of each."""
+        return np.repeat(self.values, [len(noise.std) for noise in self.noises])
 
 
 class Data:
@@ -32,8 +46,10 @@ class Data:
 
     Attributes:
         parts: Where each set is among the K readings.
-        inferred: The sets whose levels are inferred.
-        median: The levels at their priors' medians.
+        priors: Of all that is inferred of the noise: the levels, and then the correlation times.
+        roles: For each of those, its name and its set.
+        inferred: The sets that have any.
+        median: The noise at the priors' medians.
     """
 
     def __init__(self, sets: Sequence[tuple[np.ndarray, Noise]]) -> None:
@@ -41,69 +57,91 @@ class Data:
         self.noises = [noise for _, noise in sets]
         bounds = np.cumsum([0, *(len(values) for values, _ in sets)]).tolist()
         self.parts = list(map(slice, bounds[:-1], bounds[1:]))
-        self.linked = self.by_set(Noise.linked, self.values)
-        self.inferred = [index for index, noise in enumerate(self.noises) if noise.prior]
-        self.priors = [noise.prior for noise in self.noises if noise.prior]
+        self.linked = self.linked_values(self.values)
+        priors = {(NOISE_STD, index): noise.prior for index, noise in enumerate(self.noises)}
+        priors |= {(CORRELATION_TIME, index): n.time_prior for index, n in enumerate(self.noises)}
+        self.roles = [role for role, prior in priors.items() if prior]
+        self.priors = [prior for prior in priors.values() if prior]
+        self.inferred = sorted({index for _, index in self.roles})
         self.is_gaussian = not any(n.relative or n.degrees_of_freedom for n in self.noises)
-        self.median = self.levels(np.zeros(len(self.inferred)))
+        self.median = self.levels(np.zeros(len(self.priors)))
 
-    def levels(self, scores: np.ndarray) -> Levels:
-        """The levels that these scores stand for."""
-        values = np.ones(len(self.noises))
-        pairs = zip(self.priors, scores.tolist(), strict=True)
-        values[self.inferred] = [prior.at(score)[0] for prior, score in pairs]
-        return Levels(scores, values)
+    def levels(self, scores: np.ndarray, inferred: np.ndarray | None = None) -> Levels:
+        """The noise that these scores stand for, unless `inferred` says otherwise."""
+        if inferred is None:
+            pairs = zip(self.priors, scores.tolist(), strict=True)
+            inferred = np.array([prior.at(score)[0] for prior, score in pairs])
+        values, noises = np.ones(len(self.noises)), list(self.noises)
+        for (name, index), value in zip(self.roles, inferred.tolist(), strict=True):
+            if name == NOISE_STD:
+                values[index] = value
+            else:
+                noises[index] = noises[index].at(value)
+        return Levels(scores, inferred, values, noises)
 
-    def named(self, values: np.ndarray) -> dict[str, Any]:
-        """The inferred ones among the sets' levels, as users see them: a number, or an array."""
-        inferred = values[self.inferred]
-        return (
-            {NOISE_STD: inferred if len(inferred) > 1 else inferred.item()} if self.inferred else {}
-        )
+    def named(self, inferred: np.ndarray) -> dict[str, Any]:
+        """Entries in the order of `priors`, by name as users see them: one entry, or an array."""
+        places = {name: self._places(name) for name, _ in self.roles}
+        return {name: inferred[own if len(own) > 1 else own[0]] for name, own in places.items()}
 
-    def level_values(self, given: ArrayLike | None) -> np.ndarray:
-        """The inverse of `named`. By default the priors' medians."""
-        values, count = self.median.values.copy(), len(self.inferred)
-        if given is not None and count:
-            values[self.inferred] = checks.one_or_each(NOISE_STD, given, count, above_zero=True)
-        return values
+    def stated(self, given: object) -> Levels:
+        """The noise in a user's dict, which is the inverse of `named`. By default the medians."""
+        inferred = self.median.inferred.copy()
+        for name in self.named(inferred).keys() & (given if isinstance(given, Mapping) else ()):
+            own = self._places(name)
+            inferred[own] = checks.one_or_each(name, given[name], len(own), above_zero=True)  # type: ignore[index]
+        return self.levels(self.median.scores, inferred)
 
     def level_potential(self, levels: Levels) -> float:
-        """What inferred levels add to ½|z|² + ½|f|²: their prior, and the noise's normalisation."""
-        counts = [len(self.noises[index].std) for index in self.inferred]
+        """What the noise adds to ½|z|² + ½|f|²: the scores' prior, and its normalisation."""
+        counts = [len(noise.std) for noise in self.noises]
+        return float(levels.scores @ levels.scores / 2 + counts @ np.log(levels.widths))
+
+    def set_potential(self, index: int, prediction: np.ndarray, levels: Levels) -> float:
+        """The terms of the potential that one set's noise enters, without its prior."""
+        errors = self.errors(index, prediction, levels) / levels.values[index]
         return float(
-            levels.scores @ levels.scores / 2 + counts @ np.log(levels.values[self.inferred])
+            self.noises[index].squares(errors).sum() / 2
+            + len(errors) * np.log(levels.widths[index])
         )
 
-    def errors(self, index: int, prediction: np.ndarray) -> np.ndarray:
+    def errors(self, index: int, prediction: np.ndarray, levels: Levels) -> np.ndarray:
         """One set's whitened errors at the level 1."""
-        noise, part = self.noises[index], self.parts[index]
+        noise, part = levels.noises[index], self.parts[index]
         return noise.whiten(noise.linked(prediction[part]) - self.linked[part])
+
+    def linked_values(self, values: np.ndarray) -> np.ndarray:
+        """Readings on the scale on which their errors add."""
+        return self.by_set(Noise.linked, values, self.noises)
 
     def noise_std(self, levels: np.ndarray) -> np.ndarray:
         """The scale of each reading's error."""
         return np.concatenate([level * n.std for level, n in zip(levels, self.noises, strict=True)])
 
-    def simulate(
-        self, prediction: np.ndarray, levels: np.ndarray, normals: np.ndarray
-    ) -> np.ndarray:
+    def simulate(self, prediction: np.ndarray, levels: Levels, normals: np.ndarray) -> np.ndarray:
         """Readings with noise, from K standard normal numbers."""
-        sets = zip(self.noises, self.parts, levels, strict=True)
+        sets = zip(levels.noises, self.parts, levels.values, strict=True)
         return side_by_side([n.simulate(prediction[p], level, normals[p]) for n, p, level in sets])
 
-    def log_likelihood(self, prediction: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def log_likelihood(self, prediction: np.ndarray, levels: Levels) -> np.ndarray:
         """Of each reading, given all others."""
-        sets = zip(self.noises, self.parts, levels, strict=True)
+        sets = zip(levels.noises, self.parts, levels.values, strict=True)
         return side_by_side(
             [n.log_likelihood(self.values[p], prediction[p], s) for n, p, s in sets]
         )
 
     def by_set(
-        self, action: Callable[[Noise, np.ndarray], np.ndarray], rows: np.ndarray
+        self,
+        action: Callable[[Noise, np.ndarray], np.ndarray],
+        rows: np.ndarray,
+        noises: list[Noise],
     ) -> np.ndarray:
         """Apply a method of each set's noise to that set's columns."""
-        pairs = zip(self.noises, self.parts, strict=True)
+        pairs = zip(noises, self.parts, strict=True)
         return side_by_side([action(noise, rows[..., part]) for noise, part in pairs])
+
+    def _places(self, name: str) -> list[int]:
+        return [place for place, (own, _) in enumerate(self.roles) if own == name]
 
     def label(self, row: int) -> str:
         """How a message refers to a reading."""
@@ -124,12 +162,12 @@ class Residual:
         slopes: The derivative of t.
     """
 
-    def __init__(self, data: Data, prediction: np.ndarray, levels: np.ndarray) -> None:
+    def __init__(self, data: Data, prediction: np.ndarray, levels: Levels) -> None:
         self._data, self.is_linear = data, data.is_gaussian
-        self._levels = np.repeat(levels, [len(noise.std) for noise in data.noises])
+        self._levels, self._noises = levels.by_reading, levels.noises
         if not self.is_linear:
             self._require_positive(prediction)
-        self.errors = self._whiten(data.by_set(Noise.linked, prediction) - data.linked)
+        self.errors = self._whiten(data.linked_values(prediction) - data.linked)
         self.values = self.errors
         self.slopes = self._gains = np.ones(1)
         if not self.is_linear:
@@ -159,10 +197,10 @@ class Residual:
         return self._gains * self._whiten_transpose(bent) + of_logarithm
 
     def _whiten(self, rows: np.ndarray) -> np.ndarray:
-        return self._data.by_set(Noise.whiten, rows) / self._levels
+        return self._data.by_set(Noise.whiten, rows, self._noises) / self._levels
 
     def _whiten_transpose(self, rows: np.ndarray) -> np.ndarray:
-        return self._data.by_set(Noise.whiten_transpose, rows / self._levels)
+        return self._data.by_set(Noise.whiten_transpose, rows / self._levels, self._noises)
 
     def _transform(self, prediction: np.ndarray) -> None:
         self.values = self.errors.copy()

@@ -9,14 +9,15 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from rmhmc_fenics.core import checks
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.quadrature import with_fixed_quadrature
 from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.givens import givens_of
 from rmhmc_fenics.model.residual import checked_residual, is_affine
-from rmhmc_fenics.model.unknowns import Symbols, Unknowns
-from rmhmc_fenics.model.variables import variables
-from rmhmc_fenics.model.varied_sum import BATCH, VariedSum
+from rmhmc_fenics.model.summed import BATCH, Summed
+from rmhmc_fenics.model.unknowns import RATE, Symbols, Unknowns
+from rmhmc_fenics.model.variables import Field, variables
 
 type Residual = Callable[[fem.Function, Any, ufl.Argument], ufl.Form]
 
@@ -34,18 +35,24 @@ class Forms:
 
     The Fisher metric holds first derivatives of the state, so its own derivative, the paper's
     third-order tensor, needs R's derivatives up to the second only. Lists have an entry for each
-    of `variables`.
+    of `variables`. If the unknowns hold ẇ, the residual is given that too, after w.
+
+    Attributes:
+        operator_forms: ∂R/∂w, and ∂R/∂ẇ if there is a ẇ.
+        has_fixed_operator: Whether those hold neither the state nor an unknown.
     """
 
     def __init__(
         self,
-        residual: Residual,
+        residual: Callable[..., ufl.Form],
         state_space: fem.FunctionSpace,
         unknowns: Unknowns,
         quadrature_degree: int | None,
     ) -> None:
-        self._states, self._unknowns = state_space, unknowns
-        self._sums: dict[int, VariedSum] = {}
+        if quadrature_degree is not None:
+            checks.count("quadrature_degree", quadrature_degree, least=0)
+        self._states, self.unknowns = state_space, unknowns
+        self._sums: dict[int, Summed] = {}
         self.w = fem.Function(state_space, name="w")
         self.u = Symbols(unknowns)
         self.variables = variables(unknowns, self.u)
@@ -53,58 +60,76 @@ class Forms:
         self.first = Variation(state_space, unknowns)
         self.second = Variation(state_space, unknowns)
         v = ufl.TestFunction(state_space)
-        form = checked_residual(residual(self.w, self.u.argument, v), self.w, v)
-        self._form = with_fixed_quadrature(form, quadrature_degree)
-        self._lagrangian = ufl.replace(self._form, {v: self.adjoint})
-        self.givens = givens_of(self._form, [self.w, *self.u.all.values()])
-        self.is_linear = is_affine(self._form, self.w)
-        self.operator_form = expand_derivatives(ufl.derivative(self._form, self.w))
-        self._couplings = [expand_derivatives(x.derivative(self._form)) for x in self.variables]
-        self.has_unknowns = not all(form.empty() for form in self._couplings)
+        self._arguments = [self.w, *([self.u.fields[RATE]] if RATE in self.u.fields else [])]
+        form = checked_residual(residual(*self._arguments, self.u.argument, v), self._arguments, v)
+        self.form = with_fixed_quadrature(form, quadrature_degree)
+        self.lagrangian = ufl.replace(self.form, {v: self.adjoint})
+        self.is_linear = is_affine(self.form, *self._arguments)
+        self.operator_forms = [
+            expand_derivatives(ufl.derivative(self.form, x)) for x in self._arguments
+        ]
+        self.coupling_forms = [expand_derivatives(x.derivative(self.form)) for x in self.variables]
+        self.coupling_forms[: len(self._arguments) - 1] = [ufl.Form([])] * (
+            len(self._arguments) - 1
+        )
+        self.has_unknowns = not all(form.empty() for form in self.coupling_forms)
+        held = {id(one) for form in self.operator_forms for one in givens_of(form, [])}
+        self.has_fixed_operator = self.is_linear and not held & set(map(id, self.u.all.values()))
 
     @cached_property
     def operator(self) -> CompiledForm:
         """∂R/∂w, the matrix of every forward solve; its transpose is that of every adjoint one."""
-        return compile_form(self.operator_form)
+        return compile_form(self.operator_forms[0])
 
     @cached_property
     def couplings(self) -> list[CompiledForm | None]:
         """∂R/∂u, where it is not zero."""
-        return [None if form.empty() else compile_form(form) for form in self._couplings]
+        return [None if form.empty() else compile_form(form) for form in self.coupling_forms]
 
     @cached_property
     def residual(self) -> VectorForm:
         """R."""
-        return VectorForm(self._form, self._states)
+        return VectorForm(self.form, self._states)
 
     @cached_property
     def residual_at_zero(self) -> VectorForm:
         """R at w = 0, which is minus the load of a linear problem."""
         zero = ufl.zero(*self.w.ufl_shape)
-        return VectorForm(ufl.replace(self._form, {self.w: zero}), self._states)
+        return VectorForm(
+            ufl.replace(self.form, dict.fromkeys(self._arguments, zero)), self._states
+        )
 
     @cached_property
     def gradient(self) -> list[VectorForm]:
         """∂R/∂u, tested with the adjoint."""
-        return [VectorForm(x.derivative(self._lagrangian), x.space) for x in self.variables]
+        return [VectorForm(x.derivative(self.lagrangian), x.space) for x in self.variables]
 
-    def varied_sum(self, count: int) -> VariedSum:
-        """The form for this many pairs. It may take fewer at once, or more."""
-        size = BATCH if count > 2 else 1
+    def varied_sum(self, count: int) -> Summed:
+        """The change of (∂R/∂w)ᵀλ and of (∂R/∂u)ᵀλ along a variation, summed over this many.
 
-        def varied(adjoint: Any, response: Any, direction: dict[str, Any]) -> ufl.Form:
+        Each term has its λ, the state's response, and the direction's fields and scalars.
+        """
+        size, unknowns = BATCH if count > 2 else 1, self.unknowns
+
+        def term(functions: list, numbers: list) -> ufl.Form:
+            adjoint, response, *fields = functions
+            direction = dict(
+                zip([*unknowns.fields, *unknowns.scalars], fields + numbers, strict=True)
+            )
             return self._along(
-                ufl.replace(self._lagrangian, {self.adjoint: adjoint}), response, direction
+                ufl.replace(self.lagrangian, {self.adjoint: adjoint}), response, direction
             )
 
         if size not in self._sums:
-            self._sums[size] = VariedSum(varied, self.w, self._unknowns, self.variables, size)
+            spaces = [self._states, self._states, *unknowns.fields.values()]
+            wanted = [Field("w", self.w, slice(None)), *self.variables]
+            self._sums[size] = Summed(term, spaces, len(unknowns.scalars), wanted, size)
         return self._sums[size]
 
     @cached_property
     def twice_varied_residual(self) -> VectorForm:
         """R's second derivative along both variations."""
-        varied = self._form
+        varied = self.form
         for variation in (self.first, self.second):
             varied = self._along(varied, variation.w, variation.u.all)
         return VectorForm(varied, self._states)
@@ -116,7 +141,7 @@ class Forms:
         derivatives.append(lambda form: ufl.derivative(form, self.w))
         blocks = {}
         for row, column in combinations_with_replacement(range(len(derivatives)), 2):
-            slope = expand_derivatives(derivatives[row](self._lagrangian))
+            slope = expand_derivatives(derivatives[row](self.lagrangian))
             form = slope if slope.empty() else expand_derivatives(derivatives[column](slope))
             if not form.empty():
                 blocks[row, column] = compile_form(form)

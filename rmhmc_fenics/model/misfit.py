@@ -1,27 +1,24 @@
 """The misfit at one value of the unknowns, and its derivatives by adjoints (the paper's §3)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.core.parallel import total
-from rmhmc_fenics.model.data import Residual
+from rmhmc_fenics.model.data import Levels, Residual
 from rmhmc_fenics.model.forward_map import ForwardMap
-from rmhmc_fenics.model.solution import Solution
-
-type States = list[Block]
-"""A block of vectors in the state space of each experiment."""
+from rmhmc_fenics.model.protocol import Solution, Tangents
 
 
 @dataclass(frozen=True)
 class Adjoints:
-    """Rows y of K weights, and the adjoint states of each y·f."""
+    """Rows y of K weights, and each experiment's adjoints of each y·f."""
 
     weights: np.ndarray
-    states: States
+    states: list[Any]
 
 
 class Misfit:
@@ -34,14 +31,12 @@ class Misfit:
         self,
         model: ForwardMap,
         u: np.ndarray,
-        levels: np.ndarray,
+        levels: Levels,
         solutions: Sequence[Solution] | None = None,
     ) -> None:
-        self._model = model
-        self.u = u
+        self._model, self.u = model, u
         self.solutions = solutions or model.solve(u)
-        self._pairs = list(zip(model.experiments, self.solutions, strict=True))
-        (self.prediction,) = model.read([solution.w[None] for solution in self.solutions])
+        self.prediction = model.summed([solution.readings for solution in self.solutions])
         self.residual = Residual(model.data, self.prediction, levels)
         self.value = self.residual.misfit
 
@@ -52,54 +47,44 @@ class Misfit:
     def gradient(self) -> np.ndarray:
         """Jᵀf. One solve."""
         pairs = zip(self.solutions, self._adjoints.states, strict=True)
-        return self._joined(solution.gradient(adjoint) for solution, (adjoint,) in pairs)
+        return self._joined([solution.gradients(one, once=True)[0] for solution, one in pairs])
 
-    def tangents(self, directions: Block) -> States:
-        """The states' derivatives along each direction. One solve each."""
-        return [solution.tangents(directions[:, one.entries]) for one, solution in self._pairs]
+    def tangents(self, directions: Block) -> list[Tangents]:
+        """Each experiment's along each direction. One solve each."""
+        pairs = zip(self.solutions, self._model.entries, strict=True)
+        return [solution.tangents(directions[:, entries]) for solution, entries in pairs]
 
-    def observe(self, tangents: States) -> np.ndarray:
+    def observe(self, tangents: list[Tangents]) -> np.ndarray:
         """Ja for each direction a, given its tangents."""
-        return self.residual.push(self._model.read(tangents))
+        return self.residual.push(self._changes(tangents))
 
     def adjoints(self, weights: np.ndarray) -> Adjoints:
-        """The adjoint states of y·f for each row y. One solve each."""
-        pulled, states = self.residual.pull(weights), []
-        for experiment, solution in self._pairs:
-            sources = (experiment.spreads @ pulled.T).T
-            if len(self.solutions) == 1:
-                sources = solution.adjoint_solve(sources)
-            elif (needed := pulled[:, experiment.rows].any(axis=1)).any():
-                # The other rows read nothing of this experiment, and stay zero.
-                sources[needed] = solution.adjoint_solve(sources[needed])
-            states.append(sources)
-        return Adjoints(weights, states)
+        """Those of y·f for each row y. One solve each."""
+        pulled = self.residual.pull(weights)
+        return Adjoints(weights, [solution.adjoints(pulled) for solution in self.solutions])
 
     def gradients(self, adjoints: Adjoints) -> Block:
         """Jᵀy for each row y, given its adjoints."""
         pairs = zip(self.solutions, adjoints.states, strict=True)
-        return self._joined(solution.gradients(block) for solution, block in pairs)
+        return self._joined([solution.gradients(states) for solution, states in pairs])
 
     def curvature(
-        self, adjoints: Adjoints, directions: Block, tangents: States, weights: np.ndarray
+        self, adjoints: Adjoints, tangents: list[Tangents], weights: np.ndarray
     ) -> np.ndarray:
         """Σⱼ Hⱼaⱼ + Jᵀ·weights, where Hⱼ is the Hessian of yⱼ·f. One solve for the whole sum.
 
         Args:
             adjoints: Those of the yⱼ.
-            directions: The aⱼ.
             tangents: Those of the aⱼ.
             weights: K numbers.
         """
-        weights, parts = self.residual.pull(weights), []
+        weights = self.residual.pull(weights)
         if not self.residual.is_linear:
-            weights += self.residual.curvature(adjoints.weights, self._model.read(tangents)).sum(0)
-        for index, (experiment, solution) in enumerate(self._pairs):
-            responses = directions[:, experiment.entries], tangents[index]
-            source, part = solution.varied(adjoints.states[index], responses)
-            source += experiment.spreads @ weights
-            parts.append(part + solution.gradients(solution.adjoint_solve(source[None]))[0])
-        return self._joined(parts)
+            weights += self.residual.curvature(adjoints.weights, self._changes(tangents)).sum(0)
+        parts = zip(self.solutions, adjoints.states, tangents, strict=True)
+        return self._joined(
+            [solution.curvature(one, along, weights) for solution, one, along in parts]
+        )
 
     def fisher(self, directions: Block) -> Block:
         """JᵀJa for each row. Two solves each."""
@@ -108,32 +93,26 @@ class Misfit:
     def hessian(self, direction: np.ndarray) -> np.ndarray:
         """The full Hessian's action. Two solves, after the gradient's."""
         tangents = self.tangents(direction[None])
-        return self.curvature(self._adjoints, direction[None], tangents, self.observe(tangents)[0])
+        return self.curvature(self._adjoints, tangents, self.observe(tangents)[0])
 
     def fisher_derivative(self, a: np.ndarray, c: np.ndarray) -> np.ndarray:
         """The derivative of JᵀJa as u varies along c. Five solves."""
-        tangents, states = self.tangents(np.array([a, c])), []
-        for (one, solution), (along_a, along_c) in zip(self._pairs, tangents, strict=True):
-            responses = (a[one.entries], along_a), [(c[one.entries], along_c)]
-            states.append(solution.forward_solve(solution.second_order_sources(*responses)))
-        (second,) = self.observe(states)
+        along_a, along_c = self.tangents(a[None]), self.tangents(c[None])
+        parts = zip(self.solutions, along_a, along_c, strict=True)
+        second = self.residual.push(
+            self._model.summed([s.second_readings(*two) for s, *two in parts])
+        )
         if not self.residual.is_linear:
-            second += self.residual.second(*self._model.read(tangents))
-        adjoints = self.adjoints(self.observe(tangents)[:1])
-        return self.curvature(adjoints, c[None], [block[1:] for block in tangents], second)
+            second += self.residual.second(self._changes(along_a)[0], self._changes(along_c)[0])
+        return self.curvature(self.adjoints(self.observe(along_a)), along_c, second)
 
     def expansion(self, directions: Block) -> tuple[np.ndarray, np.ndarray]:
         """f's first (K×n) and second (K×n×n) derivatives along n directions. n + K solves."""
-        size, count = len(directions), len(self.prediction)
-        tangents, adjoints = self.tangents(directions), self.adjoints(np.eye(count)).states
-        second = np.zeros((count, size, size))
-        for (one, solution), along, adjoint in zip(self._pairs, tangents, adjoints, strict=True):
-            responses = list(zip(directions[:, one.entries], along, strict=True))
-            for i, response in enumerate(responses):
-                sources = solution.second_order_sources(response, responses[i:])
-                second[:, i, i:] += adjoint @ sources.T
-                second[:, i:, i] = second[:, i, i:]
-        second, changes = total(self._model.comm, second), self._model.read(tangents)
+        tangents = self.tangents(directions)
+        second, changes = (
+            self._second(self.adjoints(np.eye(len(self.prediction))), tangents),
+            self._changes(tangents),
+        )
         if not self.residual.is_linear:
             second += self.residual.second(changes[:, None], changes).T
         return self.residual.push(changes).T, second
@@ -141,22 +120,22 @@ class Misfit:
     def second_derivatives(self, adjoints: Adjoints, directions: Block) -> np.ndarray:
         """aₖᵀHⱼaₗ in the terms of `curvature`, for a few yⱼ and many a. One solve for each a."""
         tangents = self.tangents(directions)
-        first, *others = (
-            solution.second_derivatives(block, (directions[:, one.entries], along))
-            for (one, solution), block, along in zip(
-                self._pairs, adjoints.states, tangents, strict=True
-            )
-        )
-        second = total(self._model.comm, sum(others, first))
+        second = self._second(adjoints, tangents)
         if not self.residual.is_linear:
-            changes = self._model.read(tangents)
+            changes = self._changes(tangents)
             second += [self.residual.curvature(y, changes) @ changes.T for y in adjoints.weights]
         return second
 
-    def _joined(self, parts: Iterable[np.ndarray]) -> np.ndarray:
+    def _second(self, adjoints: Adjoints, tangents: list[Tangents]) -> np.ndarray:
+        parts = zip(self.solutions, adjoints.states, tangents, strict=True)
+        return self._model.summed([solution.second_derivatives(*two) for solution, *two in parts])
+
+    def _changes(self, tangents: list[Tangents]) -> np.ndarray:
+        return self._model.summed([one.readings for one in tangents])
+
+    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
         """The sum of vectors or blocks in each experiment's own unknowns."""
-        parts = list(parts)
         result = np.zeros((*parts[0].shape[:-1], len(self.u)))
-        for experiment, part in zip(self._model.experiments, parts, strict=True):
-            result[..., experiment.entries] += part
+        for entries, part in zip(self._model.entries, parts, strict=True):
+            result[..., entries] += part
         return result

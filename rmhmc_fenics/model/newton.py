@@ -1,6 +1,7 @@
 """The forward solve of a PDE that is nonlinear in its state, by PETSc's SNES."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -43,9 +44,10 @@ class _Equations:
         self.point_terms: np.ndarray | None = None
         self.units = self.weights = np.ones(1)
         self.is_factored = False
+        self.set_state: Callable[[np.ndarray], None] = partial(fill, forms.w)
 
     def misses(self, state: np.ndarray) -> np.ndarray:
-        fill(self._forms.w, state)
+        self.set_state(state)
         misses = self._forms.residual.assemble()
         if self.point_terms is not None:
             misses += self.point_terms
@@ -57,7 +59,7 @@ class _Equations:
 
     def jacobian(self, _: PETSc.SNES, state: PETSc.Vec, *__: PETSc.Mat) -> None:
         if not self.is_factored:
-            fill(self._forms.w, self.units * state.array_r)
+            self.set_state(self.units * state.array_r)
             self._attempt(self._operator.factor)
         self.is_factored = False
 
@@ -84,7 +86,7 @@ class NewtonSolver:
     """Owns the SNES of one PDE."""
 
     def __init__(self, forms: Forms, operator: Operator, options: Options) -> None:
-        self._operator, self._components = operator, operator.solver.components
+        self.operator, self._components = operator, operator.solver.components
         self._equations = _Equations(forms, operator)
         layout = layout_of(forms.w.function_space)
         self._state, self._comm = layout.vector(), layout.comm
@@ -104,9 +106,17 @@ class NewtonSolver:
             self._snes.setFromOptions()
 
     def solve(
-        self, start: np.ndarray, point_terms: np.ndarray | None, token: object
+        self,
+        start: np.ndarray,
+        point_terms: np.ndarray | None,
+        token: object,
+        set_state: Callable[[np.ndarray], None] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From a start with the right boundary values: the state, and where it is left factored."""
+        """From a start with the right boundary values: the state, and where it is left factored.
+
+        `set_state` gives the forms a trial state, if that is not simply their w.
+        """
+        self._equations.set_state = set_state or self._equations.set_state
         self._equations.point_terms = point_terms
         state, stalls = start, 0
         (sizes,) = self._components.sizes(start)
@@ -133,10 +143,10 @@ class NewtonSolver:
 
     def _examine(self, state: np.ndarray, token: object) -> np.ndarray | None:
         """The state after a last step, if that is small. Otherwise weigh the equations anew."""
-        components, matrix = self._components, self._operator.solver.matrix
+        components, matrix = self._components, self.operator.solver.matrix
         misses = self._equations.misses(state)
-        self._operator.factor(token)
-        (step,) = self._operator.solve(misses[None].copy())
+        self.operator.factor(token)
+        (step,) = self.operator.solve(misses[None].copy())
         # Each entry is judged by itself, as a state can span many orders of magnitude. One that
         # should be zero holds rounding errors and never stops changing, but its equation holds.
         is_moving = np.abs(step) > _LARGEST_LAST_STEP * np.abs(state)

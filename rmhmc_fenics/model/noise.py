@@ -1,5 +1,7 @@
 """The law of the errors of one set of readings."""
 
+import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,10 @@ from scipy.linalg import solve_triangular
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.distribution import Distribution, is_distribution
+from rmhmc_fenics.model.correlation import Series
 
-NOISE_STD = "noise_std"
-"""The name under which inferred levels are reported."""
+INFERRED = NOISE_STD, CORRELATION_TIME = "noise_std", "correlation_time"
+"""The names under which what is inferred of the noise is reported."""
 
 _SERIES_BELOW = 1e-3
 
@@ -24,7 +27,8 @@ class Noise:
     those of `PointObservations`.
 
     Attributes:
-        prior: Of an inferred level.
+        prior, time_prior: Of an inferred level, and of an inferred correlation time.
+        series: Of readings that have times.
         std: The length of each row of S.
     """
 
@@ -35,6 +39,8 @@ class Noise:
         noise_covariance: ArrayLike | None = None,
         degrees_of_freedom: float | None = None,
         relative: bool = False,
+        correlation_time: Any = None,
+        series: Series | None = None,
     ) -> None:
         if (noise_std is None) == (noise_covariance is None):
             raise ValueError("Give the noise as one of noise_std and noise_covariance")
@@ -44,12 +50,7 @@ class Noise:
             self._inverse = solve_triangular(self._root, np.eye(count), lower=True)
             noise_std = np.linalg.norm(self._root, axis=1)
         elif is_distribution(noise_std):
-            self.prior, noise_std = Distribution(NOISE_STD, noise_std), 1.0
-            if self.prior.low < 0:
-                raise ValueError(
-                    f"noise_std's distribution must be of positive numbers, such as "
-                    f"scipy.stats.loguniform(0.01, 10), but it reaches down to {self.prior.low:g}"
-                )
+            self.prior, noise_std = _of_positive_numbers(NOISE_STD, noise_std), 1.0
         self.std = checks.one_or_each(NOISE_STD, noise_std, count, above_zero=True)
         self.degrees_of_freedom = None
         if degrees_of_freedom is not None and degrees_of_freedom != np.inf:
@@ -59,6 +60,22 @@ class Noise:
         if not isinstance(relative, bool | np.bool_):
             raise TypeError(f"relative must be True or False, got {relative!r}")
         self.relative = bool(relative)
+        self.series, self.is_correlated = series, correlation_time is not None
+        self.time_prior: Distribution | None = None
+        if self.is_correlated:
+            self._correlate(correlation_time)
+
+    @property
+    def gain(self) -> float:
+        """The geometric mean of the factors by which correlation in time narrows each error."""
+        return 1.0 if self.series is None else math.exp(self.series.log_gain)
+
+    def at(self, correlation_time: float) -> "Noise":
+        """The same with this correlation time."""
+        assert self.series is not None
+        other = copy.copy(self)
+        other.series = self.series.at(correlation_time)
+        return other
 
     def describe(self) -> dict[str, Any]:
         """Its kind, as JSON holds it."""
@@ -67,6 +84,7 @@ class Noise:
             "inferred": self.prior is not None,
             "degrees_of_freedom": self.degrees_of_freedom,
             "relative": self.relative,
+            "inferred_time": self.time_prior is not None,
         }
 
     def linked(self, values: np.ndarray) -> np.ndarray:
@@ -79,14 +97,20 @@ class Noise:
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         """S⁻¹ applied to each row."""
+        if self.series and self.is_correlated:
+            return self.series.whiten(rows / self.std)
         return rows / self.std if self._inverse is None else rows @ self._inverse.T
 
     def whiten_transpose(self, rows: np.ndarray) -> np.ndarray:
         """S⁻ᵀ applied to each row."""
+        if self.series and self.is_correlated:
+            return self.series.whiten_transpose(rows) / self.std
         return rows / self.std if self._inverse is None else rows @ self._inverse
 
     def precisions(self) -> np.ndarray:
         """The diagonal of (SSᵀ)⁻¹."""
+        if self.series and self.is_correlated:
+            return self.series.precisions() / self.std**2
         return self.std**-2.0 if self._inverse is None else np.square(self._inverse).sum(axis=0)
 
     def squares(self, errors: np.ndarray) -> np.ndarray:
@@ -111,6 +135,8 @@ class Noise:
         """Sε, from standard normal numbers."""
         if (nu := self.degrees_of_freedom) is not None:
             normals = -np.sign(normals) * special.stdtrit(nu, special.ndtr(-np.abs(normals)))
+        if self.series and self.is_correlated:
+            normals = self.series.colour(normals)
         return normals * self.std if self._root is None else normals @ self._root.T
 
     def simulate(self, prediction: np.ndarray, level: float, normals: np.ndarray) -> np.ndarray:
@@ -118,7 +144,7 @@ class Noise:
         return self.unlinked(self.linked(prediction) + level * self.errors(normals))
 
     def log_normaliser(self, values: np.ndarray) -> float:
-        """The readings' joint log density where they have no error, at the level 1."""
+        """The readings' joint log density where they have no error, at the level and gain 1."""
         scales = self.std if self._root is None else self._root.diagonal()
         return -float(
             np.sum(np.log(scales) + self._constant / 2 + self.relative * self.linked(values))
@@ -138,3 +164,29 @@ class Noise:
     def _constant(self) -> float:
         nu = self.degrees_of_freedom
         return np.log(2 * np.pi) if nu is None else np.log(nu) + 2 * special.betaln(0.5, nu / 2)
+
+    def _correlate(self, time: Any) -> None:
+        if self.series is None:
+            raise ValueError("correlation_time needs the readings' `times`")
+        if self.degrees_of_freedom or self._root is not None:
+            raise ValueError(
+                "correlation_time goes with neither degrees_of_freedom nor noise_covariance"
+            )
+        for row in self.series.later[self.series.gaps == 0]:
+            raise ValueError(
+                f"Reading {row} (counting from 0) has the sensor and the time of another, so their "
+                "correlated errors would be the same. Average them."
+            )
+        if is_distribution(time):
+            self.time_prior = _of_positive_numbers(CORRELATION_TIME, time)
+            time = self.time_prior.at(0.0)[0]
+        self.series = self.series.at(checks.positive(CORRELATION_TIME, time))
+
+
+def _of_positive_numbers(name: str, given: Any) -> Distribution:
+    if (distribution := Distribution(name, given)).low < 0:
+        raise ValueError(
+            f"{name}'s distribution must be of positive numbers, such as "
+            f"scipy.stats.loguniform(0.01, 10), but it reaches down to {distribution.low:g}"
+        )
+    return distribution

@@ -20,6 +20,7 @@ from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.fem.quadrature import with_fixed_quadrature
 from rmhmc_fenics.fem.spaces import global_dofs, layout_of
 from rmhmc_fenics.fem.vector_form import VectorForm
+from rmhmc_fenics.model.correlation import Series
 from rmhmc_fenics.model.givens import givens_of
 from rmhmc_fenics.model.no_data import warn_of_marks
 from rmhmc_fenics.model.noise import Noise
@@ -27,16 +28,23 @@ from rmhmc_fenics.model.residual import is_affine
 
 
 class Observations(ABC):
-    """K linear readings of the state with their noise, the same on every rank."""
+    """K linear readings of the state with their noise, the same on every rank.
+
+    Attributes:
+        sensor_numbers: Readings of the same thing at different times share one.
+        about_times: What a user must be told before `times` are used, or why there are none.
+    """
 
     def __init__(
         self,
-        sources: tuple[str, int],
+        sources: tuple[str, np.ndarray],
         values: ArrayLike,
+        times: ArrayLike | None,
         noise_std: Any,
         *noise: Any,
     ) -> None:
-        name, count = sources
+        name, self.sensor_numbers = sources
+        count, self.about_times = len(self.sensor_numbers), ""
         self.values = checks.finite_array("values", values)
         if self.values.ndim != 1:
             raise ValueError(f"values must have shape (K,), got {self.values.shape}")
@@ -46,7 +54,10 @@ class Observations(ABC):
             )
         if not count:
             raise ValueError(f"{name} is empty: at least one reading is needed")
-        self.noise = Noise(count, noise_std, *noise)
+        self.times = None if times is None else checks.one_or_each("times", times, count)
+        series = None if self.times is None else Series(self.sensor_numbers, self.times)
+        self.repeats_a_sensor = series is not None and bool(series.gaps.any())
+        self.noise = Noise(count, noise_std, *noise, series=series)  # type: ignore[misc]
         self.noise_std = noise_std if self.noise.prior else self.noise.std
         self._require_positive(self.values)
         warn_of_marks(self.values)
@@ -87,6 +98,9 @@ class PointObservations(Observations):
         values: The K readings.
         noise_std: The noise's standard deviation: one number, or one per reading. Given a SciPy
             distribution, one level for all these readings is inferred, with that as its prior.
+        times: For a `TransientPDE`: one for each reading, on its grid or not.
+        correlation_time: The errors of one sensor have the correlation exp(-|Δt| / this). Given a
+            SciPy distribution, it is inferred. None is independent.
         noise_covariance: A K×K matrix, in place of `noise_std`.
         degrees_of_freedom: Of Student's t, whose scale `noise_std` then is. None is Gaussian.
         relative: Whether the noise is that of the readings' logarithms, so that 0.05 means 5%.
@@ -102,6 +116,8 @@ class PointObservations(Observations):
         values: ArrayLike,
         noise_std: Any = None,
         *,
+        times: ArrayLike | None = None,
+        correlation_time: Any = None,
         noise_covariance: ArrayLike | None = None,
         degrees_of_freedom: float | None = None,
         relative: bool = False,
@@ -109,20 +125,15 @@ class PointObservations(Observations):
         tolerance: float | None = None,
     ) -> None:
         self.points = as_points(points)
-        super().__init__(
-            ("points", len(self.points)),
-            values,
-            noise_std,
-            noise_covariance,
-            degrees_of_freedom,
-            relative,
-        )
         if tolerance is not None:
             checks.positive("tolerance", tolerance, or_zero=True)
-        self._tolerance = tolerance
-        self._components = None
+        self._tolerance, self._components, places = tolerance, None, self.points
         if component is not None:
             self._components = checks.one_or_each("component", component, len(self.points))
+            places = np.column_stack([places, self._components])
+        sensors = "points", np.unique(places, axis=0, return_inverse=True)[1].ravel()
+        noise = noise_std, noise_covariance, degrees_of_freedom, relative, correlation_time
+        super().__init__(sensors, values, times, *noise)
 
     def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
         layout = layout_of(space)
@@ -144,7 +155,7 @@ class FunctionalObservations(Observations):
     Args:
         functionals: K functions that each take the state and return a UFL form, such as
             `lambda w: w / area * ds(3)`.
-        values: The K readings. The noise is described as for `PointObservations`.
+        values: The K readings. Their times and noise are described as for `PointObservations`.
     """
 
     def __init__(
@@ -153,21 +164,19 @@ class FunctionalObservations(Observations):
         values: ArrayLike,
         noise_std: Any = None,
         *,
+        times: ArrayLike | None = None,
+        correlation_time: Any = None,
         noise_covariance: ArrayLike | None = None,
         degrees_of_freedom: float | None = None,
         relative: bool = False,
     ) -> None:
         if not isinstance(functionals, Sequence) or not all(map(callable, functionals)):
             raise TypeError("functionals must be a list of functions that take the state w")
-        self._functionals = list(functionals)
-        super().__init__(
-            ("functionals", len(functionals)),
-            values,
-            noise_std,
-            noise_covariance,
-            degrees_of_freedom,
-            relative,
-        )
+        numbers: dict[int, int] = {}
+        sensors = np.array([numbers.setdefault(id(one), len(numbers)) for one in functionals], int)
+        self._functionals = list({id(one): one for one in functionals}.values())
+        noise = noise_std, noise_covariance, degrees_of_freedom, relative, correlation_time
+        super().__init__(("functionals", sensors), values, times, *noise)
 
     def givens(self, space: fem.FunctionSpace) -> list[Any]:
         w = fem.Function(space)
@@ -188,4 +197,4 @@ class FunctionalObservations(Observations):
             if not anywhere(comm, row.any()):
                 raise ValueError(f"Functional {index} is zero for every state: is its tag right?")
             rows.append(sparse.csr_array(row[None]))
-        return sparse.vstack(rows, format="csr")
+        return sparse.vstack(rows, format="csr")[self.sensor_numbers]

@@ -43,9 +43,14 @@ class Operator:
             self._is_regular = True
         self.holds = token
 
-    def solve(self, loads: Block, *, transpose: bool = False) -> Block:
+    def forget(self, repeatable: bool) -> None:
+        """Make the solver independent of what it has solved before."""
+        self.solver.forget(repeatable)
+        self.holds = None
+
+    def solve(self, loads: Block, *, transpose: bool = False, checked: bool = True) -> Block:
         """Solve for each row, with zero Dirichlet data. Overwrites the constrained loads."""
         if len(self.constrained):
             loads[:, self.constrained] = 0.0
         self.solves += len(loads)
-        return self.solver.solve(loads, transpose=transpose)
+        return self.solver.solve(loads, transpose=transpose, checked=checked)

@@ -1,27 +1,56 @@
 """A stationary PDE, stated once as a residual."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import free_dropped, shared_comm
 from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
-from rmhmc_fenics.model.dirichlet import Condition, Dirichlet
+from rmhmc_fenics.model.dirichlet import Condition
 from rmhmc_fenics.model.forms import Forms, Residual
-from rmhmc_fenics.model.givens import givens_of
-from rmhmc_fenics.model.point_sources import PointSources, source_formulas
-from rmhmc_fenics.model.point_terms import PointTerms
-from rmhmc_fenics.model.solution import Solution
+from rmhmc_fenics.model.point_sources import PointSources
+from rmhmc_fenics.model.protocol import Equations
+from rmhmc_fenics.model.stationary import State, Stationary
 from rmhmc_fenics.model.unknowns import Declaration, Unknowns, Values
 from rmhmc_fenics.model.workspace import Workspace
 
 
-class PDE:
+class AnyPDE:
+    """What every kind has.
+
+    Attributes:
+        equations: What it hands over to the package: not part of the public interface.
+    """
+
+    equations: Equations
+
+    def __init__(
+        self,
+        state_space: fem.FunctionSpace,
+        parameter_space: Declaration | None,
+        options: Options | None,
+    ) -> None:
+        spaces.require_space("state_space", state_space)
+        self.state_space = state_space
+        self.parameter_space = state_space if parameter_space is None else parameter_space
+        self._unknowns = Unknowns(state_space.mesh, self.parameter_space)
+        self._choice = SolverChoice(state_space, "rmhmc_pde_", dict(options or {}))
+
+    def _require_unknowns(self, has_any: bool) -> None:
+        if not has_any:
+            names = ", ".join(self._unknowns.declared)
+            which = f"any of {names}" if self._unknowns.named else "the parameter u"
+            raise ValueError(f"The residual does not depend on {which}, or not differentiably.")
+
+    def _vector(self, u: Values) -> np.ndarray:
+        free_dropped(shared_comm(self.state_space.mesh.comm))
+        return self._unknowns.vector("u", u)
+
+
+class PDE(AnyPDE):
     """The equation residual(w, u, v) = 0 for all v, for the state w given the unknowns u.
 
     Whether it is linear in w, and whether its operator is symmetric, is found out. Collective.
@@ -53,39 +82,19 @@ class PDE:
         initial_guess: float | fem.Function = 0.0,
         petsc_options: Options | None = None,
     ) -> None:
-        parameter_space = state_space if parameter_space is None else parameter_space
-        spaces.require_space("state_space", state_space)
-        unknowns = Unknowns(state_space.mesh, parameter_space)
+        super().__init__(state_space, parameter_space, petsc_options)
         if not callable(residual):
             raise TypeError("residual must be a function residual(w, u, v) that returns a UFL form")
-        if quadrature_degree is not None:
-            checks.count("quadrature_degree", quadrature_degree, least=0)
-        self.state_space = state_space
-        self.parameter_space = parameter_space
         guess = _guess_values(initial_guess, state_space)
-        choice = SolverChoice(state_space, "rmhmc_pde_", dict(petsc_options or {}))
-        forms = Forms(residual, state_space, unknowns, quadrature_degree)
-        dirichlet = Dirichlet(bcs, state_space, forms.u)
-        fixed = spaces.constrained_dofs(dirichlet.bcs)
-        formulas = source_formulas(point_sources, state_space, forms.u, fixed) + dirichlet.formulas
-        terms = PointTerms(formulas, unknowns, forms.u) if formulas else None
-        if not (forms.has_unknowns or (terms and terms.has_unknowns)):
-            which = (
-                f"any of {', '.join(unknowns.declared)}" if unknowns.named else "the parameter u"
-            )
-            raise ValueError(f"The residual does not depend on {which}, or not differentiably.")
-        if state_space.mesh.comm.allreduce(spaces.owned_size(state_space) - len(fixed)) == 0:
-            message = "bcs fix every degree of freedom. Does np.isclose suit this mesh's size?"
-            warnings.warn(message, SamplingWarning, stacklevel=2)
-        self.workspace = Workspace(unknowns, forms, dirichlet, terms, choice, guess)
-        for formula in formulas:
-            forms.givens += givens_of(formula.expression, list(forms.u.all.values()))
-        forms.givens += [bc.g for bc in dirichlet.bcs]
+        forms = Forms(residual, state_space, self._unknowns, quadrature_degree)
+        workspace = Workspace(forms, bcs, point_sources)
+        self._require_unknowns(workspace.has_unknowns)
+        self.equations: Stationary = Stationary(workspace, self._choice, guess)
 
     @property
     def is_linear(self) -> bool:
         """Whether the residual is linear in the state."""
-        return self.workspace.forms.is_linear
+        return self.equations.forms.is_linear
 
     def solve(self, u: Values) -> fem.Function:
         """The state for a Function u, or for a dict of Functions and numbers. Collective.
@@ -93,8 +102,7 @@ class PDE:
         Raises:
             SolveError: If there is none that can be trusted.
         """
-        free_dropped(shared_comm(self.state_space.mesh.comm))
-        return Solution(self.workspace, self.workspace.unknowns.vector("u", u)).state()
+        return State(self.equations, self._vector(u)).function()
 
 
 def _guess_values(guess: float | fem.Function, space: fem.FunctionSpace) -> np.ndarray:

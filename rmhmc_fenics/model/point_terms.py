@@ -84,10 +84,14 @@ class PointTerms:
 
 
 class PointTermsAt:
-    """As `Solution`'s methods of the same names. Derivatives need the symbols to be loaded."""
+    """As `Derivatives`' methods of the same names. Derivatives need the symbols to be loaded."""
 
     def __init__(self, terms: PointTerms, inputs: list[pointwise.Values]) -> None:
         self._terms, self._inputs = terms, inputs
+
+    def anew(self) -> "PointTermsAt":
+        """The same, for Constants that have changed."""
+        return PointTermsAt(self._terms, self._inputs)
 
     def residual(self) -> np.ndarray:
         """-S g."""

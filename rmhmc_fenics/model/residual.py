@@ -15,14 +15,14 @@ from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.quadrature import tags_of
 
 
-def checked_residual(form: object, w: fem.Function, v: ufl.Argument) -> ufl.Form:
-    """Return `form` if it is a residual in w and v, and say what is wrong with it if not."""
+def checked_residual(form: object, states: list[fem.Function], v: ufl.Argument) -> ufl.Form:
+    """Return `form` if it is a residual in these and v, and say what is wrong with it if not."""
     if not isinstance(form, ufl.Form):
         raise TypeError(
             f"residual(w, u, v) must return a UFL form, got {type(form).__name__}. "
             "Multiply the integrand by a measure such as ufl.dx, and leave out '== 0'."
         )
-    domain = w.function_space.mesh.ufl_domain()
+    domain = states[0].function_space.mesh.ufl_domain()
     terminals = (*form.coefficients(), *form.arguments())
     meshes = {*form.ufl_domains(), *(t.ufl_function_space().ufl_domain() for t in terminals)}
     if meshes != {domain}:
@@ -39,7 +39,7 @@ def checked_residual(form: object, w: fem.Function, v: ufl.Argument) -> ufl.Form
         raise ValueError(
             f"The residual has the wrong arity: every term must be linear in v ({error})"
         ) from None
-    if expand_derivatives(ufl.derivative(expanded, w)).empty():
+    if all(expand_derivatives(ufl.derivative(expanded, w)).empty() for w in states):
         raise ValueError("The residual does not depend on the state w, or not differentiably.")
     warn_of_empty_regions("The residual", expanded)
     return expanded
@@ -76,10 +76,10 @@ def _values_on(kind: str, tags: mesh.MeshTags) -> np.ndarray:
     return tags.values[is_owned & (is_outer == (kind == "exterior_facet"))]
 
 
-def is_affine(form: ufl.Form, w: fem.Function) -> bool:
-    """Whether the form is linear in w, up to a term without it."""
-    if w in expand_derivatives(ufl.derivative(form, w)).coefficients():
-        return False
+def is_affine(form: ufl.Form, *states: fem.Function) -> bool:
+    """Whether the form is linear in these together, up to a term without them."""
+    slopes = [expand_derivatives(ufl.derivative(form, w)) for w in states]
     # A switch on w has no derivative, but is not linear.
     switches = extract_type(form, ufl.classes.Condition)
-    return not any(w in extract_type(switch, ufl.Coefficient) for switch in switches)
+    held = [extract_type(part, ufl.Coefficient) for part in (*slopes, *switches)]
+    return not any(w in functions for w in states for functions in held)

@@ -10,16 +10,15 @@ from rmhmc_fenics.model.workspace import Workspace
 
 def same_structure(first: Workspace, second: Workspace) -> bool:
     """Whether two operators are equal as long as their Constants are. Collective."""
-    one, other = first.forms.operator_form, second.forms.operator_form
+    one, other = first.forms.operator_forms[0], second.forms.operator_forms[0]
     space = first.forms.w.function_space
     same = (
         first.forms.is_linear
         and second.forms.is_linear
         and space is second.forms.w.function_space
-        and first.choice.overrides == second.choice.overrides
         and one.signature() == other.signature()
         and _terminals(first) == _terminals(second)
-        and np.array_equal(first.operator.constrained, second.operator.constrained)
+        and np.array_equal(first.fixed, second.fixed)
         and all(map(_same_region, one.integrals(), other.integrals()))
     )
     return not anywhere(space.mesh.comm, not same)
@@ -27,7 +26,10 @@ def same_structure(first: Workspace, second: Workspace) -> bool:
 
 def same_constants(first: Workspace, second: Workspace) -> bool:
     """Whether the given Constants of two operators of the same structure are equal now."""
-    one, other = first.forms.operator_form.constants(), second.forms.operator_form.constants()
+    one, other = (
+        first.forms.operator_forms[0].constants(),
+        second.forms.operator_forms[0].constants(),
+    )
     unknown = set(first.forms.u.scalars.values())
     pairs = zip(one, other, strict=True)
     return all(a in unknown or np.array_equal(a.value, b.value) for a, b in pairs)
@@ -35,7 +37,7 @@ def same_constants(first: Workspace, second: Workspace) -> bool:
 
 def _terminals(workspace: Workspace) -> list[object]:
     """The name of each unknown in the operator, and the identity of each given Function."""
-    form = workspace.forms.operator_form
+    form = workspace.forms.operator_forms[0]
     names = {id(symbol): name for name, symbol in workspace.forms.u.all.items()}
     functions = [names.get(id(function), id(function)) for function in form.coefficients()]
     return [*functions, *(names.get(id(constant)) for constant in form.constants())]

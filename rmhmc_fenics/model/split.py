@@ -7,6 +7,11 @@ from rmhmc_fenics.fem.spaces import fill
 from rmhmc_fenics.model.forms import Forms
 from rmhmc_fenics.model.operator import Operator
 
+NOT_A_SUM = (
+    "The residual looks linear in the state, but is not the sum of its operator and its load, so "
+    "its solution would be wrong. Does it hold a function of w whose derivative is zero? If not, "
+    "please report this."
+)
 _TOLERANCE = 1e-8
 _NUDGE = 1e-3
 
@@ -19,11 +24,7 @@ def require_exact_split(forms: Forms, operator: Operator, u: np.ndarray) -> None
     forms.u.fill(u + _NUDGE * np.where(u == 0, 1.0, u) * (2 + np.sin(np.arange(len(u)))))
     operator.factor()
     if not _adds_up(forms, operator):
-        raise ValueError(
-            "The residual looks linear in the state, but is not the sum of its operator and its "
-            "load, so its solution would be wrong. Does it hold a function of w whose derivative "
-            "is zero? If not, please report this."
-        )
+        raise ValueError(NOT_A_SUM)
 
 
 def _adds_up(forms: Forms, operator: Operator) -> bool:

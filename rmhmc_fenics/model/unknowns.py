@@ -12,15 +12,18 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.layout import Layout, side_by_side
 from rmhmc_fenics.core.parallel import same_everywhere
 from rmhmc_fenics.fem import spaces
-from rmhmc_fenics.model.noise import NOISE_STD
+from rmhmc_fenics.model.noise import INFERRED
 
 SOLE = "u"
 """The name of a field that was given without one."""
 
+RATE = "_rate"
+"""The name under which a transient PDE's forms hold ẇ."""
+
 type Declaration = fem.FunctionSpace | Mapping[str, fem.FunctionSpace | type[float]]
 type Values = fem.Function | Mapping[str, Any]
 
-_RESERVED = (NOISE_STD, "chain", "draw", "lp", "dof", "probe", "region")
+_RESERVED = (*INFERRED, "chain", "draw", "lp", "dof", "probe", "region")
 
 
 class Unknowns:
@@ -32,14 +35,17 @@ class Unknowns:
         scalar_part: Where the scalars are, which is nowhere but on rank 0.
     """
 
-    def __init__(self, domain: mesh.Mesh, declared: Declaration) -> None:
+    def __init__(
+        self, domain: mesh.Mesh, declared: Declaration, rate_space: fem.FunctionSpace | None = None
+    ) -> None:
         self.mesh, self.named = domain, isinstance(declared, Mapping)
         self.declared = dict(declared) if isinstance(declared, Mapping) else {SOLE: declared}
         if not self.declared:
             raise ValueError("parameter_space is an empty dict: at least one unknown is needed")
         for name, kind in self.declared.items():
             self._check(name, kind)
-        self.fields = {name: kind for name, kind in self.declared.items() if kind is not float}
+        self.fields = {} if rate_space is None else {RATE: rate_space}
+        self.fields |= {name: kind for name, kind in self.declared.items() if kind is not float}
         self.scalars = [name for name, kind in self.declared.items() if kind is float]
         same_everywhere(domain.comm, "The unknowns' names", (list(self.fields), self.scalars))
         sizes = [*map(spaces.owned_size, self.fields.values())]
@@ -59,7 +65,7 @@ class Unknowns:
 
     def vector(self, label: str, given: Any) -> np.ndarray:
         """u from a user's Function or dict. A noise level in it is passed over. Collective."""
-        values = self.by_name(label, given, "a dolfinx Function", also=NOISE_STD)
+        values = self.by_name(label, given, "a dolfinx Function", also=INFERRED)
         parts = [
             spaces.parameter_values(self.label(label, name), values[name], space)
             for name, space in self.fields.items()
@@ -81,10 +87,12 @@ class Unknowns:
             found[name] = spaces.to_function(space, u[self.parts[name]], titled(name, label))
         return {name: found[name] for name in self.declared}
 
-    def by_name(self, label: str, given: Any, kind: str, also: str = "") -> Mapping[str, Any]:
+    def by_name(
+        self, label: str, given: Any, kind: str, also: tuple[str, ...] = ()
+    ) -> Mapping[str, Any]:
         """A dict with an entry for each unknown, or the entry itself for a sole unknown."""
         if isinstance(given, Mapping):
-            checks.same_names(label, [key for key in given if key != also], self.declared)
+            checks.same_names(label, [key for key in given if key not in also], self.declared)
             return given
         if len(self.declared) > 1:
             raise TypeError(
@@ -137,7 +145,11 @@ class Symbols:
         self.fields = {name: fem.Function(Q, name=name) for name, Q in unknowns.fields.items()}
         self.scalars = {name: fem.Constant(unknowns.mesh, 0.0) for name in unknowns.scalars}
         self.all = self.fields | self.scalars
-        self.argument = Parameters(self.all) if unknowns.named else self.all[SOLE]
+        self.argument = (
+            Parameters({n: self.all[n] for n in unknowns.declared})
+            if unknowns.named
+            else self.all[SOLE]
+        )
 
     def fill(self, u: np.ndarray) -> None:
         """Give them the values in u. Collective."""

@@ -1,19 +1,22 @@
-"""The matrices, solvers and Functions of one PDE, which its solutions take turns to use."""
+"""One residual's forms, conditions and matrices, which its solutions take turns to use."""
 
+import warnings
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from rmhmc_fenics.core.errors import SamplingWarning
+from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.fem.jit import CompiledForm
 from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.matrix_form import matrix_form
-from rmhmc_fenics.fem.solver_choice import SolverChoice
-from rmhmc_fenics.model.dirichlet import Dirichlet
+from rmhmc_fenics.model.dirichlet import Condition, Dirichlet
 from rmhmc_fenics.model.forms import Forms
-from rmhmc_fenics.model.newton import NewtonSolver
-from rmhmc_fenics.model.operator import Operator
-from rmhmc_fenics.model.point_terms import PointTerms
-from rmhmc_fenics.model.unknowns import Unknowns
+from rmhmc_fenics.model.givens import Givens, givens_of
+from rmhmc_fenics.model.point_sources import PointSources, source_formulas
+from rmhmc_fenics.model.point_terms import PointTerms, PointTermsAt
 
 
 class Refilled:
@@ -26,53 +29,86 @@ class Refilled:
 
 
 class Workspace:
-    """What a `PDE` hands over to the package. Matrices are made when they are first used."""
+    """Collective.
+
+    Args:
+        ignored: Gives the Constants that the package sets itself.
+
+    Attributes:
+        varying: The owned degrees of freedom whose Dirichlet values are formulas, if there are any.
+        givens: The user's Constants and known Functions.
+        functions_hold: Identifies whose values the forms' Functions have.
+    """
 
     def __init__(
         self,
-        unknowns: Unknowns,
         forms: Forms,
-        dirichlet: Dirichlet,
-        point_terms: PointTerms | None,
-        choice: SolverChoice,
-        guess: np.ndarray,
+        bcs: Sequence[Condition] | None,
+        sources: PointSources | None,
+        ignored: Callable[[], list[Any]] = list,
     ) -> None:
-        self.unknowns, self.forms, self.point_terms = unknowns, forms, point_terms
-        self.dirichlet, self.choice, self.guess = dirichlet, choice, guess
+        space, self.forms = forms.w.function_space, forms
+        self.dirichlet = Dirichlet(bcs, space, forms.u)
+        self.fixed = spaces.constrained_dofs(self.dirichlet.bcs)
+        self.varying = self.dirichlet.varying if self.dirichlet.formulas else None
+        if space.mesh.comm.allreduce(spaces.owned_size(space) - len(self.fixed)) == 0:
+            message = "bcs fix every degree of freedom. Does np.isclose suit this mesh's size?"
+            warnings.warn(message, SamplingWarning, stacklevel=3)
+        self.formulas = (
+            source_formulas(sources, space, forms.u, self.fixed) + self.dirichlet.formulas
+        )
+        self.point_terms = (
+            PointTerms(self.formulas, forms.unknowns, forms.u) if self.formulas else None
+        )
+        self.has_unknowns = forms.has_unknowns or bool(
+            self.point_terms and self.point_terms.has_unknowns
+        )
+
+        own = [forms.w, *forms.u.all.values(), *ignored()]
+        stated = [forms.form, *(formula.expression for formula in self.formulas)]
+        self.givens = [one for part in stated for one in givens_of(part, own)]
+        self.givens += [bc.g for bc in self.dirichlet.bcs]
         self.functions_hold: object = None
-        self.split_is_checked = False
         self._values = forms.w.x.array
-
-    @cached_property
-    def operator(self) -> Operator:
-        """∂R/∂w with its factors."""
-        return Operator(self.forms.operator, self.dirichlet.bcs, self.choice)
-
-    @cached_property
-    def unconstrained(self) -> Refilled:
-        """∂R/∂w with all its columns, through which a Dirichlet value acts on the rest."""
-        return Refilled(self.forms.operator)
+        self._lasting: tuple[object, Givens] | None = None
+        self._in_operator = [one for form in forms.operator_forms for one in givens_of(form, own)]
 
     @cached_property
     def couplings(self) -> list[Refilled | None]:
         """∂R/∂u for each variable that the integrals hold."""
         return [None if form is None else Refilled(form) for form in self.forms.couplings]
 
-    @cached_property
-    def newton(self) -> NewtonSolver:
-        """The solver for a nonlinear state equation."""
-        return NewtonSolver(self.forms, self.operator, self.choice.user_options())
+    def take(self, u: np.ndarray) -> PointTermsAt | None:
+        """Give the forms these unknowns, and return the point terms there."""
+        self.functions_hold = None
+        self.forms.u.fill(u)
+        return None if self.point_terms is None else self.point_terms.at_present_values()
 
-    @property
-    def solve_cost(self) -> float:
-        """Of one more solve, as a share of a forward one. It must not depend on the partition."""
-        share = 0.6 if self.choice.is_large else 0.15
-        return share if self.forms.is_linear else share / 3
+    def if_varying(self, points: PointTermsAt | None) -> PointTermsAt | None:
+        """The point terms, if they hold any unknown."""
+        return points if self.point_terms and self.point_terms.has_unknowns else None
 
-    def with_boundary_values(self, state: np.ndarray) -> np.ndarray:
-        """A copy of the state with the conditions' own values put in."""
-        values = self._values
-        values[: len(state)] = state
+    def operator_token(self) -> object:
+        """Identifies a new solution's operator. One that holds no unknown is not factored again."""
+        if not self.forms.has_fixed_operator:
+            return object()
+        if self._lasting is None or self._lasting[1].changed():
+            self._lasting = object(), Givens(self.forms.unknowns.layout.comm, self._in_operator)
+        return self._lasting[0]
+
+    def free_rows(self, values: np.ndarray) -> np.ndarray:
+        """Without the rows in which a Dirichlet value takes the integrals' place."""
+        if self.varying is not None:
+            values = values.copy()
+            values[..., self.varying] = 0.0
+        return values
+
+    def with_boundary_values(self, state: np.ndarray, point_terms: np.ndarray | None) -> np.ndarray:
+        """A copy of the state with the conditions' own values put in, and those of the formulas."""
+        self._values[: len(state)] = state
         for bc in self.dirichlet.bcs:
-            bc.set(values)
-        return values[: len(state)].copy()
+            bc.set(self._values)
+        state = self._values[: len(state)].copy()
+        if self.varying is not None and point_terms is not None:
+            state[self.varying] = -point_terms[self.varying]
+        return state

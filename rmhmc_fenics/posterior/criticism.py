@@ -16,6 +16,7 @@ from rmhmc_fenics.posterior.linearised import Linearised, LinearisedSet
 
 _FALSE_OUTLIERS = 0.005  # per run
 _FALSE_CONFLICTS = 0.001  # per run, of each of two tests
+_MATTERS = 0.2  # a correlation
 _MOST_OUTLIERS = 5
 _FITTED_EXACTLY = 1e-13
 
@@ -26,7 +27,7 @@ def criticise(
     """Outliers, conflict with the prior, and the covariance of the scalars' scores. Collective."""
     metric, data = linearised.metric, linearised.data
     outliers = []
-    for noise, part, one in zip(data.noises, data.parts, linearised.sets, strict=True):
+    for noise, part, one in zip(linearised.levels.noises, data.parts, linearised.sets, strict=True):
         # Student's t is there to take outliers in.
         for found in () if noise.degrees_of_freedom else _outliers(one, noise, len(data.values)):
             row = part.start + found.row
@@ -44,9 +45,26 @@ def criticise(
     gain = loads.T * (metric.values / (1 + metric.values)) @ loads
     return {
         "outliers": sorted(outliers, key=lambda one: -one["deviations"]),
+        "correlated": _correlated(linearised),
         "conflict": _conflict(linearised, prior, centre),
         "score_covariance": (np.eye(len(gain)) - gain).tolist(),
     }
+
+
+def _correlated(linearised: Linearised) -> float:
+    """The largest correlation of successive residuals that the noise lacks, if it is no chance."""
+    found = 0.0
+    for noise, one in zip(linearised.data.noises, linearised.sets, strict=True):
+        if noise.series is not None and not noise.time_prior and len(noise.series.later) > 2:
+            later, earlier = one.residual[noise.series.later], one.residual[noise.series.earlier]
+            correlation = (
+                later @ earlier / max(np.sqrt((later @ later) * (earlier @ earlier)), 1e-300)
+            )
+            is_sure = special.ndtr(-correlation * np.sqrt(len(later))) < _FALSE_CONFLICTS
+            # Readings that are far better than their stated noise leave nothing to correlate.
+            if is_sure and correlation > _MATTERS and np.mean(one.residual**2) > 0.01:
+                found = max(found, float(correlation))
+    return found
 
 
 def _conflict(linearised: Linearised, prior: JointPrior, centre: np.ndarray) -> dict | None:
@@ -126,7 +144,7 @@ class _Deletion:
 
         _, weights, chances = self._set.marginal(potential)
         errors, precisions = (values[:, -1] for values in self._offsets(rows, weights))
-        excess = -self._set.level * chances @ (errors / np.sqrt(precisions))
+        excess = -self._set.level / self._set.gain * chances @ (errors / np.sqrt(precisions))
         chance = chances @ special.chdtrc(1, errors**2)
         return _Suspect(rows[-1], float(excess), float(chances @ np.abs(errors)), float(chance))
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from rmhmc_fenics.core.errors import SamplingWarning
+from rmhmc_fenics.core.errors import SamplingWarning, StepError
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.linear_map import Product
-from rmhmc_fenics.model.noise import NOISE_STD
 from rmhmc_fenics.model.unknowns import chosen
-from rmhmc_fenics.posterior.map_point import Fit, find_map
+from rmhmc_fenics.posterior.map_point import Fit, fitted, point_of
 from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.mode import blaming
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
-from rmhmc_fenics.posterior.spectrum import MetricRecipe
+from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.spectrum import MetricRecipe, Spectrum
 from rmhmc_fenics.prior.variance import pointwise_std
 
 
@@ -52,17 +52,27 @@ class Laplace:
     ) -> None:
         require_posterior(posterior)
         recipe = MetricRecipe(metric, rank, oversampling, passes)
-        target = posterior.target()
-        recipe.check_size(target.layout.size)
-        fit = find_map(posterior) if fit is None else fit
-        if not isinstance(fit, Fit) or fit.centre.posterior is not posterior:
-            raise ValueError("fit must be what find_map returned for this posterior")
-        fit.centre.givens.require_unchanged("find_map")
+        recipe.check_size(posterior.target().layout.size)
+
+        def build(target: Target, point: Point) -> Spectrum:
+            before = posterior.pde_solves
+            with blaming(target.data, point.prediction):
+                spectrum = recipe.build(target.layout, point)
+            self.pde_solves += posterior.pde_solves - before
+            return spectrum
+
+        spectrum, self.pde_solves = None, 0
+        if fit is None:
+            # A linear model has one spectrum, with which the search takes only a few solves.
+            target = posterior.target()
+            if _is_linear(target, start := target.anchor_at_prior_mean()):
+                spectrum = build(target, start)
+            fit = fitted(posterior, known=spectrum.metric if spectrum else None)
         before = posterior.pde_solves
-        origin = target.anchor_at_prior_mean()
-        with blaming(target.data, origin.prediction):
-            point = target.given(fit.centre.levels).at(fit.centre.position)
-            spectrum = recipe.build(target.layout, point)
+        fit, target, point = point_of(posterior, fit)
+        self.pde_solves += posterior.pde_solves - before
+        if spectrum is None or not _is_linear(target, point, start):
+            spectrum = build(target, point)
         if spectrum.missed > 1:
             warnings.warn(
                 f"The rank is too low: an eigenvalue of about {spectrum.missed:.3g} was left out, "
@@ -74,11 +84,10 @@ class Laplace:
         self._unknowns = point.unknowns
         self._root = _InverseRoot(spectrum.metric)
         self.eigenvalues: np.ndarray = spectrum.metric.values[:rank].copy()
-        self.pde_solves = posterior.pde_solves - before
 
     def mean(self, *, name: str | None = None) -> Any:
         """The MAP point."""
-        return self._picked(name, self._unknowns.u, self._centre.levels.values, "laplace_mean")
+        return self._picked(name, self._unknowns.u, self._centre.levels.inferred, "laplace_mean")
 
     def std(self, samples: int = 200, *, name: str | None = None) -> Any:
         """The standard deviation at each degree of freedom, as accurate as the prior's `std`."""
@@ -87,8 +96,7 @@ class Laplace:
             Product(self._root, prior), prior.layout, prior.unknowns.layout, samples
         )
         pairs = zip(self._data.priors, centre.levels.scores.tolist(), strict=True)
-        levels = np.zeros(len(self._data.noises))
-        levels[self._data.inferred] = centre.spreads * [one.at(score)[1] for one, score in pairs]
+        levels = centre.spreads * [one.at(score)[1] for one, score in pairs]
         return self._picked(name, self._unknowns.stretch(values), levels, "laplace_std")
 
     def draw(self, seed: int, *, name: str | None = None) -> Any:
@@ -97,16 +105,30 @@ class Laplace:
         prior, centre = self._prior, self._centre
         (offset,) = self._root.apply(RandomStream(seed, Purpose.LAPLACE_DRAW).block(prior.layout))
         normals = RandomStream(seed, Purpose.LAPLACE_LEVELS).normal(len(centre.spreads))
-        levels = self._data.levels(centre.levels.scores + centre.spreads * normals).values
+        levels = self._data.levels(centre.levels.scores + centre.spreads * normals).inferred
         return self._picked(
             name, prior.at(centre.position.array_r + offset).u, levels, "laplace_draw"
         )
 
     def _picked(self, name: str | None, u: np.ndarray, levels: np.ndarray, label: str) -> Any:
         unknowns = self._prior.unknowns
-        scalars = unknowns.scalars + [NOISE_STD] * bool(self._data.inferred)
+        scalars = unknowns.scalars + list(self._data.named(levels))
         name = chosen(name, list(unknowns.fields), scalars)
         return (unknowns.values(u, label) | self._data.named(levels))[name]
+
+
+def _is_linear(target: Target, point: Point, origin: Point | None = None) -> bool:
+    """Whether the Jacobian at `point` is that at `origin`, by default a random point near it."""
+    if target.data.inferred:
+        return False
+    probe = RandomStream(0, Purpose.PROBES).block(target.layout)
+    try:
+        origin = origin or target.at(target.layout.vector(point.position.array_r + 0.1 * probe[0]))
+        here, there = point.push(probe), origin.push(probe)
+    except StepError:
+        return False
+    # The bound is absolute too, since small eigenvalues hide beside large ones.
+    return bool(np.linalg.norm(here - there) <= min(1e-10 * np.linalg.norm(here), 1e-3))
 
 
 class _InverseRoot:

@@ -9,6 +9,7 @@ import numpy as np
 from rmhmc_fenics.core.distribution import Distribution
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.model.data import Data, Levels, Residual
+from rmhmc_fenics.model.noise import NOISE_STD
 from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.protocol import Point
 from rmhmc_fenics.posterior.spectrum import Spectrum
@@ -29,9 +30,10 @@ class LinearisedSet:
 
     Attributes:
         readings, leverages, directions: U, h and W.
-        level: At which it was linearised.
+        level: The width at which it was linearised: see `Levels`.
         power: w is the ratio of the levels to this power: 2, or less for Student's t.
         prior: Of the level, if that is inferred.
+        gain: Takes a level to its width.
     """
 
     residual: np.ndarray
@@ -41,6 +43,7 @@ class LinearisedSet:
     level: float
     power: float
     prior: Distribution | None
+    gain: float
 
     @cached_property
     def explained(self) -> np.ndarray:
@@ -48,7 +51,7 @@ class LinearisedSet:
         return self.readings @ self.residual
 
     def weights(self, levels: np.ndarray) -> np.ndarray:
-        """w at these levels."""
+        """w at these widths."""
         return (self.level / levels) ** self.power
 
     def precisions(self, weights: np.ndarray) -> np.ndarray:
@@ -73,7 +76,7 @@ class LinearisedSet:
         for _ in range(_ZOOMS):
             scores = np.linspace(low, high, _GRID)
             with np.errstate(all="ignore"):
-                weights = self.weights(self.prior.quantiles(scores))[:, None]
+                weights = self.weights(self.gain * self.prior.quantiles(scores))[:, None]
                 values = (potential or self.potential)(weights) + scores**2 / 2
             values = np.where(np.isfinite(values), values, np.finfo(float).max)
             first, last = np.flatnonzero(values <= values.min() + _NEGLIGIBLE)[[0, -1]]
@@ -112,7 +115,7 @@ class Linearised:
     @cached_property
     def sets(self) -> list[LinearisedSet]:
         """Collective."""
-        residual, sets = Residual(self.data, self.prediction, self.levels.values), []
+        residual, sets = Residual(self.data, self.prediction, self.levels), []
         scaled = self.jacobian / np.sqrt(1 + self.metric.values)[:, None]
         factors = on_root(
             self.metric.layout.comm,
@@ -120,19 +123,24 @@ class Linearised:
         )
         halves = residual.values * residual.slopes * residual.errors  # of -d(f²)/d(log level)
         for part, noise, level, (left, singular, right) in zip(
-            self.data.parts, self.data.noises, self.levels.values, factors, strict=True
+            self.data.parts, self.levels.noises, self.levels.widths, factors, strict=True
         ):
             f, leverages = residual.values[part], np.minimum(singular**2, 1.0)
             power = 2 * halves[part].sum() / (f @ f) if noise.degrees_of_freedom and f @ f else 2.0
-            sets.append(LinearisedSet(f, right, leverages, left.T, level, power, noise.prior))
+            sets.append(
+                LinearisedSet(f, right, leverages, left.T, level, power, noise.prior, noise.gain)
+            )
         return sets
 
     @cached_property
     def score_moments(self) -> np.ndarray:
-        """The marginal means of the inferred levels' scores, and their deviations. Collective."""
+        """The marginal means of the noise's scores, and their deviations. Collective."""
         moments = []
-        for index in self.data.inferred:
-            scores, _, chances = self.sets[index].marginal()
+        for place, (name, index) in enumerate(self.data.roles):
+            if name == NOISE_STD:
+                scores, _, chances = self.sets[index].marginal()
+            else:
+                scores, chances = self._time_marginal(place, index)
             mean = chances @ scores
             moments.append([mean, max(np.sqrt(chances @ (scores - mean) ** 2), 1e-12)])
         return np.reshape(moments, (-1, 2)).T
@@ -140,5 +148,29 @@ class Linearised:
     def headroom(self) -> float:
         """How many times larger the eigenvalues are at a plausible lower noise. Collective."""
         means, spreads = self.score_moments
-        low = self.data.levels(means - 2 * spreads).values
+        is_level = [name == NOISE_STD for name, _ in self.data.roles]
+        low = self.data.levels(np.where(is_level, means - 2 * spreads, self.levels.scores)).values
         return float(np.clip(np.max(self.levels.values / low) ** 2, 1.0, _MOST_HEADROOM))
+
+    def _time_marginal(self, place: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """A correlation time's, given the unknowns, with the level summed over a grid."""
+        data, prior, trial = self.data, self.data.noises[index].prior, self.levels.scores.copy()
+        grid = np.linspace(-5, 5, 401) if prior else np.zeros(1)
+        levels = prior.quantiles(grid) if prior else np.ones(1)
+
+        def potential(score: float) -> float:
+            trial[place] = score
+            at = data.levels(trial)
+            errors = data.errors(index, self.prediction, at)
+            terms = errors @ errors / levels**2 / 2 + len(errors) * np.log(
+                levels * at.noises[index].gain
+            )
+            return score**2 / 2 - np.logaddexp.reduce(-terms - grid**2 / 2)
+
+        scores = np.linspace(-5, 5, 41)
+        for _ in range(2):
+            values = np.array([potential(score) for score in scores])
+            found = scores, np.exp(values.min() - values) / np.exp(values.min() - values).sum()
+            near, gap = scores[values < values.min() + _NEGLIGIBLE / 2], scores[1] - scores[0]
+            scores = np.linspace(near[0] - gap, near[-1] + gap, 41)
+        return found

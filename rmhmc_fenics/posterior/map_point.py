@@ -12,9 +12,10 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.model.data import Levels
 from rmhmc_fenics.model.givens import Givens
-from rmhmc_fenics.posterior.mode import find_mode
+from rmhmc_fenics.posterior.metric import Metric
+from rmhmc_fenics.posterior.mode import blaming, find_mode
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
-from rmhmc_fenics.posterior.whitened import WhitenedPoint
+from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 
 _UNFITTED = 10.0
 
@@ -76,22 +77,32 @@ def find_map(posterior: Posterior, *, tolerance: float = 1e-6, max_iterations: i
     """
     require_posterior(posterior)
     limits = checks.positive("tolerance", tolerance), checks.count("max_iterations", max_iterations)
+    return fitted(posterior, *limits)
+
+
+def fitted(
+    posterior: Posterior, tolerance: float = 1e-6, most: int = 200, known: Metric | None = None
+) -> Fit:
+    """As `find_map`, with the arguments of `minimise`."""
     before, target = posterior.pde_solves, posterior.target()
-    mode = find_mode(target, target.anchor_at_prior_mean(), *limits)
+    mode = find_mode(target, target.anchor_at_prior_mean(), tolerance, most, known)
     search, point = mode.search, mode.search.point
     if not search.converged:
-        warnings.warn(f"find_map did not converge: {search.message}", SamplingWarning, stacklevel=2)
+        warnings.warn(f"find_map did not converge: {search.message}", SamplingWarning, stacklevel=3)
     assert isinstance(point, WhitenedPoint)
     if search.converged and (size := np.sqrt(np.mean(point.residual**2))) > _UNFITTED:
         warnings.warn(
             f"At the MAP point the residuals are {size:.3g} times the noise. Check the units, the "
             "readings and the prior; a nonlinear PDE may need an `initial_guess`.",
             SamplingWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return Fit(
         target.model.unknowns.values(point.misfit.u, "map")
-        | target.data.named(point.levels.values),
+        | {
+            name: v if np.ndim(v) else float(v)
+            for name, v in target.data.named(point.levels.inferred).items()
+        },
         point.misfit.value,
         point.prior_term,
         search.converged,
@@ -100,3 +111,14 @@ def find_map(posterior: Posterior, *, tolerance: float = 1e-6, max_iterations: i
         posterior.pde_solves - before,
         Centre(posterior, point.position, point.levels, mode.spreads, target.model.givens()),
     )
+
+
+def point_of(posterior: Posterior, fit: Fit | None) -> tuple[Fit, WhitenedTarget, WhitenedPoint]:
+    """A user's fit, or a new one, with the target and its point there. Collective."""
+    fit = find_map(posterior) if fit is None else fit
+    if not isinstance(fit, Fit) or fit.centre.posterior is not posterior:
+        raise ValueError("fit must be what find_map returned for this posterior")
+    fit.centre.givens.require_unchanged("find_map")
+    target = posterior.target()
+    with blaming(target.data, target.anchor_at_prior_mean().prediction):
+        return fit, target, target.given(fit.centre.levels).at(fit.centre.position)

@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
-from rmhmc_fenics.model.data import Data, Levels, Residual
+from rmhmc_fenics.model.data import Data, Residual
 from rmhmc_fenics.posterior.linearised import Linearised
+from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.newton_cg import Search, minimise
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.posterior.spectrum import MetricRecipe
@@ -43,7 +44,13 @@ class Mode:
     headroom: float
 
 
-def find_mode(target: Target, point: Point, tolerance: float = 1e-6, most: int = 200) -> Mode:
+def find_mode(
+    target: Target,
+    point: Point,
+    tolerance: float = 1e-6,
+    most: int = 200,
+    known: Metric | None = None,
+) -> Mode:
     """Search from `point`, with the limits of `minimise`. Collective."""
     data, steps, first = target.data, 0, point.prediction
     wanted, spreads, headroom = data.median, np.empty(0), 1.0
@@ -54,7 +61,7 @@ def find_mode(target: Target, point: Point, tolerance: float = 1e-6, most: int =
     for _ in range(_MOST_ROUNDS):
         if not data.inferred and (values == 1).all():
             break
-        stage = target.given(Levels(wanted.scores, values), point)
+        stage = target.given(replace(wanted, values=values), point)
         search = minimise(stage, stage.at(point.position), *_ROUGHLY)
         point, steps = search.point, steps + search.iterations
         if data.inferred:
@@ -72,7 +79,7 @@ def find_mode(target: Target, point: Point, tolerance: float = 1e-6, most: int =
     if steps:
         target = target.given(wanted, point)
         point = target.at(point.position)
-    search = minimise(target, point, tolerance, most)
+    search = minimise(target, point, tolerance, most, known=known)
     if not search.converged:
         search = replace(search, message=f"{search.message}. {_likely_cause(data, first)}")
     return Mode(replace(search, iterations=search.iterations + steps), target, spreads, headroom)
@@ -93,7 +100,7 @@ def blaming(data: Data, prediction: np.ndarray) -> Iterator[None]:
 
 def _likely_cause(data: Data, prediction: np.ndarray) -> str:
     """From the readings beside what the model gives at the prior's mean."""
-    errors = np.abs(Residual(data, prediction, data.median.values).errors)
+    errors = np.abs(Residual(data, prediction, data.median).errors)
     row = int(errors.argmax())
     worst = (
         f"{data.label(row)} is {data.values[row]:.6g}, where the model gives {prediction[row]:.6g} "
@@ -111,6 +118,6 @@ def _wide_levels(data: Data, prediction: np.ndarray) -> np.ndarray:
     values = data.median.values.copy()
     for index, noise in enumerate(data.noises):
         if noise.prior or noise.degrees_of_freedom:
-            size = np.sqrt(np.mean(data.errors(index, prediction) ** 2))
+            size = np.sqrt(np.mean(data.errors(index, prediction, data.median) ** 2))
             values[index] = (size or values[index]) if noise.prior else max(size, 1.0)
     return values

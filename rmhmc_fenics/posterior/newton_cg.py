@@ -9,6 +9,7 @@ from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import combine
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.preconditioner import Preconditioner
 from rmhmc_fenics.posterior.protocol import Point, Target
 
@@ -39,10 +40,12 @@ def minimise(
     tolerance: float = 1e-6,
     most: int = 200,
     halt: Callable[[Point, float], bool] = lambda *_: False,
+    known: Metric | None = None,
 ) -> Search:
     """Search from `point` until Newton's step is below `tolerance` posterior deviations.
 
-    `halt` is shown each point and the work so far, and can end the search.
+    `halt` is shown each point and the work so far, and can end the search. `known` is about
+    the Hessian at every point.
     """
     first, actions = target.points, 0
 
@@ -50,7 +53,7 @@ def minimise(
         work = 1.5 * (target.points - first) + actions * (0.5 + 2 * target.solve_cost)
         return Search(point, converged, iterations, message, work)
 
-    layout, previous, memory = target.layout, np.inf, Preconditioner(target.layout)
+    layout, previous, memory = target.layout, np.inf, Preconditioner(target.layout, known)
     if point.gradient().norm() == 0:  # by a symmetry, so it may as well be a maximum
         point = target.at(layout.vector(_NUDGE * RandomStream(0, Purpose.PROBES).block(layout)[0]))
     for iteration in range(1, most + 1):
@@ -76,7 +79,7 @@ def minimise(
             reason = f"no decrease along a step of {length:.1e} deviations"
             return ended(False, iteration, reason)
         if not length < min(_NEAR, previous / 2):  # the Hessian is still changing
-            memory = Preconditioner(layout)
+            memory = Preconditioner(layout, known)
         previous = length
     reason = f"the step was still {previous:.1e} deviations after {most} iterations"
     return ended(False, most, reason)

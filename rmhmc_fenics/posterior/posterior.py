@@ -1,6 +1,6 @@
 """The posterior."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
-from rmhmc_fenics.model.noise import NOISE_STD
 from rmhmc_fenics.model.observations import Observations, PointObservations
-from rmhmc_fenics.model.pde import PDE
+from rmhmc_fenics.model.pde import AnyPDE
+from rmhmc_fenics.model.transient.pde import TransientPDE
 from rmhmc_fenics.model.unknowns import Values
 from rmhmc_fenics.posterior.joint_prior import JointPrior, Priors
 from rmhmc_fenics.posterior.linearization import Linearization
@@ -34,7 +34,7 @@ class Posterior:
 
     def __init__(
         self,
-        pde: PDE | Sequence[PDE],
+        pde: AnyPDE | Sequence[AnyPDE],
         observations: Observations | Sequence[Observations],
         prior: Priors,
     ) -> None:
@@ -59,7 +59,7 @@ class Posterior:
         model = self._model
         free_dropped(model.comm)
         model.refresh()
-        levels = model.data.level_values(u.get(NOISE_STD) if isinstance(u, Mapping) else None)
+        levels = model.data.stated(u)
         misfit = Misfit(model, model.unknowns.vector("u", u), levels)
         return Linearization(misfit, self._joint, model.givens())
 
@@ -68,6 +68,7 @@ class Posterior:
         run: Any,
         points: ArrayLike,
         *,
+        times: ArrayLike | None = None,
         experiment: int | None = None,
         component: ArrayLike | None = None,
         tolerance: float | None = None,
@@ -77,18 +78,36 @@ class Posterior:
         Args:
             run: From `sample` or `load`, of any posterior with these unknowns.
             points, component, tolerance: As for `PointObservations`.
+            times: For a `TransientPDE`. They are broadcast against the points: one for each point
+                gives that shape, and a column of T gives (chains, draws, T, points). By default
+                a column of the grid's.
             experiment: With several PDEs, the index of the one to solve.
         """
         if not hasattr(run, "record"):
             raise TypeError(f"run must be what sample or load returned, got {type(run).__name__}")
-        pdes = [self.pde] if isinstance(self.pde, PDE) else self.pde
+        pdes = [self.pde] if isinstance(self.pde, AnyPDE) else self.pde
         if experiment is None and len(self._model.pdes) > 1:
             raise ValueError(f"There are {len(pdes)} PDEs: say which is meant, by `experiment`")
         if checks.count("experiment", experiment or 0, least=0) >= len(pdes):
             raise ValueError(f"experiment must be below {len(pdes)}, got {experiment}")
-        values = np.zeros(len(as_points(points)))
-        sensors = PointObservations(points, values, 1.0, component=component, tolerance=tolerance)
-        return predict(pdes[experiment or 0], self._joint, run.record, sensors)
+        pde, points = pdes[experiment or 0], as_points(points)
+        if isinstance(pde, TransientPDE):
+            times = pde.times[:, None] if times is None else checks.finite_array("times", times)
+        elif times is not None:
+            raise ValueError("This PDE is stationary: leave out `times`")
+        try:
+            rows, moments = np.broadcast_arrays(
+                np.arange(len(points)), 0.0 if times is None else times
+            )
+        except ValueError:
+            raise ValueError("times must be one for each point, or a column for all") from None
+        if component is not None:
+            component = checks.one_or_each("component", component, len(points))[rows.ravel()]
+        options: dict[str, Any] = {"component": component, "tolerance": tolerance}
+        options |= {} if times is None else {"times": moments.ravel()}
+        sensors = PointObservations(points[rows.ravel()], np.zeros(rows.size), 1.0, **options)
+        values = predict(pde.equations, self._joint, run.record, sensors)
+        return values.reshape(*values.shape[:2], *rows.shape)
 
     def target(self, repeatable: bool = False) -> WhitenedTarget:
         """What it hands over to the package: not part of the public interface."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block, Layout
+from rmhmc_fenics.posterior.metric import Metric
 
 _MOST_DIRECTIONS = 200
 
@@ -10,9 +11,12 @@ _MOST_DIRECTIONS = 200
 class Preconditioner:
     """Limited-memory BFGS, a block of conjugate directions at a time (Morales and Nocedal 2000)."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, known: Metric | None = None) -> None:
         self.layout = layout
         self._blocks: list[tuple[Block, Block]] = []
+        if known is not None:
+            roots = np.sqrt(1 + known.values)[:, None]
+            self.learn(known.vectors / roots, known.vectors * roots)
 
     def learn(self, directions: Block, images: Block) -> None:
         """Add directions that are orthonormal in a Hessian, with its action on each."""

@@ -1,6 +1,6 @@
 """Taylor tests of the misfit's derivatives."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,6 @@ from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.model.misfit import Misfit
-from rmhmc_fenics.model.noise import NOISE_STD
 from rmhmc_fenics.model.unknowns import Values
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
@@ -80,7 +79,7 @@ def check_derivatives(
     near = prior.at(0.3 * normals[0])
     a, c = near.stretch(prior.apply(normals[1:]))
     centre = near.u if u is None else model.unknowns.vector("u", u)
-    levels = model.data.level_values(u.get(NOISE_STD) if isinstance(u, Mapping) else None)
+    levels = model.data.stated(u)
     sizes = _typical_sizes(prior, near, c)
 
     def tested(at: Misfit) -> list[np.ndarray]:
@@ -97,7 +96,7 @@ def check_derivatives(
     for row, step in enumerate([*_STEPS, *_NUDGES]):
         free_dropped(dofs.comm)
         try:
-            solutions = model.solve(centre + step * c, [s.w for s in at.solutions])
+            solutions = model.solve(centre + step * c, at.solutions)
             moved = tested(Misfit(model, centre + step * c, levels, solutions))
         except SolveError:
             continue

@@ -1,6 +1,7 @@
 """A PDE posterior as the samplers see it."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from rmhmc_fenics.core.layout import Block, side_by_side
 from rmhmc_fenics.model.data import Levels
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
+from rmhmc_fenics.model.protocol import Solution
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
 from rmhmc_fenics.posterior.protocol import Point
 
@@ -21,7 +23,7 @@ class WhitenedTarget:
     def __init__(self, model: ForwardMap, prior: JointPrior, repeatable: bool) -> None:
         self.model, self.prior, self._repeatable = model, prior, repeatable
         self.layout, self.data, self.levels = prior.layout, model.data, model.data.median
-        self._starts: list[np.ndarray] | None = None
+        self._starts: Sequence[Solution] | None = None
         self._solved: WhitenedPoint | None = None
         self.solve_cost, self._points = model.solve_cost, [0]  # which copies share
 
@@ -39,7 +41,7 @@ class WhitenedTarget:
         else:
             unknowns = self.prior.at(position.array_r)
             solutions = self.model.solve(unknowns.u, self._starts)
-        misfit = Misfit(self.model, unknowns.u, self.levels.values, solutions)
+        misfit = Misfit(self.model, unknowns.u, self.levels, solutions)
         return WhitenedPoint(self.prior, position, unknowns, misfit, self.levels, square / 2)
 
     def given(self, levels: Levels, solved: Point | None = None) -> "WhitenedTarget":
@@ -56,7 +58,7 @@ class WhitenedTarget:
         """
         self.model.forget(self._repeatable)
         point = self.at(position)
-        self._starts = [solution.w for solution in point.misfit.solutions]
+        self._starts = point.misfit.solutions
         return point
 
     def anchor_at_prior_mean(self) -> "WhitenedPoint":
@@ -141,8 +143,7 @@ class _Rows:
     def curvature(self, directions: Block, weights: np.ndarray) -> PETSc.Vec:
         along = self._prior.apply(directions)
         changes = self._unknowns.stretch(along)
-        tangents = self._misfit.tangents(changes)
-        result = self._misfit.curvature(self._adjoints, changes, tangents, weights)
+        result = self._misfit.curvature(self._adjoints, self._misfit.tangents(changes), weights)
         result = self._unknowns.chain_rule(result, self._by_scalars, along)
         return self._prior.layout.vector(self._prior.apply_transpose(result[None])[0])
 

@@ -25,6 +25,13 @@ def reasons(record: Record) -> Iterator[str]:
         return
     found, scalars = record.about.get("criticism", {}), scalar_draws(record)
     yield from map(_of_outlier, found.get("outliers", ()))
+    if correlation := found.get("correlated"):
+        factor = np.sqrt((1 + correlation) / max(1 - correlation, 1e-3))
+        yield (
+            f"Successive residuals are correlated ({correlation:.2f}), more than the noise model "
+            f"allows, so the error bars are too small, by a factor of up to about {factor:.1f}. "
+            "Give the readings a `correlation_time`, given or inferred, or mend the model."
+        )
     yield from _of_fit(record)
     yield from _of_conflict(found.get("conflict"), scalars)
     if covariance := found.get("score_covariance"):
@@ -38,7 +45,8 @@ def _of_outlier(outlier: dict[str, Any]) -> str:
         f"There is an outlier: {outlier['label']}{place} is "
         f"{value:.8g}, which is {abs(excess):.3g} {'above' if excess > 0 else 'below'} what the "
         f"other readings predict, or {outlier['deviations']:.1f} deviations. It distorts the "
-        "posterior. Correct it or leave it out, or allow for outliers with degrees_of_freedom=4."
+        "posterior. Correct it or leave it out, or allow for outliers with degrees_of_freedom=4 "
+        "(for independent noise)."
     )
 
 

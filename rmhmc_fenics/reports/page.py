@@ -13,16 +13,15 @@ from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.reports import pictures
 from rmhmc_fenics.reports.fields import FieldDraws
 from rmhmc_fenics.reports.pairs import draw_pairs
+from rmhmc_fenics.reports.readings import draw_readings
 from rmhmc_fenics.reports.scalars import scalar_draws
 from rmhmc_fenics.reports.summary import summarise
 from rmhmc_fenics.runs import mixing
 from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.variables import EIGENVALUES, READING_POINTS, READINGS
+from rmhmc_fenics.runs.variables import EIGENVALUES
 
 _TRACES = 3
 _LAGS = 40
-_NUMBERS_FOR_BANDS = 2**23
-_MOST_THICK_BARS = 50
 
 
 def draw_page(record: Record, path: str | os.PathLike) -> None:
@@ -47,7 +46,7 @@ def draw_page(record: Record, path: str | os.PathLike) -> None:
                 pictures.draw(panel, place, patches[title], title)
         if scalars:
             draw_pairs(tops[-1], scalars)
-        _readings(fit, record)
+        draw_readings(fit, record)
         traces, correlations, spectrum = chains.subplots(1, 3)
         _mixing(traces, correlations, record)
         _spectrum(spectrum, record)
@@ -61,32 +60,6 @@ def draw_page(record: Record, path: str | os.PathLike) -> None:
         pictures.save(figure, path)
 
     on_root(record.fields.comm, compose)
-
-
-def _readings(panel: Any, record: Record) -> None:
-    """The band is often too thin to see beside the readings' range, so it is shown twice."""
-    values, (whole, close) = record.constants[READINGS], panel.subplots(1, 2)
-    stride = -(-len(values) * len(record.chains) * record.draws // _NUMBERS_FOR_BANDS)
-    draws = slice(0, record.draws, stride)
-    simulated = [
-        record.variables.read("posterior_predictive/readings", c, draws) for c in record.chains
-    ]
-    low, middle, high = np.quantile(np.vstack(simulated), [0.025, 0.5, 0.975], axis=0)
-    points = record.constants.get(READING_POINTS, np.empty((0, 0)))
-    along_x = points.shape[1] == 1 and np.isfinite(points).all() and len(record.about["noise"]) == 1
-    x = points[:, 0] if along_x else np.arange(len(values))
-    is_out, width = (values < low) | (values > high), 5 if len(values) < _MOST_THICK_BARS else 1.5
-    for axes, origin in ((whole, 0.0), (close, middle)):
-        axes.vlines(
-            x, low - origin, high - origin, "lightsteelblue", lw=width, label="95% predictive band"
-        )
-        for chosen, colour in ((~is_out, "black"), (is_out, "firebrick")):
-            axes.plot(x[chosen], (values - origin)[chosen], ".", color=colour, ms=width + 1)
-        axes.set_xlabel("x" if along_x else "reading")
-    whole.set_title("Readings")
-    whole.legend()
-    close.axhline(0, color="black", lw=0.5)
-    close.set_title("Readings less their predictions")
 
 
 def _mixing(traces: Any, correlations: Any, record: Record) -> None:

@@ -44,7 +44,7 @@ def _findings(job: Job, setup: Setup) -> Snapshot:
         unknowns = target.prior.at(centre)
         own.spread["map"] = recorder.fields.join(recorder.natural(unknowns.u))
         scalars = dict(zip(target.prior.scalars, unknowns.values, strict=True))
-        scalars |= target.data.named(linearised.levels.values)
+        scalars |= target.data.named(linearised.levels.inferred)
         own.facts["map"] = {name: np.asarray(value).tolist() for name, value in scalars.items()}
         with np.errstate(all="ignore"):
             own.facts["criticism"] = criticise(

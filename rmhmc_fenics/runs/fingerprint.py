@@ -6,7 +6,7 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.model.noise import NOISE_STD, Noise
+from rmhmc_fenics.model.noise import Noise
 from rmhmc_fenics.model.unknowns import titled
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.runs.quantities import Quantities
@@ -36,8 +36,8 @@ def fingerprint(
         mean, spread = order.dofs.inner(vectors[:, part], tests).tolist()
         found |= {titled(name, "prior_mean"): mean, titled(name, "prior_covariance"): spread}
     distributions = dict(prior.scalars)
-    for index, one in zip(data.inferred, data.priors, strict=True):
-        distributions[f"{NOISE_STD}[{data.parts[index].start}:{data.parts[index].stop}]"] = one
+    for (name, index), one in zip(data.roles, data.priors, strict=True):
+        distributions[f"{name}[{data.parts[index].start}:{data.parts[index].stop}]"] = one
     point = origin
     for share in (1.0, 0.1, 0.01):
         try:
@@ -51,8 +51,8 @@ def fingerprint(
         "fields": list(prior.fields),
         "scalars": list(prior.scalars),
         "distributions": {n: one.quantiles(_SCORES).tolist() for n, one in distributions.items()},
-        "data": data.by_set(_in_deviations, data.linked).tolist(),
-        "noise": data.by_set(Noise.errors, stream.normal(len(data.values))).tolist(),
+        "data": data.by_set(_in_deviations, data.linked, data.noises).tolist(),
+        "noise": data.by_set(Noise.errors, stream.normal(len(data.values)), data.noises).tolist(),
         "residuals": [*origin.residual.tolist(), *point.residual.tolist()],
         "quantities": {
             name: np.nan_to_num(values).ravel().tolist() for name, values in values.items()

@@ -13,7 +13,6 @@ from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.spaces import fill
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
-from rmhmc_fenics.model.noise import NOISE_STD
 from rmhmc_fenics.model.residual import warn_of_empty_regions
 from rmhmc_fenics.model.unknowns import Symbols
 from rmhmc_fenics.runs.variables import taken_names
@@ -28,7 +27,7 @@ class Quantities:
         if not isinstance(quantities or {}, Mapping):
             raise TypeError("quantities must be a dict from names to functions of (w, u)")
         self._quantities = dict(quantities or {})
-        scalars = model.unknowns.scalars + [NOISE_STD] * bool(model.data.inferred)
+        scalars = model.unknowns.scalars + list(model.data.named(model.data.median.inferred))
         taken = tuple(taken_names(list(model.unknowns.fields), scalars))
         for name, quantity in self._quantities.items():
             if not (isinstance(name, str) and name.isidentifier()) or name in taken:
@@ -37,7 +36,7 @@ class Quantities:
                 raise TypeError(f"The quantity {name!r} must be a function of (w, u)")
         self._comm = model.comm
         self._u = Symbols(model.unknowns)
-        self._states = [fem.Function(e.workspace.forms.w.function_space) for e in model.experiments]
+        self._states = [fem.Function(one.space) for one in model.equations]
         self._forms: dict[str, tuple[ufl.Form, CompiledForm]] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
 

@@ -10,7 +10,7 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import together
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.fem.numbering import NaturalOrder
-from rmhmc_fenics.model.noise import NOISE_STD
+from rmhmc_fenics.model.noise import CORRELATION_TIME, NOISE_STD
 from rmhmc_fenics.runs.chain import Chain, Cost
 from rmhmc_fenics.runs.fields import Fields
 from rmhmc_fenics.runs.moments import Moments
@@ -65,9 +65,12 @@ class Record:
 
     @property
     def scalars(self) -> list[str]:
-        """The unknown ones, and "noise_std" if a level is inferred."""
-        inferred = any(noise["inferred"] for noise in self.about["noise"])
-        return self.about["scalars"] + [NOISE_STD] * inferred
+        """The unknown ones, and what is inferred of the noise."""
+        keys = {NOISE_STD: "inferred", CORRELATION_TIME: "inferred_time"}
+        inferred = [
+            n for n, key in keys.items() if any(one.get(key) for one in self.about["noise"])
+        ]
+        return self.about["scalars"] + inferred
 
     @property
     def small_variables(self) -> list[str]:

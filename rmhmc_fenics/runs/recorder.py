@@ -11,7 +11,6 @@ from rmhmc_fenics.core.parallel import same_everywhere, total
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.locate import as_points
-from rmhmc_fenics.model.noise import NOISE_STD
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.prior.base import Prior
 from rmhmc_fenics.prior.regions import RegionPrior
@@ -21,14 +20,14 @@ from rmhmc_fenics.runs.variables import (
     FAILURE_KINDS,
     PRIOR_SCORES,
     READING_POINTS,
+    READING_SENSORS,
+    READING_TIMES,
     READINGS,
     ScalarVariables,
 )
 from rmhmc_fenics.samplers.transitions.metropolis import Transition
 
 type Row = dict[str, np.ndarray]
-
-_LEVELS = ScalarVariables.of(NOISE_STD)
 
 
 @dataclass
@@ -65,16 +64,21 @@ class Recorder:
         self.facts["noise"] = [noise.describe() for noise in data.noises]
         sets = zip(data.noises, data.parts, strict=True)
         self.facts["log_normaliser"] = sum(one.log_normaliser(data.values[p]) for one, p in sets)
-        given = data.level_values(np.ones(len(data.inferred)))
-        given[data.inferred] = np.nan
+        given = np.array([np.nan if noise.prior else 1.0 for noise in data.noises])
         self.constants = {READINGS: data.values, READING_POINTS: target.model.points}
         self.constants["constant_data/noise_std"] = data.noise_std(given)
+        if not np.isnan(target.model.times).all():
+            self.constants |= {
+                READING_TIMES: target.model.times,
+                READING_SENSORS: target.model.sensors,
+            }
         self._scalars = [ScalarVariables.of(name) for name in prior.scalars]
         for own, one in zip(self._scalars, prior.scalars.values(), strict=True):
             self.constants[own.prior] = one.quantiles(PRIOR_SCORES)
-        if data.inferred:
-            tables = [one.quantiles(PRIOR_SCORES) for one in data.priors]
-            self.constants[_LEVELS.prior] = np.squeeze(tables)
+        for name, table in data.named(
+            np.array([p.quantiles(PRIOR_SCORES) for p in data.priors])
+        ).items():
+            self.constants[ScalarVariables.of(name).prior] = table
         if probes is not None and not orders:
             raise ValueError(
                 "probes are points at which fields are recorded, but there is no field"
@@ -97,11 +101,11 @@ class Recorder:
         for index, own in enumerate(self._scalars):
             row[own.draws] = np.array(point.unknowns.values[index])
             row[own.scores] = np.array(point.unknowns.scores[index])
-        of_levels = 0.0
-        if self._data.inferred:
-            row[_LEVELS.draws] = point.levels.values[self._data.inferred].squeeze()
-            row[_LEVELS.scores] = point.levels.scores.squeeze()
-            of_levels = self._data.level_potential(point.levels)
+        data, levels = self._data, point.levels
+        for name, scores in data.named(levels.scores).items():
+            row[ScalarVariables.of(name).draws] = np.array(data.named(levels.inferred)[name])
+            row[ScalarVariables.of(name).scores] = np.array(scores)
+        of_levels = data.level_potential(levels) if data.inferred else 0.0
         row |= {f"posterior/{name}": v for name, v in self._quantities.at(point.misfit).items()}
         row["predictions/readings"] = point.misfit.prediction
         statistics = {
@@ -126,9 +130,10 @@ class Recorder:
         data, predictions = self._data, stacks["predictions/readings"]
         stream = RandomStream(self._seed, Purpose.PREDICTIVE, chain)
         stream.skip(first * predictions.shape[1])
-        levels = np.ones((len(rows), len(data.noises)))
-        if data.inferred:
-            levels[:, data.inferred] = stacks[_LEVELS.draws].reshape(len(rows), -1)
+        levels = [data.median] * len(rows)
+        if names := list(data.named(data.median.scores)):
+            scores = np.column_stack([stacks[ScalarVariables.of(name).scores] for name in names])
+            levels = list(map(data.levels, scores))
         # Row by row, since BLAS's last bits depend on how many rows it is given.
         densities = list(map(data.log_likelihood, predictions, levels))
         simulated = list(map(data.simulate, predictions, levels, stream.normal(*predictions.shape)))

@@ -12,6 +12,8 @@ LP = "sample_stats/lp"
 EIGENVALUES = "constant_data/eigenvalues"
 READINGS = "observed_data/readings"
 READING_POINTS = "constant_data/reading_points"
+READING_TIMES = "constant_data/reading_times"
+READING_SENSORS = "constant_data/reading_sensors"
 FAILURE_KINDS = [kind.name.lower() for kind in Failure if kind]
 PRIOR_SCORES = np.linspace(-6.0, 6.0, 241)
 """Where the scalars' priors are tabulated."""
@@ -23,6 +25,9 @@ _DIMENSIONS = {
     "posterior_predictive/readings": ["reading"],
     READINGS: ["reading"],
     READING_POINTS: ["reading", "axis"],
+    READING_TIMES: ["reading"],
+    READING_SENSORS: ["reading"],
+    "constant_data/correlation_time_prior": ["correlation_time_index", "prior_score"],
     "constant_data/noise_std": ["reading"],
     "posterior/noise_std": ["noise_std_index"],
     "constant_data/noise_std_prior": ["noise_std_index", "prior_score"],

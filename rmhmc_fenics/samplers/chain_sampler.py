@@ -216,7 +216,8 @@ class ChainSampler:
                 tuner.update(moved.chance - noise_moves.ACCEPTANCE, 1.0)
             if not jumps.keeps_choice(self._mixture, self._mode, start.point, moved.point, stream):
                 moved = start
-        levels = noise_moves.redrawn(target.data, moved.point, stream)
+        usual = setup.linearised.levels if setup.linearised else target.data.median
+        levels = noise_moves.redrawn(target.data, moved.point, stream, usual, len(self._modes) > 1)
         if len(self._modes) > 1:
             after = target.given(levels, moved.point).at(moved.point.position)
             if not jumps.keeps_choice(self._mixture, self._mode, moved.point, after, stream):

@@ -26,6 +26,7 @@ _FIXED_ENDS = (0.1, 0.2, 0.35, 0.6, 0.8, 1.0)  # shares of warm-up
 _TRIAL, _LEARNING, _LAST = 30, (40, 70, 120, 200, 300), 40
 _FEWEST_PER_CHAIN = 8
 _USUAL = 220  # a warm-up that is given and shorter has its stages cut in proportion
+_CLEARLY = 1.25
 _SETTLED = 0.3  # the change of the logarithms of step and length
 _REACHABLE = 2e-3  # the chance of a jump, relative to that between Gaussians
 
@@ -153,7 +154,9 @@ class Stager:
             most, step = int(np.clip(most, 4, MOST_STEPS)), self._predicted_step(lifted)
             trial = replace(tuning, step=step, lifted=lifted, most_steps=most)
             return self._followed(stage, "trial", trial, _TRIAL)
-        best = min(trials, key=lambda rank: trials[rank].price)
+        # Prices are noisy, so the prediction stands unless another is clearly lower.
+        first = next(iter(trials))
+        best = min(trials, key=lambda rank: trials[rank].price * (1 if rank == first else _CLEARLY))
         step = StepTuner(trials[best].log_step, tuning.step.crossings)
         chosen = replace(tuning, step=step, lifted=best, most_steps=MOST_STEPS)
         return self._followed(stage, "learning", chosen, _LEARNING[0])

@@ -92,7 +92,7 @@ class Mixture:
         index = np.searchsorted(np.cumsum(np.exp(self._log_weights))[:-1], stream.uniform())
         one = self.components[index]
         (normals,) = stream.block(one.gaussian.metric.layout)
-        return one.placed(normals, stream.normal(len(one.data.inferred)))
+        return one.placed(normals, stream.normal(len(one.data.priors)))
 
     def _terms(self, place: np.ndarray, levels: Levels) -> np.ndarray:
         terms = self._log_weights + [one.log_density(place, levels) for one in self.components]

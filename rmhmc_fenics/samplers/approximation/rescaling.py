@@ -26,7 +26,7 @@ class Rescaling:
             return
         for index in linearised.data.inferred:
             one = linearised.sets[index]
-            weight = one.weights(levels.values[index])
+            weight = one.weights(levels.widths[index])
             precisions = one.precisions(weight)
             self._stages.append((one.directions, precisions**-0.5))
             pull = (weight - 1) * np.sqrt(one.leverages) * one.explained

@@ -6,6 +6,7 @@ can fit every reading, where the first would crawl along a funnel.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.model.data import Data, Levels
+from rmhmc_fenics.model.noise import NOISE_STD
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.approximation.rescaling import Rescaling
 from rmhmc_fenics.samplers.approximation.setup import Setup
@@ -23,6 +25,10 @@ ACCEPTANCE = 0.4
 
 _TAILS = 0.5  # proposals are sinh(this · a normal number), so that they reach skewed marginals
 _MOST_SHRINKS = 200
+_SLICE = 6.0
+_NUDGE = 0.1
+
+type Potential = Callable[[np.ndarray], float]
 
 
 @dataclass(frozen=True)
@@ -67,31 +73,69 @@ def rescaled(
     return Moved(start.point, start.coordinates, chance)
 
 
-def redrawn(data: Data, point: Point, stream: RandomStream) -> Levels:
-    """Each level given the unknowns, by elliptical slice sampling (Murray et al. 2010)."""
+def redrawn(
+    data: Data, point: Point, stream: RandomStream, usual: Levels, reversible: bool
+) -> Levels:
+    """The noise given the unknowns, by slice sampling. No PDE solve.
+
+    Args:
+        usual: Fixed levels, at which the direction of a correlation time's move is found.
+        reversible: Whether the move must be so as a whole. It then goes either way through them.
+    """
     scores = point.levels.scores.copy()
-    for place, index in enumerate(data.inferred):
-        scores[place] = _sliced(data, index, point.prediction, scores[place], stream)
+    order = list(enumerate(data.roles))
+    for place, (name, index) in order[:: -1 if reversible and stream.uniform() < 0.5 else 1]:
+
+        def potential(trial: np.ndarray, index: int = index) -> float:
+            return data.set_potential(index, point.prediction, data.levels(trial))
+
+        if name == NOISE_STD:
+            scores = _on_ellipse(potential, scores, place, stream)
+        else:
+            scores = _on_line(potential, scores, _ridge(data, usual, place, index), stream)
     return data.levels(scores)
 
 
-def _sliced(
-    data: Data, index: int, prediction: np.ndarray, score: float, stream: RandomStream
-) -> float:
-    noise, errors = data.noises[index], data.errors(index, prediction)
+def _ridge(data: Data, usual: Levels, place: int, index: int) -> np.ndarray:
+    """The readings fix a width, and leave a longer correlation time to go with a higher level."""
+    direction = np.eye(len(usual.scores))[place]
+    if (NOISE_STD, index) in data.roles:
+        level = np.eye(len(direction))[data.roles.index((NOISE_STD, index))]
+        by_time, by_level = (
+            np.log(data.levels(usual.scores + _NUDGE * unit).widths[index] / usual.widths[index])
+            for unit in (direction, level)
+        )
+        direction = direction - level * by_time / max(by_level, 1e-12)
+    return direction / np.linalg.norm(direction)
 
-    def potential(score: float) -> float:
-        assert noise.prior is not None
-        level = noise.prior.at(score)[0]
-        return noise.squares(errors / level).sum() / 2 + len(errors) * np.log(level)
 
-    ceiling, (other,) = potential(score) - math.log1p(-stream.uniform()), stream.normal(1)
-    angle = stream.uniform(0, 2 * math.pi)
+def _on_ellipse(
+    potential: Potential, scores: np.ndarray, place: int, stream: RandomStream
+) -> np.ndarray:
+    """Elliptical slice sampling of one score (Murray et al. 2010)."""
+    ceiling, (other,) = potential(scores) - math.log1p(-stream.uniform()), stream.normal(1)
+    angle, trial = stream.uniform(0, 2 * math.pi), scores.copy()
     low, high = angle - 2 * math.pi, angle
     for _ in range(_MOST_SHRINKS):
-        trial = score * math.cos(angle) + other * math.sin(angle)
+        trial[place] = scores[place] * math.cos(angle) + other * math.sin(angle)
         if potential(trial) <= ceiling:
             return trial
         low, high = (angle, high) if angle < 0 else (low, angle)
         angle = stream.uniform(low, high)
-    return score
+    return scores
+
+
+def _on_line(
+    potential: Potential, scores: np.ndarray, direction: np.ndarray, stream: RandomStream
+) -> np.ndarray:
+    """Slice sampling with shrinkage (Neal 2003)."""
+    ceiling = potential(scores) + scores @ scores / 2 - math.log1p(-stream.uniform())
+    high = stream.uniform(0, _SLICE)
+    low = high - _SLICE
+    for _ in range(_MOST_SHRINKS):
+        distance = stream.uniform(low, high)
+        trial = scores + distance * direction
+        if potential(trial) + trial @ trial / 2 <= ceiling:
+            return trial
+        low, high = (distance, high) if distance < 0 else (low, distance)
+    return scores

@@ -1,0 +1,212 @@
+"""A transient PDE as `protocol` has it: its forms, and the matrices of its steps."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from rmhmc_fenics.core.errors import SamplingWarning
+from rmhmc_fenics.fem.jit import CompiledForm, compile_form
+from rmhmc_fenics.fem.solver_choice import SolverChoice
+from rmhmc_fenics.fem.spaces import fill
+from rmhmc_fenics.model.givens import givens_of
+from rmhmc_fenics.model.newton import NewtonSolver
+from rmhmc_fenics.model.observations import Observations
+from rmhmc_fenics.model.operator import Operator
+from rmhmc_fenics.model.sensors import distinct_sensors
+from rmhmc_fenics.model.stationary import Stationary
+from rmhmc_fenics.model.summed import BATCH, Summed
+from rmhmc_fenics.model.transient.clock import Clock
+from rmhmc_fenics.model.transient.schemes import Grid, Step
+from rmhmc_fenics.model.unknowns import RATE, Unknowns
+from rmhmc_fenics.model.workspace import Refilled, Workspace
+
+_BYTES_PER_ENTRY = 200  # of an operator, with its factors and its two parts
+
+
+class Slot:
+    """The matrices of one step, made when they are first used."""
+
+    def __init__(self, equations: "Equations") -> None:
+        self._equations = equations
+
+    @cached_property
+    def operator(self) -> Operator:
+        """The derivative of the step's equation by its new state."""
+        return self._equations.new_operator()
+
+    @cached_property
+    def parts(self) -> list[Refilled]:
+        """∂R/∂w and ∂R/∂ẇ, with all their columns."""
+        return [Refilled(form) for form in self._equations.part_forms]
+
+
+class Equations:
+    """Collective. The forms hold ẇ as a field ahead of the unknowns.
+
+    Args:
+        clocks: That of the residual and the sources, and that of the Dirichlet values.
+        initial: The state at the first time, or the projection that gives it.
+        memory: In bytes. Half is for matrices, and an eighth for each history.
+
+    Attributes:
+        has_steady_parts: Whether ∂R/∂w and ∂R/∂ẇ are the same at every step.
+        has_steady_load, has_steady_points: Whether the integrals, and the point terms, lack t.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        workspace: Workspace,
+        grid: Grid,
+        clocks: tuple[Clock, Clock],
+        initial: fem.Function | Stationary,
+        choice: SolverChoice,
+        memory: float,
+    ) -> None:
+        self.unknowns, self.workspace, self.forms = unknowns, workspace, workspace.forms
+        self.grid, self.initial, self._clocks, self._choice = grid, initial, clocks, choice
+        self.space, self.solves, self._repeatable = self.forms.w.function_space, 0, False
+        self.givens = workspace.givens + (
+            initial.givens if isinstance(initial, Stationary) else [initial]
+        )
+        self._weights = fem.Constant(self.space.mesh, np.ones(2))
+        timed = {id(one) for clock in clocks for one in (clock, *clock.tables.values())}
+
+        def is_steady(*stated: Any) -> bool:
+            return not any(id(one) in timed for part in stated for one in givens_of(part, []))
+
+        self.has_steady_parts = self.forms.is_linear and is_steady(*self.forms.operator_forms)
+        self.has_steady_load = is_steady(self.forms.form)
+        self.has_steady_points = is_steady(*(formula.expression for formula in workspace.formulas))
+        self._has_steady_couplings = is_steady(*self.forms.coupling_forms)
+        # The same on every rank, whose choices must agree.
+        size = self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
+        size /= self.space.mesh.comm.size
+        self.room = memory / 8 / (8 * size + 100)
+        entries = 3 * self.space.element.space_dimension * size + 500
+        self._capacity = max(int(memory / 2 / _BYTES_PER_ENTRY / entries), 1)
+        self.split_is_checked = False
+        self._slots: dict[int, Slot] = {}
+
+    @property
+    def solve_cost(self) -> float:
+        return 0.5 if self.forms.is_linear else 0.1
+
+    @cached_property
+    def part_forms(self) -> list[CompiledForm]:
+        """Those of `Slot.parts`."""
+        zero = fem.Constant(self.space.mesh, 0.0) * next(
+            f for f in self.forms.operator_forms if not f.empty()
+        )
+        return [compile_form(zero if form.empty() else form) for form in self.forms.operator_forms]
+
+    @cached_property
+    def newton(self) -> NewtonSolver:
+        """For the steps of a nonlinear PDE."""
+        return NewtonSolver(self.forms, self.new_operator(), self._choice.user_options())
+
+    @cached_property
+    def summed_gradient(self) -> Summed:
+        """(∂R/∂u)ᵀλ, summed over steps that each give λ, w and ẇ."""
+        forms = self.forms
+
+        def term(members: list, _: list) -> ufl.Form:
+            symbols = forms.adjoint, forms.w, forms.u.fields[RATE]
+            return ufl.replace(forms.lagrangian, dict(zip(symbols, members, strict=True)))
+
+        return Summed(term, [self.space] * 3, 0, forms.variables[1:], self.steps_at_once)
+
+    @property
+    def steps_at_once(self) -> int:
+        """That `summed_gradient` may be given."""
+        return BATCH if self._has_steady_couplings else 1
+
+    def new_operator(self) -> Operator:
+        """An empty one."""
+        operator = Operator(self._step_form, self.workspace.dirichlet.bcs, self._choice)
+        operator.forget(self._repeatable)
+        return operator
+
+    def slot(self, key: int) -> Slot:
+        """Keys take turns in it if there is no room for all."""
+        if key % self._capacity not in self._slots:
+            self._slots[key % self._capacity] = Slot(self)
+        return self._slots[key % self._capacity]
+
+    def set_time(self, step: Step) -> None:
+        """Give the forms this step's times and weights."""
+        self._weights.value = step.state[0], step.rate[0]
+        for clock, time in zip(self._clocks, (step.time, step.end), strict=True):
+            clock.set(time)
+
+    def set_state(self, state: np.ndarray, rate: np.ndarray) -> None:
+        """Give the forms w and ẇ."""
+        fill(self.forms.w, state)
+        fill(self.forms.u.fields[RATE], rate)
+
+    def forget(self, repeatable: bool) -> None:
+        self._repeatable = repeatable
+        owners = [*self._slots.values(), vars(self).get("newton")]
+        for operator in (vars(owner).get("operator") for owner in owners if owner is not None):
+            if operator is not None:
+                operator.forget(repeatable)
+        if isinstance(self.initial, Stationary):
+            self.initial.forget(repeatable)
+
+    @cached_property
+    def _step_form(self) -> CompiledForm:
+        weighted = zip(self._weights, self.forms.operator_forms, strict=True)
+        terms = [
+            one.reconstruct(weight * one.integrand())
+            for weight, form in weighted
+            for one in form.integrals()
+        ]
+        return compile_form(ufl.Form(terms))
+
+
+class TimedSensors:
+    """From the states at the grid's times to readings at any times. Collective.
+
+    Attributes:
+        sensors: Each of them once.
+        is_read: For each of the grid's times.
+    """
+
+    def __init__(
+        self, equations: Equations, sets: Sequence[Observations], rows: np.ndarray, count: int
+    ) -> None:
+        weights = sparse.vstack(
+            [equations.grid.interpolation(_times_of(one)) for one in sets]
+        ).tocoo()
+        self.sensors, numbers = distinct_sensors(sets, equations.space)
+        self.shape = weights.shape[1], len(self.sensors.rows)
+        places = (
+            rows[weights.row],
+            np.ravel_multi_index((weights.col, numbers[weights.row]), self.shape),
+        )
+        self._matrix = sparse.csr_array((weights.data, places), (count, np.prod(self.shape)))
+        self.is_read = np.isin(np.arange(self.shape[0]), weights.col).tolist()
+
+    def readings(self, curves: np.ndarray) -> np.ndarray:
+        """From the sensors' values by row, time and sensor."""
+        return (self._matrix @ curves.reshape(len(curves), -1).T).T
+
+    def curves(self, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `readings`."""
+        return (weights @ self._matrix).reshape(len(weights), *self.shape)
+
+
+def _times_of(readings: Observations) -> np.ndarray:
+    if readings.times is None:
+        raise ValueError(
+            f"The readings of a TransientPDE need `times`. {readings.about_times}".strip()
+        )
+    if readings.about_times:
+        warnings.warn(readings.about_times, SamplingWarning, stacklevel=8)
+    return readings.times

@@ -1,0 +1,170 @@
+"""A PDE in time, stated once as a residual."""
+
+import copy
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.parallel import same_everywhere
+from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
+from rmhmc_fenics.fem.spaces import owned_size
+from rmhmc_fenics.model.dirichlet import Condition
+from rmhmc_fenics.model.forms import Forms
+from rmhmc_fenics.model.pde import AnyPDE
+from rmhmc_fenics.model.point_sources import PointSources
+from rmhmc_fenics.model.stationary import Stationary
+from rmhmc_fenics.model.transient.clock import Clock, TimeTable
+from rmhmc_fenics.model.transient.history import History
+from rmhmc_fenics.model.transient.marching import March
+from rmhmc_fenics.model.transient.schemes import Grid
+from rmhmc_fenics.model.transient.solution import Transient
+from rmhmc_fenics.model.unknowns import Declaration, Unknowns, Values
+from rmhmc_fenics.model.workspace import Workspace
+
+
+class TransientPDE(AnyPDE):
+    """The equation residual(w, w_t, u, v, t) = 0 for all v, from an initial state. Collective.
+
+    A point source's strength and a Dirichlet value may also be a function of (u, t), or a
+    `TimeTable`. Arguments that are not described here are as for `PDE`.
+
+    Args:
+        residual: Takes the state, its time derivative, the unknowns, the test function and the
+            time; returns a UFL form.
+        times: The grid: increasing, and as uneven as you like. The state starts at the first.
+        initial: A number, a Function, or a function of the unknowns that returns UFL. What is not
+            in the state's space is projected on it.
+        scheme: "bdf2", "euler" or "midpoint". The second is of first order, the others of second.
+        memory: The bytes that a rank may use for states and factors. Beyond that they are computed
+            again, with the same result.
+    """
+
+    def __init__(
+        self,
+        residual: Callable[..., ufl.Form],
+        state_space: fem.FunctionSpace,
+        parameter_space: Declaration | None = None,
+        bcs: Sequence[Condition] | None = None,
+        *,
+        times: ArrayLike,
+        initial: Any = 0.0,
+        scheme: str = "bdf2",
+        point_sources: PointSources | None = None,
+        quadrature_degree: int | None = None,
+        memory: float = 2e9,
+        petsc_options: Options | None = None,
+    ) -> None:
+        super().__init__(state_space, parameter_space, petsc_options)
+        if not callable(residual) or not _takes(residual, 5):
+            raise TypeError("residual must be a function residual(w, w_t, u, v, t)")
+        grid, self._memory = Grid(times, scheme), checks.positive("memory", memory)
+        same_everywhere(state_space.mesh.comm, "times", grid.times.tobytes())
+        self._clocks = t, end = Clock(state_space.mesh), Clock(state_space.mesh)
+        extended = Unknowns(state_space.mesh, self.parameter_space, rate_space=state_space)
+        forms = Forms(
+            lambda w, rate, u, v: residual(w, rate, u, v, t),
+            state_space,
+            extended,
+            quadrature_degree,
+        )
+        conditions = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ()
+        self._workspace = Workspace(
+            forms,
+            [_at_time(one, end) for one in conditions],
+            [_at_time(one, t) for one in point_sources or ()],
+            lambda: [one for clock in self._clocks for one in (clock, *clock.tables.values())],
+        )
+        self._initial = self._initial_state(initial)
+        in_start = isinstance(self._initial, Stationary) and self._initial.workspace.has_unknowns
+        self._require_unknowns(self._workspace.has_unknowns or in_start)
+        self._use(grid)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The grid."""
+        return self.equations.grid.times
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the residual is linear in the state and its time derivative."""
+        return self._workspace.forms.is_linear
+
+    def solve(self, u: Values) -> History:
+        """The state through time, for a Function u or a dict of Functions and numbers. Collective.
+
+        Raises:
+            SolveError: With the time, if a step has no solution that can be trusted.
+        """
+        return History(March(self.equations, self._vector(u)))
+
+    def with_times(self, times: ArrayLike) -> "TransientPDE":
+        """The same on another grid."""
+        other = copy.copy(self)
+        other._use(Grid(times, self.equations.grid.scheme))  # noqa: SLF001
+        return other
+
+    def _use(self, grid: Grid) -> None:
+        self.equations: Transient = Transient(
+            self._unknowns,
+            self._workspace,
+            grid,
+            self._clocks,
+            self._initial,
+            self._choice,
+            self._memory,
+        )
+        self._workspace.functions_hold = None
+        for step in (grid.steps[1], grid.steps[len(grid.steps)]):
+            self.equations.set_time(step)  # refuses a table that is too short
+
+    def _initial_state(self, initial: Any) -> fem.Function | Stationary:
+        space = self.state_space
+        if isinstance(initial, fem.Function) and initial.function_space == space:
+            return initial
+        is_formula = callable(initial) or isinstance(initial, ufl.core.expr.Expr)
+        if not is_formula:
+            numbers = checks.one_or_each(
+                "initial", np.ravel(initial).squeeze(), int(np.prod(space.value_shape))
+            )
+            if not numbers.any():
+                return fem.Function(space)
+            initial = fem.Constant(space.mesh, numbers.reshape(space.value_shape).copy())
+
+        def projection(w: fem.Function, u: Any, v: ufl.Argument) -> ufl.Form:
+            value = initial if isinstance(initial, ufl.core.expr.Expr) else initial(u)
+            value = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+            if value.ufl_shape != w.ufl_shape:
+                raise ValueError(
+                    f"initial has the shape {value.ufl_shape}, but the state {w.ufl_shape}"
+                )
+            return ufl.inner(w - value, v) * ufl.dx(space.mesh)
+
+        workspace = Workspace(Forms(projection, space, self._unknowns, None), None, None)
+        return Stationary(
+            workspace, SolverChoice(space, "rmhmc_initial_"), np.zeros(owned_size(space))
+        )
+
+
+def _takes(function: Callable, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
+def _at_time(pair: Any, clock: Clock) -> Any:
+    """A source or a condition whose value is a function of the unknowns alone."""
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        return pair
+    place, value = pair
+    if isinstance(value, TimeTable):
+        return place, value(clock)
+    is_function = callable(value) and not isinstance(value, ufl.core.expr.Expr)
+    return (place, lambda u: value(u, clock)) if is_function and not _takes(value, 1) else pair

@@ -1,0 +1,80 @@
+"""A time grid, and the weights of its steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from rmhmc_fenics.core import checks
+
+SCHEMES = ("bdf2", "euler", "midpoint")
+
+type Weights = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Step:
+    """R(Σ state[j]·wₙ₋ⱼ, Σ rate[j]·wₙ₋ⱼ, u, time) = 0, with the Dirichlet values of `end`.
+
+    Attributes:
+        kind: Steps whose first weights are equal share it.
+    """
+
+    state: Weights
+    rate: Weights
+    time: float
+    end: float
+    kind: int
+
+
+class Grid:
+    """Step n leads from times[n - 1] to times[n]."""
+
+    def __init__(self, times: ArrayLike, scheme: str) -> None:
+        self.times = times = checks.finite_array("times", times)
+        self.scheme = checks.one_of("scheme", scheme, SCHEMES)
+        if times.ndim != 1 or len(times) < 2:
+            raise ValueError(f"times must be a list of at least two, got shape {times.shape}")
+        checks.increasing("times", times)
+        sizes, kinds = _sizes(times), dict[float, int]()
+        self.steps: dict[int, Step] = {}
+        for number, size in enumerate(sizes, 1):
+            start, end = times[number - 1 : number + 1].tolist()
+            rate: Weights = (1 / size, -1 / size)
+            if scheme == "bdf2" and number > 1:
+                ratio = size / sizes[number - 2]
+                rate = tuple(
+                    x / size for x in (1 + ratio / (1 + ratio), -1 - ratio, ratio**2 / (1 + ratio))
+                )
+            state, time = ((0.5, 0.5), (start + end) / 2) if scheme == "midpoint" else ((1.0,), end)
+            self.steps[number] = Step(state, rate, time, end, kinds.setdefault(rate[0], len(kinds)))
+
+    def interpolation(self, times: np.ndarray, name: str = "The reading") -> sparse.csr_array:
+        """The weights of the grid's times in each of these: linear, and so of second order."""
+        first, last = self.times[[0, -1]]
+        slack = 1e-12 * (last - first) + 4 * np.spacing(max(abs(first), abs(last)))
+        for row in np.flatnonzero((times < first - slack) | (times > last + slack)):
+            raise ValueError(
+                f"{name} at t = {times[row]:.12g} (row {row}, counting from 0) is outside the time "
+                f"grid, which runs from {first:.12g} to {last:.12g}. Check the units."
+            )
+        left = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
+        shares = np.clip((times - self.times[left]) / np.diff(self.times)[left], 0.0, 1.0)
+        places = np.tile(np.arange(len(times)), 2), np.concatenate([left, left + 1])
+        weights = sparse.csr_array(
+            (np.r_[1 - shares, shares], places), (len(times), len(self.times))
+        )
+        weights.eliminate_zeros()
+        return weights
+
+
+def _sizes(times: np.ndarray) -> list[float]:
+    """Steps that differ by the rounding of the times get one size, and so one factorisation."""
+    sizes, slack = np.diff(times), 4 * np.spacing(np.maximum(np.abs(times[1:]), np.abs(times[:-1])))
+    size = allowed = 0.0
+    for index in np.argsort(sizes, kind="stable"):
+        if sizes[index] - size > min(allowed + slack[index], 1e-4 * size):
+            size, allowed = sizes[index], slack[index]
+        sizes[index] = size
+    return sizes.tolist()

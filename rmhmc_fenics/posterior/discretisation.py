@@ -1,0 +1,118 @@
+"""Whether a finer model would give another posterior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from rmhmc_fenics.fem.evaluation import evaluation_matrix
+from rmhmc_fenics.fem.spaces import global_dofs, layout_of, owned, to_function
+from rmhmc_fenics.model.data import Residual
+from rmhmc_fenics.model.forward_map import ForwardMap
+from rmhmc_fenics.model.pde import AnyPDE
+from rmhmc_fenics.model.transient.pde import TransientPDE
+from rmhmc_fenics.posterior.map_point import Fit, point_of
+from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
+from rmhmc_fenics.posterior.spectrum import MetricRecipe
+
+_HARMLESS = 0.5
+_POINTS_AT_ONCE = 20_000
+
+
+@dataclass(frozen=True, repr=False)
+class DiscretisationCheck:
+    """Print it. It is true if the finer model changes little.
+
+    Attributes:
+        changes: Of each prediction, in deviations of its noise.
+        shift: The most that this moves any quantity's posterior, in that one's deviations.
+    """
+
+    changes: np.ndarray
+    shift: float
+
+    @property
+    def passed(self) -> bool:
+        """Whether the shift is under half a deviation, and no prediction changes by the noise."""
+        return bool(self.shift < _HARMLESS and np.abs(self.changes).max() < 1)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        row = int(np.abs(self.changes).argmax())
+        return (
+            f"The finer model changes the predictions by up to {abs(self.changes[row]):.2g} times "
+            f"the noise (reading {row}), and would move the posterior by {self.shift:.2g} "
+            f"deviations: {'ok' if self else 'TOO COARSE, so refine it'}."
+        )
+
+
+def check_discretisation(
+    posterior: Posterior,
+    fit: Fit | None = None,
+    *,
+    finer: AnyPDE | Sequence[AnyPDE] | Posterior | None = None,
+) -> DiscretisationCheck:
+    """Solve again at the MAP point with a finer model, and compare with the noise. Collective.
+
+    Args:
+        posterior: The problem.
+        fit: From `find_map`, which is called if it is left out.
+        finer: The same PDE, or PDEs, on a finer mesh; or a posterior there, if the readings are
+            functionals. By default the same with halved time steps.
+    """
+    require_posterior(posterior)
+    if isinstance(finer, Posterior):
+        model = ForwardMap(finer.pde, finer.observations)
+    else:
+        model = ForwardMap(finer or _with_halved_steps(posterior.pde), posterior.observations)
+    fit, target, point = point_of(posterior, fit)
+    if len(model.data.values) != len(point.prediction):
+        raise ValueError("finer must have the same readings as the posterior")
+    values = dict(fit.parameters)
+    for name, space in model.unknowns.fields.items():
+        values |= {name: _interpolated(values[name], space)} if name in values else {}
+    prediction = model.summed(
+        [one.readings for one in model.solve(model.unknowns.vector("finer", values))]
+    )
+    data, spectrum = target.data, MetricRecipe().build(target.layout, point)
+    along = spectrum.readings @ (Residual(data, prediction, point.levels).values - point.residual)
+    shift = np.sqrt(np.sum(along**2 * spectrum.metric.values / (1 + spectrum.metric.values)))
+    change = data.linked_values(prediction) - data.linked_values(point.prediction)
+    return DiscretisationCheck(change / data.noise_std(point.levels.values), float(shift))
+
+
+def _with_halved_steps(given: AnyPDE | Sequence[AnyPDE]) -> AnyPDE | list[AnyPDE]:
+    pdes = [given] if isinstance(given, AnyPDE) else given
+    halved: dict[AnyPDE, AnyPDE] = {
+        one: one.with_times(
+            np.interp(np.arange(2 * len(one.times) - 1) / 2, range(len(one.times)), one.times)
+        )
+        for one in pdes
+        if isinstance(one, TransientPDE)
+    }
+    if not halved:
+        raise ValueError(
+            "A stationary PDE has no steps to halve: pass it on a finer mesh, as `finer`"
+        )
+    return halved[given] if isinstance(given, AnyPDE) else [halved.get(one, one) for one in pdes]
+
+
+def _interpolated(field: fem.Function, space: fem.FunctionSpace) -> fem.Function:
+    """DOLFINx's own search between meshes depends on the units."""
+    source, layout = field.function_space, layout_of(space)
+    if source == space:
+        return field
+    own, values = layout_of(source), np.empty(layout.size)
+    points = layout.gather(space.tabulate_dof_coordinates()[: layout.local_size].T).T
+    topology = source.mesh.topology
+    cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+    # A finer mesh follows a curved surface more closely.
+    reach = max(own.comm.allgather(source.mesh.h(topology.dim, cells).max(initial=0.0))) / 4
+    for first in range(0, len(points), _POINTS_AT_ONCE):
+        rows = slice(first, first + _POINTS_AT_ONCE)
+        matrix = evaluation_matrix(source, points[rows], global_dofs(source), own, 0, reach)
+        values[rows] = own.comm.allreduce(matrix @ owned(field))
+    return to_function(space, layout.local(values), field.name)

@@ -1,0 +1,70 @@
+"""The readings against their predictive band."""
+
+from typing import Any
+
+import numpy as np
+
+from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.variables import READING_POINTS, READING_SENSORS, READING_TIMES, READINGS
+
+_NUMBERS_FOR_BANDS = 2**23
+_MOST_THICK_BARS = 50
+_MOST_CURVES = 10
+_BAND = "95% predictive band"
+
+
+def draw_readings(panel: Any, record: Record) -> None:
+    """The band is often too thin to see beside the readings' range, so it is shown twice."""
+    values, (whole, close) = record.constants[READINGS], panel.subplots(1, 2)
+    stride = -(-len(values) * len(record.chains) * record.draws // _NUMBERS_FOR_BANDS)
+    draws = slice(0, record.draws, stride)
+    simulated = [
+        record.variables.read("posterior_predictive/readings", c, draws) for c in record.chains
+    ]
+    low, middle, high = np.quantile(np.vstack(simulated), [0.025, 0.5, 0.975], axis=0)
+    # Sets may differ in their units.
+    has_sets = len(record.about["noise"]) > 1
+    rows = np.array([values, low, high])
+    apart = (rows - middle) / ((high - low) / 2 if has_sets else 1.0)
+    draw = _curves if _has_curves(record) else _bars
+    for axes, shown in ((whole, rows), (close, apart)):
+        draw(axes, record, *shown)
+    whole.set_title("Readings")
+    whole.legend(fontsize=8)
+    close.axhline(0, color="black", lw=0.5)
+    close.set_title("Readings less their predictions" + ", in half-bands" * has_sets)
+
+
+def _has_curves(record: Record) -> bool:
+    if READING_TIMES not in record.constants or np.isnan(record.constants[READING_TIMES]).any():
+        return False
+    return bool(np.bincount(record.constants[READING_SENSORS]).max() > 1)
+
+
+def _bars(axes: Any, record: Record, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    points = record.constants.get(READING_POINTS, np.empty((0, 0)))
+    along_x = points.shape[1] == 1 and np.isfinite(points).all() and len(record.about["noise"]) == 1
+    x = points[:, 0] if along_x else np.arange(len(values))
+    is_out, width = (values < low) | (values > high), 5 if len(values) < _MOST_THICK_BARS else 1.5
+    axes.vlines(x, low, high, "lightsteelblue", lw=width, label=_BAND)
+    for chosen, colour in ((~is_out, "black"), (is_out, "firebrick")):
+        axes.plot(x[chosen], values[chosen], ".", color=colour, ms=width + 1)
+    axes.set_xlabel("x" if along_x else "reading")
+
+
+def _curves(
+    axes: Any, record: Record, values: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> None:
+    times, sensors = record.constants[READING_TIMES], record.constants[READING_SENSORS]
+    numbers = np.unique(sensors)
+    shown = numbers[:: -(-len(numbers) // _MOST_CURVES)]
+    for colour, number in enumerate(shown):
+        rows = np.flatnonzero(sensors == number)
+        rows, style = rows[np.argsort(times[rows])], {"color": f"C{colour}"}
+        label = None if colour else f"{_BAND}, {len(shown)} of {len(numbers)} sensors"
+        axes.fill_between(
+            times[rows], low[rows], high[rows], alpha=0.25, lw=0, label=label, **style
+        )
+        axes.plot(times[rows], values[rows], ".", ms=4, **style)
+    is_geometric = times.min() > 0 and np.median(times) < times.max() / 10
+    axes.set(xlabel="time", xscale="log" if is_geometric else "linear")
