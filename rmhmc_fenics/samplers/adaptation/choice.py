@@ -22,6 +22,7 @@ _FORWARDS_PER_STEP = 4.5
 _ASSEMBLY = 0.5
 _TIE = 1.04
 _CLEAR_GAIN = 1.4
+_SURPRISE = 1.2
 _OPTIMISM = 2.0  # the prediction for no lifting can be this much too high
 
 
@@ -71,5 +72,8 @@ def next_trial(predicted: dict[int, float], measured: dict[int, float]) -> int |
         least = min(predicted.values())
         return max(rank for rank, cost in predicted.items() if cost <= _TIE * least)
     best = min(measured.values())
-    left = [rank for rank in hopes if rank not in measured and _CLEAR_GAIN * hopes[rank] < best]
+    # Short steps without lifting show curved sheets, along which a quarter turn gets nowhere.
+    is_curved = list(measured) == [0] and best > _SURPRISE * predicted[0]
+    limit = best * _CLEAR_GAIN if is_curved else best / _CLEAR_GAIN
+    left = [rank for rank in hopes if rank not in measured and hopes[rank] < limit]
     return min(left, key=hopes.__getitem__, default=None)
