@@ -2,7 +2,8 @@
 
     mpirun -n 2 python demos/advection.py
 
-The problem is that of hIPPYlib's fourth tutorial, on a mesh of our own.
+The problem is that of hIPPYlib's fourth tutorial, on a mesh of our own. Its prior is too narrow for
+its plume, and the run rightly says so.
 """
 
 from mpi4py import MPI

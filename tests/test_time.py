@@ -341,3 +341,6 @@ def test_dates_that_leave_doubt_are_refused(tmp_path):
         rf.read_observations(tmp_path / "a.csv", 0.1, sensors={"A": 5})
     found = rf.read_observations(tmp_path / "a.csv", 0.1, sensors={"A": 5}, date_format="%d/%m/%Y")
     assert found.times.tolist() == [0, 2 * 86400]
+    (tmp_path / "a.csv").write_text("date,A\n45322.5,1\n45323.5,2\n")
+    with pytest.raises(ValueError, match="spreadsheet's day number"):
+        rf.read_observations(tmp_path / "a.csv", 0.1, sensors={"A": 5}, start="2024-01-31")

@@ -27,6 +27,11 @@ def as_times(
 ) -> tuple[np.ndarray, str]:
     """Numbers as they are; dates counted from `start`. Also what the user should know of them."""
     if numbers.is_number(cells[0]) and date_format is None:
+        if start is not None:
+            raise ValueError(
+                f"{place(0)}: `start` is for dates, but {cells[0]!r} is a number. If it is a "
+                "spreadsheet's day number, format the column as dates."
+            )
         return numbers.parse(cells, place, *number_form), ""
     import pandas as pd  # slow to import
 
