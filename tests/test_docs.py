@@ -20,7 +20,7 @@ def code_of(page):
 def test_the_pages_code_runs_without_a_warning(page, tmp_path):
     (tmp_path / "page.py").write_text(code_of(page))
     (tmp_path / "demos").symlink_to(ROOT / "demos")
-    assert "Warning" not in launch(1, "page.py", cwd=tmp_path)
+    assert not re.search("Warning|TOO COARSE", launch(1, "page.py", cwd=tmp_path))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

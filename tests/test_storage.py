@@ -305,14 +305,23 @@ def test_a_run_of_format_1_can_be_extended(tmp_path):
     assert run.draws == 30 and run.acceptance_rate > 0.5
 
 
-def test_a_run_of_format_2_opens_whole_and_can_be_extended(tmp_path):
+@pytest.mark.parametrize(
+    ("folder", "kind", "sampler", "scalar", "size"),
+    [
+        ("run-format-2", "aquifer", rf.SplitHMC(), "rate", 4000),
+        ("run-format-2-default", "pumping", None, "gain", 1000),
+    ],
+)
+def test_a_run_of_format_2_opens_whole_and_can_be_extended(
+    folder, kind, sampler, scalar, size, tmp_path
+):
     """The folder and these numbers must never change."""
-    path = shutil.copytree(TESTS / "data" / "run-format-2.zarr", tmp_path / "run")
-    expected = json.loads((TESTS / "data" / "run-format-2.json").read_text())
+    path = shutil.copytree(TESTS / "data" / f"{folder}.zarr", tmp_path / "run")
+    expected = json.loads((TESTS / "data" / f"{folder}.json").read_text())
     stored = rf.load(path)
-    assert (stored.pde_solves, stored.map(name="rate")) == (expected["pde_solves"], expected["map"])
-    for run in (stored, sample(KINDS["aquifer"](SELF), rf.SplitHMC(), 9, 20, path=path)):
-        np.testing.assert_allclose(run.at(4000 * pde_kinds.POINTS)[:, :6], expected["at"], 1e-13)
+    assert (stored.pde_solves, stored.map(name=scalar)) == (expected["pde_solves"], expected["map"])
+    for run in (stored, sample(KINDS[kind](SELF), sampler, 9, 20, path=path)):
+        np.testing.assert_allclose(run.at(size * pde_kinds.POINTS)[:, :6], expected["at"], 1e-13)
         assert {name: q[:, :6].tolist() for name, q in run.quantities.items()} == expected[
             "quantities"
         ]

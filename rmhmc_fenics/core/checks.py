@@ -68,6 +68,8 @@ def finite_array(name: str, values: ArrayLike) -> np.ndarray:
     try:
         if np.iscomplexobj(values):
             raise TypeError("these are complex")
+        if np.asarray(values).dtype.kind in "mM":
+            raise TypeError("these are dates or durations; divide by np.timedelta64(1, 's'), say")
         array = np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers: {error}") from None

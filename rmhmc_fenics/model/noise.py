@@ -172,6 +172,11 @@ class Noise:
             raise ValueError(
                 "correlation_time goes with neither degrees_of_freedom nor noise_covariance"
             )
+        if not len(self.series.gaps):
+            raise ValueError(
+                "correlation_time needs a sensor that is read more than once. Its readings must "
+                "have the very same point, or the same function: [f] * n, not a new lambda each."
+            )
         for row in self.series.later[self.series.gaps == 0]:
             raise ValueError(
                 f"Reading {row} (counting from 0) has the sensor and the time of another, so their "

@@ -133,17 +133,37 @@ class Unknowns:
             raise ValueError(f"{label} must be a scalar space")
 
 
+class Changing(fem.Constant):
+    """A Constant in a function that is called once, where its value as a number would be frozen."""
+
+    def __float__(self) -> float:
+        raise ValueError(
+            "The time and the unknowns are symbols, not numbers. Use UFL's functions, such as "
+            "ufl.exp and ufl.conditional, not math's or NumPy's; and rf.TimeTable for np.interp."
+        )
+
+    def __complex__(self) -> complex:
+        return float(self)
+
+    def evaluate(self, *_: Any, **__: Any) -> float:
+        """UFL's way to the number in an expression."""
+        return float(self)
+
+
 class Symbols:
     """A Function for each field and a Constant for each scalar, for forms to read.
+
+    Args:
+        constant: The class of the scalars.
 
     Attributes:
         argument: What a user's function is given: the sole Function, or all by name.
     """
 
-    def __init__(self, unknowns: Unknowns) -> None:
+    def __init__(self, unknowns: Unknowns, constant: type[fem.Constant] = Changing) -> None:
         self._unknowns = unknowns
         self.fields = {name: fem.Function(Q, name=name) for name, Q in unknowns.fields.items()}
-        self.scalars = {name: fem.Constant(unknowns.mesh, 0.0) for name in unknowns.scalars}
+        self.scalars = {name: constant(unknowns.mesh, 0.0) for name in unknowns.scalars}
         self.all = self.fields | self.scalars
         self.argument = (
             Parameters({n: self.all[n] for n in unknowns.declared})

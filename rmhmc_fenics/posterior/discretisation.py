@@ -64,6 +64,8 @@ def check_discretisation(
             functionals. By default the same with halved time steps.
     """
     require_posterior(posterior)
+    if not isinstance(finer, Posterior | AnyPDE | list | tuple | None):
+        raise TypeError(f"finer must be the same PDE on a finer mesh, got {finer!r}")
     if isinstance(finer, Posterior):
         model = ForwardMap(finer.pde, finer.observations)
     else:

@@ -36,9 +36,13 @@ def draw_readings(panel: Any, record: Record) -> None:
 
 
 def _has_curves(record: Record) -> bool:
-    if READING_TIMES not in record.constants or np.isnan(record.constants[READING_TIMES]).any():
+    if READING_TIMES not in record.constants:
         return False
-    return bool(np.bincount(record.constants[READING_SENSORS]).max() > 1)
+    return bool(np.bincount(_timed_sensors(record), minlength=1).max() > 1)
+
+
+def _timed_sensors(record: Record) -> np.ndarray:
+    return record.constants[READING_SENSORS][np.isfinite(record.constants[READING_TIMES])]
 
 
 def _bars(axes: Any, record: Record, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
@@ -56,7 +60,7 @@ def _curves(
     axes: Any, record: Record, values: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> None:
     times, sensors = record.constants[READING_TIMES], record.constants[READING_SENSORS]
-    numbers = np.unique(sensors)
+    numbers = np.unique(_timed_sensors(record))
     shown = numbers[:: -(-len(numbers) // _MOST_CURVES)]
     for colour, number in enumerate(shown):
         rows = np.flatnonzero(sensors == number)

@@ -20,6 +20,15 @@ from rmhmc_fenics.runs.variables import taken_names
 type Quantity = Callable[[Any, Any], Any]
 
 
+class _State(fem.Function):
+    """UFL never returns from a form in which a Function was called with a number."""
+
+    def __call__(self, side: Any, *_: Any, **__: Any) -> Any:
+        if not isinstance(side, str):
+            raise TypeError("A quantity's w is the last state. For points and times, use predict.")
+        return super().__call__(side)
+
+
 class Quantities:
     """Evaluates them. A form is asked for at each draw, since it may hold a new Function."""
 
@@ -35,8 +44,8 @@ class Quantities:
             if not callable(quantity):
                 raise TypeError(f"The quantity {name!r} must be a function of (w, u)")
         self._comm = model.comm
-        self._u = Symbols(model.unknowns)
-        self._states = [fem.Function(one.space) for one in model.equations]
+        self._u = Symbols(model.unknowns, fem.Constant)
+        self._states = [_State(one.space) for one in model.equations]
         self._forms: dict[str, tuple[ufl.Form, CompiledForm]] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
 

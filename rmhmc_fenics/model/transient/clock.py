@@ -7,21 +7,28 @@ from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
+from rmhmc_fenics.model.unknowns import Changing
+
+_UNSEEN = 0.25  # of a table's range
 
 
-class Clock(fem.Constant):
+class Clock(Changing):
     """The Constant t, with the Constants that follow it."""
 
     def __init__(self, domain: mesh.Mesh) -> None:
-        super().__init__(domain, 0.0)
+        super().__init__(domain, np.nan)  # so that a value that is copied from it shows
         self.domain = domain
         self.tables: dict[TimeTable, fem.Constant] = {}
 
-    def set(self, time: float) -> None:
-        """Move to this time."""
+    def set(self, time: float, step: tuple[float, float] | None = None) -> None:
+        """Move to this time. Over a step, a table of steps gives its mean, so that none is lost."""
         self.value = time
         for table, constant in self.tables.items():
             constant.value = table.value_at(time)
+            if step is not None and len(jumps := table.jumps(*step)):
+                ends = np.r_[step[0], jumps, step[1]]
+                values = [table.value_at(end) for end in ends[1:]]
+                constant.value = np.average(values, weights=np.diff(ends))
 
 
 class TimeTable:
@@ -44,18 +51,19 @@ class TimeTable:
         if self.times.ndim != 1 or self.times.shape != self.values.shape or not len(self.times):
             raise ValueError("A table's times and values must be two lists of one length")
         checks.increasing("A table's times", self.times)
+        changes = self.times[1:][np.diff(self.values) != 0]
+        self._jumps = changes if self.between == "steps" else changes[:0]
 
     def __call__(self, t: Any) -> fem.Constant:
         if not isinstance(t, Clock):
             raise TypeError("A TimeTable takes the t that a TransientPDE gives to your function")
         if self not in t.tables:
-            t.tables[self] = fem.Constant(t.domain, 0.0)
+            t.tables[self] = Changing(t.domain, np.nan)
         return t.tables[self]
 
     def value_at(self, time: float) -> float:
         """At a jump it is the earlier value, which is that of the step that ends there."""
-        slack = 1e-12 * max(abs(time), float(np.ptp(self.times)))
-        last = np.inf if self.between == "steps" else self.times[-1]
+        slack, last = self._slack(time), np.inf if self.between == "steps" else self.times[-1]
         if not self.times[0] - slack <= time <= last + slack:
             raise ValueError(
                 f"A table runs from t = {self.times[0]:.12g} to {self.times[-1]:.12g}, and has no "
@@ -64,3 +72,21 @@ class TimeTable:
         if self.between == "linear":
             return float(np.interp(time, self.times, self.values))
         return float(self.values[max(int(np.searchsorted(self.times, time - slack)) - 1, 0)])
+
+    def jumps(self, start: float, end: float) -> np.ndarray:
+        """The times of those that lie between these two, and at neither."""
+        slack = self._slack(end)
+        return self._jumps[slice(*np.searchsorted(self._jumps, [start + slack, end - slack]))]
+
+    def unseen_time(self, grid: np.ndarray) -> float | None:
+        """One at which the table goes well beyond its values at both ends of that step."""
+        inside = (grid[0] < self.times) & (self.times < grid[-1] - self._slack(grid[-1]))
+        for time, value in zip(self.times[inside], self.values[inside], strict=True):
+            after = int(np.searchsorted(grid, time + self._slack(time)))
+            ends = [self.value_at(end) for end in grid[after - 1 : after + 1]]
+            if max(min(ends) - value, value - max(ends)) > _UNSEEN * np.ptp(self.values):
+                return float(time)
+        return None
+
+    def _slack(self, time: float) -> float:
+        return float(1e-12 * (self.times[-1] - self.times[0]) + 4 * np.spacing(abs(time)))

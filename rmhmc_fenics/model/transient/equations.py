@@ -142,8 +142,8 @@ class Equations:
     def set_time(self, step: Step) -> None:
         """Give the forms this step's times and weights."""
         self._weights.value = step.state[0], step.rate[0]
-        for clock, time in zip(self._clocks, (step.time, step.end), strict=True):
-            clock.set(time)
+        self._clocks[0].set(step.time, (step.start, step.end))
+        self._clocks[1].set(step.end)
 
     def set_state(self, state: np.ndarray, rate: np.ndarray) -> None:
         """Give the forms w and ẇ."""

@@ -205,7 +205,8 @@ class March:
         key = self.steps[number].kind if self.equations.has_steady_parts else number
         operator = self.equations.slot(key).operator
         is_new = operator.holds != (self._token, key)
-        if is_new or number % _CHECKED_EVERY == 0 or number == len(self.steps):
+        has_new_load = not (self.equations.has_steady_load and self.equations.has_steady_points)
+        if is_new or has_new_load or number % _CHECKED_EVERY == 0 or number == len(self.steps):
             if is_new:
                 self._load_matrices(number)
             with self._naming(number):

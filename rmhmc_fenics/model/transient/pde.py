@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,9 +12,12 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import same_everywhere
+from rmhmc_fenics.fem.scaling import Components
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
-from rmhmc_fenics.fem.spaces import owned_size
+from rmhmc_fenics.fem.spaces import fill, owned_size
+from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.dirichlet import Condition
 from rmhmc_fenics.model.forms import Forms
 from rmhmc_fenics.model.pde import AnyPDE
@@ -24,8 +28,13 @@ from rmhmc_fenics.model.transient.history import History
 from rmhmc_fenics.model.transient.marching import March
 from rmhmc_fenics.model.transient.schemes import Grid
 from rmhmc_fenics.model.transient.solution import Transient
-from rmhmc_fenics.model.unknowns import Declaration, Unknowns, Values
+from rmhmc_fenics.model.unknowns import RATE, Declaration, Unknowns, Values
 from rmhmc_fenics.model.workspace import Workspace
+
+_INITIAL = (
+    "initial must be a number for each component, a Function, UFL such as of a SpatialCoordinate, "
+    "or a function that takes the unknowns and returns UFL"
+)
 
 
 class TransientPDE(AnyPDE):
@@ -83,6 +92,7 @@ class TransientPDE(AnyPDE):
         self._initial = self._initial_state(initial)
         in_start = isinstance(self._initial, Stationary) and self._initial.workspace.has_unknowns
         self._require_unknowns(self._workspace.has_unknowns or in_start)
+        self._has_constraints = scheme == "midpoint" and _has_constraints(forms)
         self._use(grid)
 
     @property
@@ -110,6 +120,12 @@ class TransientPDE(AnyPDE):
         return other
 
     def _use(self, grid: Grid) -> None:
+        tables = [table for clock in self._clocks for table in clock.tables]
+
+        def jumps(start: float, end: float) -> bool:
+            return any(len(table.jumps(start, end)) for table in tables)
+
+        grid = Grid(grid.times, grid.scheme, jumps, self._has_constraints)
         self.equations: Transient = Transient(
             self._unknowns,
             self._workspace,
@@ -122,6 +138,11 @@ class TransientPDE(AnyPDE):
         self._workspace.functions_hold = None
         for step in (grid.steps[1], grid.steps[len(grid.steps)]):
             self.equations.set_time(step)  # refuses a table that is too short
+        for table in tables:
+            is_averaged = table.between == "steps" and table not in self._clocks[1].tables
+            if not is_averaged and (time := table.unseen_time(grid.times)) is not None:
+                message = f"The time grid steps over what a table does at t = {time:.12g}."
+                warnings.warn(f"{message} Add its times to `times`.", SamplingWarning, stacklevel=3)
 
     def _initial_state(self, initial: Any) -> fem.Function | Stationary:
         space = self.state_space
@@ -129,6 +150,8 @@ class TransientPDE(AnyPDE):
             return initial
         is_formula = callable(initial) or isinstance(initial, ufl.core.expr.Expr)
         if not is_formula:
+            if initial is None or np.size(initial) > np.prod(space.value_shape):
+                raise TypeError(_INITIAL)
             numbers = checks.one_or_each(
                 "initial", np.ravel(initial).squeeze(), int(np.prod(space.value_shape))
             )
@@ -137,7 +160,10 @@ class TransientPDE(AnyPDE):
             initial = fem.Constant(space.mesh, numbers.reshape(space.value_shape).copy())
 
         def projection(w: fem.Function, u: Any, v: ufl.Argument) -> ufl.Form:
-            value = initial if isinstance(initial, ufl.core.expr.Expr) else initial(u)
+            try:
+                value = initial if isinstance(initial, ufl.core.expr.Expr) else initial(u)
+            except (TypeError, IndexError) as error:
+                raise TypeError(f"{_INITIAL}. Yours failed: {error}") from error
             value = ufl.as_tensor(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
             if value.ufl_shape != w.ufl_shape:
                 raise ValueError(
@@ -149,6 +175,19 @@ class TransientPDE(AnyPDE):
         return Stationary(
             workspace, SolverChoice(space, "rmhmc_initial_"), np.zeros(owned_size(space))
         )
+
+
+def _has_constraints(forms: Forms) -> bool:
+    """Whether one component's equations lack ẇ, at values that hide no term."""
+    space, size = forms.w.function_space, owned_size(forms.w.function_space)
+    components = Components(space, ())
+    if components.count == 1:
+        return False
+    forms.u.fill(np.full(forms.unknowns.layout.local_size, 0.7))
+    fill(forms.w, np.full(size, 0.6))
+    fill(forms.adjoint, 1 + np.sin(np.arange(size) ** 2.0) / 2)
+    rows = VectorForm(ufl.derivative(forms.form, forms.u.fields[RATE], forms.adjoint), space)
+    return not components.sizes(rows.assemble()).all()
 
 
 def _takes(function: Callable, count: int) -> bool:
@@ -167,4 +206,8 @@ def _at_time(pair: Any, clock: Clock) -> Any:
     if isinstance(value, TimeTable):
         return place, value(clock)
     is_function = callable(value) and not isinstance(value, ufl.core.expr.Expr)
-    return (place, lambda u: value(u, clock)) if is_function and not _takes(value, 1) else pair
+    names = list(inspect.signature(value).parameters) if is_function else []
+    if names in (["t"], ["time"]):
+        raise TypeError("A source or a Dirichlet value is a function of (p, t), not of t alone")
+    is_timed = is_function and (not _takes(value, 1) or names[1:2] in (["t"], ["time"]))
+    return (place, lambda u: value(u, clock)) if is_timed else pair

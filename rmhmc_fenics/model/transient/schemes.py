@@ -1,5 +1,6 @@
 """A time grid, and the weights of its steps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 from rmhmc_fenics.core import checks
 
 SCHEMES = ("bdf2", "euler", "midpoint")
+_LARGEST_GROWTH = 20.0
 
 type Weights = tuple[float, ...]
 
@@ -23,32 +25,55 @@ class Step:
 
     state: Weights
     rate: Weights
+    start: float
     time: float
     end: float
     kind: int
 
 
 class Grid:
-    """Step n leads from times[n - 1] to times[n]."""
+    """Step n leads from times[n - 1] to times[n].
 
-    def __init__(self, times: ArrayLike, scheme: str) -> None:
+    Euler's step takes the scheme's place where that would be misled by the past. A few such keep
+    its order.
+
+    Args:
+        jumps: Whether a source or a value jumps between two times.
+        has_constraints: Whether some equation lacks the time derivative. The midpoint rule would
+            never mend a state that breaks it.
+    """
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        scheme: str,
+        jumps: Callable[[float, float], bool] = lambda *_: False,
+        has_constraints: bool = False,
+    ) -> None:
         self.times = times = checks.finite_array("times", times)
         self.scheme = checks.one_of("scheme", scheme, SCHEMES)
         if times.ndim != 1 or len(times) < 2:
             raise ValueError(f"times must be a list of at least two, got shape {times.shape}")
         checks.increasing("times", times)
-        sizes, kinds = _sizes(times), dict[float, int]()
+        sizes, kinds = _sizes(times), dict[tuple[float, float], int]()
         self.steps: dict[int, Step] = {}
         for number, size in enumerate(sizes, 1):
             start, end = times[number - 1 : number + 1].tolist()
+            is_smooth, ratio = (
+                number > 1 and not jumps(times[number - 2], end),
+                size / sizes[max(number - 2, 0)],
+            )
+            state: Weights = (1.0,)
             rate: Weights = (1 / size, -1 / size)
-            if scheme == "bdf2" and number > 1:
-                ratio = size / sizes[number - 2]
+            time = end
+            if scheme == "bdf2" and is_smooth and ratio < _LARGEST_GROWTH:
                 rate = tuple(
                     x / size for x in (1 + ratio / (1 + ratio), -1 - ratio, ratio**2 / (1 + ratio))
                 )
-            state, time = ((0.5, 0.5), (start + end) / 2) if scheme == "midpoint" else ((1.0,), end)
-            self.steps[number] = Step(state, rate, time, end, kinds.setdefault(rate[0], len(kinds)))
+            if scheme == "midpoint" and (is_smooth or not has_constraints):
+                state, time = (0.5, 0.5), (start + end) / 2
+            kind = kinds.setdefault((state[0], rate[0]), len(kinds))
+            self.steps[number] = Step(state, rate, start, time, end, kind)
 
     def interpolation(self, times: np.ndarray, name: str = "The reading") -> sparse.csr_array:
         """The weights of the grid's times in each of these: linear, and so of second order."""
