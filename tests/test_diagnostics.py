@@ -145,7 +145,7 @@ def test_data_that_cannot_be_fitted():
 
 def test_a_map_search_that_fails(small_rod, monkeypatch):
     search = mode.minimise
-    monkeypatch.setattr(mode, "minimise", lambda *args: search(*args[:2], most=1))
+    monkeypatch.setattr(mode, "minimise", lambda *args, **_: search(*args[:2], most=1))
     assert "MAP point did not converge" in warned(small_rod, draws=10, warmup=10)[1]
 
 
