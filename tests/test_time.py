@@ -304,3 +304,19 @@ def test_a_step_that_fails_while_sampling_is_a_counted_rejection():
         rf.Posterior(blow_up(), readings, {"a": stats.norm(0, 0.5)}), rf.PCN(1.0, "prior"), 40, 0
     )
     assert run.failures["solve_failed"] > 0 and run.quantities["a"].max() < 0.7
+
+
+def test_the_papers_rmhmc_on_a_functional_that_is_read_between_the_grids_times():
+    times, values = np.array([0.25, 1.0]), np.array([0.8, 0.4])
+    readings = rf.FunctionalObservations([lambda w: 2 * w * dx] * 2, 2 * values, 0.1, times=times)
+    posterior = rf.Posterior(
+        decay([0, 0.5, 1], scheme="euler"), readings, {"a": stats.norm(1, 0.3)}
+    )
+    rates = np.linspace(-0.5, 2.5, 601)
+    factor = 1 / (1 + rates / 2)
+    misses = np.array([(1 + factor) / 2, factor**2]).T - values
+    weights = stats.norm.pdf(rates, 1, 0.3) * stats.norm.pdf(misses, 0, 0.05).prod(axis=1)
+    mean = np.average(rates, weights=weights)
+    gaps = sample(posterior, rf.RMHMC(0.5, 2), 200, 10).quantities["a"] - mean
+    variance = np.average((rates - mean) ** 2, weights=weights)
+    assert errors_off(np.stack([gaps, gaps**2], -1), [0, variance]).max() < 4

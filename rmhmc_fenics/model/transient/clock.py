@@ -81,10 +81,11 @@ class TimeTable:
     def unseen_time(self, grid: np.ndarray) -> float | None:
         """One at which the table goes well beyond its values at both ends of that step."""
         inside = (grid[0] < self.times) & (self.times < grid[-1] - self._slack(grid[-1]))
+        allowed = _UNSEEN * np.ptp(self.values)
         for time, value in zip(self.times[inside], self.values[inside], strict=True):
             after = int(np.searchsorted(grid, time + self._slack(time)))
             ends = [self.value_at(end) for end in grid[after - 1 : after + 1]]
-            if max(min(ends) - value, value - max(ends)) > _UNSEEN * np.ptp(self.values):
+            if max(min(ends) - value, value - max(ends)) > allowed:
                 return float(time)
         return None
 

@@ -72,8 +72,7 @@ class TransientPDE(AnyPDE):
         super().__init__(state_space, parameter_space, petsc_options)
         if not callable(residual) or not _takes(residual, 5):
             raise TypeError("residual must be a function residual(w, w_t, u, v, t)")
-        grid, self._memory = Grid(times, scheme), checks.positive("memory", memory)
-        same_everywhere(state_space.mesh.comm, "times", grid.times.tobytes())
+        self._scheme, self._memory = scheme, checks.positive("memory", memory)
         self._clocks = t, end = Clock(state_space.mesh), Clock(state_space.mesh)
         extended = Unknowns(state_space.mesh, self.parameter_space, rate_space=state_space)
         forms = Forms(
@@ -93,7 +92,7 @@ class TransientPDE(AnyPDE):
         in_start = isinstance(self._initial, Stationary) and self._initial.workspace.has_unknowns
         self._require_unknowns(self._workspace.has_unknowns or in_start)
         self._has_constraints = scheme == "midpoint" and _has_constraints(forms)
-        self._use(grid)
+        self._use(times)
 
     @property
     def times(self) -> np.ndarray:
@@ -116,16 +115,17 @@ class TransientPDE(AnyPDE):
     def with_times(self, times: ArrayLike) -> "TransientPDE":
         """The same on another grid."""
         other = copy.copy(self)
-        other._use(Grid(times, self.equations.grid.scheme))  # noqa: SLF001
+        other._use(times)  # noqa: SLF001
         return other
 
-    def _use(self, grid: Grid) -> None:
+    def _use(self, times: ArrayLike) -> None:
         tables = [table for clock in self._clocks for table in clock.tables]
 
         def jumps(start: float, end: float) -> bool:
             return any(len(table.jumps(start, end)) for table in tables)
 
-        grid = Grid(grid.times, grid.scheme, jumps, self._has_constraints)
+        grid = Grid(times, self._scheme, jumps, self._has_constraints)
+        same_everywhere(self.state_space.mesh.comm, "times", grid.times.tobytes())
         self.equations: Transient = Transient(
             self._unknowns,
             self._workspace,

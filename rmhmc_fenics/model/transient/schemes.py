@@ -47,11 +47,11 @@ class Grid:
         self,
         times: ArrayLike,
         scheme: str,
-        jumps: Callable[[float, float], bool] = lambda *_: False,
-        has_constraints: bool = False,
+        jumps: Callable[[float, float], bool],
+        has_constraints: bool,
     ) -> None:
         self.times = times = checks.finite_array("times", times)
-        self.scheme = checks.one_of("scheme", scheme, SCHEMES)
+        checks.one_of("scheme", scheme, SCHEMES)
         if times.ndim != 1 or len(times) < 2:
             raise ValueError(f"times must be a list of at least two, got shape {times.shape}")
         checks.increasing("times", times)
