@@ -11,8 +11,11 @@ from rmhmc_fenics.core.errors import SamplingWarning, SolveError, StorageError
 from rmhmc_fenics.core.version import VERSION as _VERSION
 from rmhmc_fenics.files.meshes import read_mesh
 from rmhmc_fenics.files.readings import read_observations
+from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
+from rmhmc_fenics.model.electrodes.pde import complete_electrode_model
 from rmhmc_fenics.model.observations import FunctionalObservations, PointObservations
 from rmhmc_fenics.model.pde import PDE
+from rmhmc_fenics.model.reference import change_from_reference
 from rmhmc_fenics.model.synthetic import synthetic_observations
 from rmhmc_fenics.model.thermal_fin import thermal_fin
 from rmhmc_fenics.model.transient.clock import TimeTable
@@ -23,6 +26,7 @@ from rmhmc_fenics.posterior.map_point import find_map
 from rmhmc_fenics.posterior.posterior import Posterior
 from rmhmc_fenics.posterior.taylor import check_derivatives
 from rmhmc_fenics.prior.gaussian import GaussianPrior
+from rmhmc_fenics.prior.level_set import LevelSetPrior
 from rmhmc_fenics.prior.regions import RegionPrior
 from rmhmc_fenics.reports.pictures import plot_fields
 from rmhmc_fenics.run import Run
@@ -39,9 +43,11 @@ __all__ = [
     "RMHMC",
     "RMMALA",
     "AutoHMC",
+    "ElectrodeObservations",
     "FunctionalObservations",
     "GaussianPrior",
     "Laplace",
+    "LevelSetPrior",
     "LiftedRMHMC",
     "PointObservations",
     "Posterior",
@@ -55,8 +61,10 @@ __all__ = [
     "StorageError",
     "TimeTable",
     "TransientPDE",
+    "change_from_reference",
     "check_derivatives",
     "check_discretisation",
+    "complete_electrode_model",
     "find_map",
     "load",
     "plot_fields",

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.unknowns import chosen, titled
+from rmhmc_fenics.prior.level_set import LevelSetPrior
 from rmhmc_fenics.reports import costs
 from rmhmc_fenics.reports.evidence import Evidence, log_evidence
 from rmhmc_fenics.reports.fields import FieldDraws, checked_level
 from rmhmc_fenics.reports.paraview import write_fields
+from rmhmc_fenics.reports.phases import phase_probabilities
 from rmhmc_fenics.reports.summary import Summary, summarise
 from rmhmc_fenics.runs.record import Record
 from rmhmc_fenics.runs.variables import ScalarVariables
@@ -126,6 +128,18 @@ class Run:
             self.record.map()  # refuses a run that has none
             return np.array(self.record.about["map"][name])[()]
         return self._function(name, self._field(name).map(), "map")
+
+    def probabilities(
+        self,
+        prior: LevelSetPrior,
+        points: ArrayLike | None = None,
+        *,
+        name: str | None = None,
+        tolerance: float | None = None,
+    ) -> dict[str, Any]:
+        """The probability of each phase of a field's prior: a Function, or an array at points."""
+        where = None if points is None else as_points(points)
+        return phase_probabilities(self._field(name), prior, where, tolerance)
 
     def summary(self) -> Summary:
         """Convergence diagnostics, failures, cost and warnings. Print it. Not collective."""

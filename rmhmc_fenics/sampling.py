@@ -83,7 +83,7 @@ def sample(
         probes: Points at which each field is recorded and summarised. By default 32 of its nodes.
         quantities: Names and functions of (w, u) that return a UFL functional, a number or a 1D
             array, recorded at each draw. u is as the residual gets it.
-            With several PDEs, w is the list of their states.
+            With several PDEs, or many loads, w is the list of their states.
         checkpoint_seconds: The longest time between checkpoints.
         progress: Whether rank 0 shows it.
         warn: Whether rank 0 issues the summary's warnings at the end.

@@ -1,5 +1,6 @@
 """A target in closed form, on which the samplers are tested without any PDE."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from unittest import mock
 
@@ -31,6 +32,9 @@ class Quadratic:
 
     def given(self, levels, solved=None):
         return self
+
+    def softened(self, width):
+        return nullcontext(False)
 
     def at(self, position):
         self.points += 1

@@ -63,7 +63,7 @@ class Data:
         self.roles = [role for role, prior in priors.items() if prior]
         self.priors = [prior for prior in priors.values() if prior]
         self.inferred = sorted({index for _, index in self.roles})
-        self.is_gaussian = not any(n.relative or n.degrees_of_freedom for n in self.noises)
+        self.is_gaussian = all(noise.is_plain and not noise.relative for noise in self.noises)
         self.median = self.levels(np.zeros(len(self.priors)))
 
     def levels(self, scores: np.ndarray, inferred: np.ndarray | None = None) -> Levels:
@@ -94,16 +94,14 @@ class Data:
 
     def level_potential(self, levels: Levels) -> float:
         """What the noise adds to ½|z|² + ½|f|²: the scores' prior, and its normalisation."""
-        counts = [len(noise.std) for noise in self.noises]
+        counts = [noise.count for noise in self.noises]
         return float(levels.scores @ levels.scores / 2 + counts @ np.log(levels.widths))
 
     def set_potential(self, index: int, prediction: np.ndarray, levels: Levels) -> float:
         """The terms of the potential that one set's noise enters, without its prior."""
         errors = self.errors(index, prediction, levels) / levels.values[index]
-        return float(
-            self.noises[index].squares(errors).sum() / 2
-            + len(errors) * np.log(levels.widths[index])
-        )
+        noise, width = self.noises[index], np.log(levels.widths[index])
+        return noise.weight * float(noise.squares(errors).sum() / 2 + len(errors) * width)
 
     def errors(self, index: int, prediction: np.ndarray, levels: Levels) -> np.ndarray:
         """One set's whitened errors at the level 1."""
@@ -154,7 +152,7 @@ class Residual:
     """f as a function of the predictions p, at one p, so that ½|f|² is the misfit.
 
     f = t(S⁻¹(g(p) - g(readings)) / level), where g is the logarithm for relative noise, t is
-    `Noise.signed_roots` for Student's, and otherwise each is the identity. Methods take one vector
+    `Noise.signed_roots`, and otherwise each is the identity. Methods take one vector
     of K entries, or rows of them.
 
     Attributes:
@@ -210,7 +208,7 @@ class Residual:
             if noise.relative:
                 self._gains[part] = 1 / prediction[part]
                 self._gain_slopes[part] = -(self._gains[part] ** 2)
-            if noise.degrees_of_freedom:
+            if not noise.is_plain:
                 roots = noise.signed_roots(self.errors[part])
                 self.values[part], self.slopes[part], self._curvatures[part] = roots
 

@@ -10,7 +10,7 @@ from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.spaces import fill, owned_size
 from rmhmc_fenics.model.forms import Variation
 from rmhmc_fenics.model.point_terms import PointTermsAt
-from rmhmc_fenics.model.workspace import Refilled, Workspace
+from rmhmc_fenics.model.workspace import Couplings, Refilled, Workspace
 
 type Response = tuple[np.ndarray, np.ndarray]
 """A direction of the unknowns, and the state's derivative along it."""
@@ -28,6 +28,7 @@ class Derivatives:
     Args:
         points: The point terms at u, if they hold any unknown.
         prepare: Sets whatever else the forms read.
+        couplings: By default the workspace's.
     """
 
     def __init__(
@@ -37,9 +38,11 @@ class Derivatives:
         w: np.ndarray,
         points: PointTermsAt | None,
         prepare: Callable[[], object] = lambda: None,
+        couplings: Couplings | None = None,
     ) -> None:
         self._workspace, self._forms, self._token = workspace, workspace.forms, object()
         self.u, self.w, self._points, self._prepare = u, w, points, prepare
+        self._couplings = couplings or workspace.couplings
 
     def load(self) -> None:
         """Give the forms' Functions these values."""
@@ -48,6 +51,13 @@ class Derivatives:
             fill(self._forms.w, self.w)
             self._prepare()
             self._workspace.functions_hold = self._token
+
+    @property
+    def points(self) -> PointTermsAt:
+        """The point terms, which must hold an unknown, ready to be differentiated."""
+        assert self._points is not None
+        self.load()
+        return self._points
 
     def take_as_loaded(self) -> None:
         """Say that the forms' Functions have all that is needed for now."""
@@ -64,13 +74,12 @@ class Derivatives:
     def sources(self, directions: Block) -> Block:
         """(∂R/∂u) a for each row."""
         sources = np.zeros((len(directions), len(self.w)))
-        for variable, matrix in zip(self._forms.variables, self._workspace.couplings, strict=True):
+        for variable, matrix in zip(self._forms.variables, self._couplings.matrices, strict=True):
             if matrix is not None:
                 sources += self.filled(matrix).apply(variable.expand(directions))
         sources = self._workspace.free_rows(sources)
         if self._points is not None:
-            self.load()
-            sources += self._points.tangent_sources(directions)
+            sources += self.points.tangent_sources(directions)
         return sources
 
     def gradient(self, adjoint: np.ndarray) -> np.ndarray:
@@ -86,15 +95,14 @@ class Derivatives:
     def gradients(self, adjoints: Block) -> Block:
         """(∂R/∂u)ᵀ λ for each row."""
         free, parts = self._workspace.free_rows(adjoints), []
-        for variable, matrix in zip(self._forms.variables, self._workspace.couplings, strict=True):
+        for variable, matrix in zip(self._forms.variables, self._couplings.matrices, strict=True):
             if matrix is None:
                 parts.append(variable.reduce(np.zeros((len(free), owned_size(variable.space)))))
             else:
                 parts.append(variable.reduce(self.filled(matrix).apply_transpose(free)))
         if self._points is None:
             return side_by_side(parts)
-        self.load()
-        return side_by_side(parts) + self._points.gradients(adjoints)
+        return side_by_side(parts) + self.points.gradients(adjoints)
 
     def varied(self, adjoints: Block, directions: Block, tangents: Block) -> list[np.ndarray]:
         """How (∂R/∂w)ᵀ λ and (∂R/∂u)ᵀ λ change along a response at fixed λ, summed over rows."""

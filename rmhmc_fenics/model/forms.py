@@ -55,7 +55,6 @@ class Forms:
         self._sums: dict[int, Summed] = {}
         self.w = fem.Function(state_space, name="w")
         self.u = Symbols(unknowns)
-        self.variables = variables(unknowns, self.u)
         self.adjoint = fem.Function(state_space, name="adjoint")
         self.first = Variation(state_space, unknowns)
         self.second = Variation(state_space, unknowns)
@@ -63,6 +62,7 @@ class Forms:
         self._arguments = [self.w, *([self.u.fields[RATE]] if RATE in self.u.fields else [])]
         form = checked_residual(residual(*self._arguments, self.u.argument, v), self._arguments, v)
         self.form = with_fixed_quadrature(form, quadrature_degree)
+        self.variables = variables(unknowns, self.u, self.form)
         self.lagrangian = ufl.replace(self.form, {v: self.adjoint})
         self.is_linear = is_affine(self.form, *self._arguments)
         self.operator_forms = [
@@ -116,7 +116,7 @@ class Forms:
             direction = dict(
                 zip([*unknowns.fields, *unknowns.scalars], fields + numbers, strict=True)
             )
-            return self._along(
+            return self.along(
                 ufl.replace(self.lagrangian, {self.adjoint: adjoint}), response, direction
             )
 
@@ -131,7 +131,7 @@ class Forms:
         """R's second derivative along both variations."""
         varied = self.form
         for variation in (self.first, self.second):
-            varied = self._along(varied, variation.w, variation.u.all)
+            varied = self.along(varied, variation.w, variation.u.all)
         return VectorForm(varied, self._states)
 
     @cached_property
@@ -147,6 +147,7 @@ class Forms:
                 blocks[row, column] = compile_form(form)
         return blocks
 
-    def _along(self, form: ufl.Form, response: Any, direction: dict[str, Any]) -> ufl.Form:
+    def along(self, form: ufl.Form, response: Any, direction: dict[str, Any]) -> ufl.Form:
+        """Its derivative along a direction of the unknowns and the state's response."""
         parts = (x.along(form, direction) for x in self.variables)
         return sum(parts, ufl.derivative(form, self.w, response))

@@ -31,6 +31,8 @@ class ForwardMap:
         pdes = pdes * len(sets) if isinstance(pde, AnyPDE) else pdes
         if len(pdes) != len(sets):
             raise ValueError(f"{len(pdes)} PDEs need as many sets of observations, got {len(sets)}")
+        for one, readings in zip(pdes, sets, strict=True):
+            _require_same_loads(one.equations.load_count, readings)
         self.pdes, self._pairs = list(dict.fromkeys(pdes)), list(zip(pdes, sets, strict=True))
         self.equations = [one.equations for one in self.pdes]
         self.unknowns = _all_unknowns([one.unknowns for one in self.equations])
@@ -118,6 +120,14 @@ def _all_unknowns(each: list[Unknowns]) -> Unknowns:
             if kind is not float:
                 require_same_space(one.label("A PDE's parameter_space", name), kind, known)
     return first if len(declared) == len(first.declared) else Unknowns(first.mesh, declared)
+
+
+def _require_same_loads(count: int | None, readings: Observations) -> None:
+    if count != readings.table.load_count:
+        wanted = "has no loads, so values must have shape (K,)"
+        if count is not None:
+            wanted = f"has {count} loads, so values must be a table with a row for each"
+        raise ValueError(f"The PDE {wanted}, but their shape is {readings.table.shape}")
 
 
 def _points(readings: Observations, gdim: int) -> np.ndarray:

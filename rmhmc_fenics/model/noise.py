@@ -30,6 +30,7 @@ class Noise:
         prior, time_prior: Of an inferred level, and of an inferred correlation time.
         series: Of readings that have times.
         std: The length of each row of S.
+        is_plain: Whether f is ε itself, and not `signed_roots` of it.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Noise:
         relative: bool = False,
         correlation_time: Any = None,
         series: Series | None = None,
+        weight: float = 1.0,
     ) -> None:
         if (noise_std is None) == (noise_covariance is None):
             raise ValueError("Give the noise as one of noise_std and noise_covariance")
@@ -59,7 +61,10 @@ class Noise:
                 raise ValueError("degrees_of_freedom needs noise_std, not noise_covariance")
         if not isinstance(relative, bool | np.bool_):
             raise TypeError(f"relative must be True or False, got {relative!r}")
-        self.relative = bool(relative)
+        self.relative, self.weight = bool(relative), checks.positive("weight", weight)
+        if self.weight > 1:
+            raise ValueError(f"weight must be at most 1, got {weight}")
+        self.is_plain = self.degrees_of_freedom is None and self.weight == 1
         self.series, self.is_correlated = series, correlation_time is not None
         self.time_prior: Distribution | None = None
         if self.is_correlated:
@@ -69,6 +74,11 @@ class Noise:
     def gain(self) -> float:
         """The geometric mean of the factors by which correlation in time narrows each error."""
         return 1.0 if self.series is None else math.exp(self.series.log_gain)
+
+    @property
+    def count(self) -> float:
+        """What all its readings count for."""
+        return self.weight * len(self.std)
 
     def at(self, correlation_time: float) -> "Noise":
         """The same with this correlation time."""
@@ -84,6 +94,7 @@ class Noise:
             "inferred": self.prior is not None,
             "degrees_of_freedom": self.degrees_of_freedom,
             "relative": self.relative,
+            "weight": self.weight,
             "inferred_time": self.time_prior is not None,
         }
 
@@ -119,15 +130,19 @@ class Noise:
         return errors**2 if nu is None else (nu + 1) * np.log1p(errors**2 / nu)
 
     def signed_roots(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For Student's t, the f with f² = `squares`, and its first two derivatives."""
-        nu = self.degrees_of_freedom
-        assert nu is not None
+        """The f with f² = weight · `squares`, and its first two derivatives."""
+        if (nu := self.degrees_of_freedom) is None:
+            return self.weight**0.5 * errors, np.full_like(errors, self.weight**0.5), 0 * errors
         x = errors**2 / nu
         small, safe = x < _SERIES_BELOW, np.maximum(x, _SERIES_BELOW)
         # With q = log(1 + x)/x, these are q and (1 - (1 + x)q)/x, which cancel near zero.
-        q = np.where(small, 1 - x / 2 + x**2 / 3 - x**3 / 4 + x**4 / 5, np.log1p(safe) / safe)
-        gap = np.where(small, -1 / 2 + x / 6 - x**2 / 12 + x**3 / 20, (1 - (1 + x) * q) / safe)
-        gain = np.sqrt((nu + 1) / nu * q)
+        q = np.where(
+            small, 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))), np.log1p(safe) / safe
+        )
+        gap = np.where(
+            small, -1 / 2 + x * (1 / 6 - x * (1 / 12 - x / 20)), (1 - (1 + x) * q) / safe
+        )
+        gain = np.sqrt(self.weight * (nu + 1) / nu * q)
         slope = gain / (q * (1 + x))
         return gain * errors, slope, -slope * errors / (nu * (1 + x)) * (2 + gap / q)
 
@@ -146,7 +161,7 @@ class Noise:
     def log_normaliser(self, values: np.ndarray) -> float:
         """The readings' joint log density where they have no error, at the level and gain 1."""
         scales = self.std if self._root is None else self._root.diagonal()
-        return -float(
+        return -self.weight * float(
             np.sum(np.log(scales) + self._constant / 2 + self.relative * self.linked(values))
         )
 

@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,47 +26,58 @@ from rmhmc_fenics.model.givens import givens_of
 from rmhmc_fenics.model.no_data import warn_of_marks
 from rmhmc_fenics.model.noise import Noise
 from rmhmc_fenics.model.residual import is_affine
+from rmhmc_fenics.model.table import Table
 
 
 class Observations(ABC):
     """K linear readings of the state with their noise, the same on every rank.
 
     Attributes:
-        sensor_numbers: Readings of the same thing at different times share one.
+        table: How the values were laid out. `values` has those that are present, row after row.
+        sensor_numbers: Readings of the same thing at different times or loads share one.
         about_times: What a user must be told before `times` are used, or why there are none.
     """
+
+    _remade: Callable[[ArrayLike], Any]
+    """The constructor, with all arguments but the values."""
 
     def __init__(
         self,
         sources: tuple[str, np.ndarray],
         values: ArrayLike,
-        times: ArrayLike | None,
         noise_std: Any,
-        *noise: Any,
+        noise_covariance: ArrayLike | None,
+        times: ArrayLike | None = None,
+        **noise: Any,
     ) -> None:
-        name, self.sensor_numbers = sources
-        count, self.about_times = len(self.sensor_numbers), ""
-        self.values = checks.finite_array("values", values)
-        if self.values.ndim != 1:
-            raise ValueError(f"values must have shape (K,), got {self.values.shape}")
-        if len(self.values) != count:
-            raise ValueError(
-                f"{name} and values have different lengths: {count} and {len(self.values)}"
-            )
-        if not count:
-            raise ValueError(f"{name} is empty: at least one reading is needed")
-        self.times = None if times is None else checks.one_or_each("times", times, count)
+        self.table = table = Table("values", values)
+        table.require_sensors(sources[0], len(sources[1]))
+        self.sensor_numbers = np.unique(sources[1][table.columns], return_inverse=True)[1]
+        self.values, self.about_times, count = table.values, "", len(table.values)
+        self.times = (
+            times if times is None else checks.one_or_each("times", table.picked(times), count)
+        )
         series = None if self.times is None else Series(self.sensor_numbers, self.times)
         self.repeats_a_sensor = series is not None and bool(series.gaps.any())
-        self.noise = Noise(count, noise_std, *noise, series=series)  # type: ignore[misc]
+        given = table.picked(noise_std), table.picked_pairs(noise_covariance)
+        self.noise = Noise(count, *given, series=series, **noise)
         self.noise_std = noise_std if self.noise.prior else self.noise.std
         self._require_positive(self.values)
         warn_of_marks(self.values)
 
+    def without(self, missing: np.ndarray) -> Self:
+        """The same, less the readings that are true in an array of the table's shape."""
+        other = self._remade(np.ma.masked_where(missing, self.table.laid_out(self.values)))
+        other.about_times = self.about_times
+        return other
+
     def with_values(self, values: ArrayLike) -> Self:
         """The same sensors and noise with other readings."""
         other = copy.copy(self)
-        other.values = checks.finite_array("values", values)
+        is_laid_out = np.shape(values) == self.table.shape
+        other.values = checks.finite_array(
+            "values", self.table.picked(values) if is_laid_out else values
+        )
         if other.values.shape != self.values.shape:
             raise ValueError(
                 f"values must have shape {self.values.shape}, got {other.values.shape}"
@@ -95,7 +107,8 @@ class PointObservations(Observations):
 
     Args:
         points: Shape (K, gdim); in 1D also (K,).
-        values: The K readings.
+        values: The K readings, of which masked ones are left out. For a PDE with `loads`, a table
+            with such a row for each load, in which NaN is left out too.
         noise_std: The noise's standard deviation: one number, or one per reading. Given a SciPy
             distribution, one level for all these readings is inferred, with that as its prior.
         times: For a `TransientPDE`: one for each reading, on its grid or not.
@@ -104,6 +117,8 @@ class PointObservations(Observations):
         noise_covariance: A K×K matrix, in place of `noise_std`.
         degrees_of_freedom: Of Student's t, whose scale `noise_std` then is. None is Gaussian.
         relative: Whether the noise is that of the readings' logarithms, so that 0.05 means 5%.
+        weight: What a reading counts for, up to 1: the likelihood is raised to this power. Lower
+            it if the residuals are mostly the model's own error, which many readings share.
         component: For a vector-valued or mixed state, the index i of the w[i] that is read: one
             number, or one per reading.
         tolerance: A point at most this far outside the mesh is moved onto it. By default 5% of
@@ -121,19 +136,26 @@ class PointObservations(Observations):
         noise_covariance: ArrayLike | None = None,
         degrees_of_freedom: float | None = None,
         relative: bool = False,
+        weight: float = 1.0,
         component: ArrayLike | None = None,
         tolerance: float | None = None,
     ) -> None:
-        self.points = as_points(points)
+        places = points = as_points(points)
         if tolerance is not None:
             checks.positive("tolerance", tolerance, or_zero=True)
-        self._tolerance, self._components, places = tolerance, None, self.points
         if component is not None:
-            self._components = checks.one_or_each("component", component, len(self.points))
-            places = np.column_stack([places, self._components])
+            component = checks.one_or_each("component", component, len(points))
+            places = np.column_stack([points, component])
         sensors = "points", np.unique(places, axis=0, return_inverse=True)[1].ravel()
-        noise = noise_std, noise_covariance, degrees_of_freedom, relative, correlation_time
-        super().__init__(sensors, values, times, *noise)
+        options: dict[str, Any] = {"noise_std": noise_std, "noise_covariance": noise_covariance}
+        options |= {"times": times, "correlation_time": correlation_time, "weight": weight}
+        options |= {"degrees_of_freedom": degrees_of_freedom, "relative": relative}
+        self._remade = partial(
+            PointObservations, points, component=component, tolerance=tolerance, **options
+        )
+        super().__init__(sensors, values, **options)
+        self.points, self._tolerance = points[self.table.columns], tolerance
+        self._components = None if component is None else places[self.table.columns, -1]
 
     def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
         layout = layout_of(space)
@@ -169,14 +191,19 @@ class FunctionalObservations(Observations):
         noise_covariance: ArrayLike | None = None,
         degrees_of_freedom: float | None = None,
         relative: bool = False,
+        weight: float = 1.0,
     ) -> None:
         if not isinstance(functionals, Sequence) or not all(map(callable, functionals)):
             raise TypeError("functionals must be a list of functions that take the state w")
         numbers: dict[int, int] = {}
         sensors = np.array([numbers.setdefault(id(one), len(numbers)) for one in functionals], int)
         self._functionals = list({id(one): one for one in functionals}.values())
-        noise = noise_std, noise_covariance, degrees_of_freedom, relative, correlation_time
-        super().__init__(("functionals", sensors), values, times, *noise)
+        options: dict[str, Any] = {"noise_std": noise_std, "noise_covariance": noise_covariance}
+        options |= {"times": times, "correlation_time": correlation_time, "weight": weight}
+        options |= {"degrees_of_freedom": degrees_of_freedom, "relative": relative}
+        self._remade = partial(FunctionalObservations, functionals, **options)
+        super().__init__(("functionals", sensors), values, **options)
+        self._rows = sensors[self.table.columns]
 
     def givens(self, space: fem.FunctionSpace) -> list[Any]:
         w = fem.Function(space)
@@ -197,4 +224,4 @@ class FunctionalObservations(Observations):
             if not anywhere(comm, row.any()):
                 raise ValueError(f"Functional {index} is zero for every state: is its tag right?")
             rows.append(sparse.csr_array(row[None]))
-        return sparse.vstack(rows, format="csr")[self.sensor_numbers]
+        return sparse.vstack(rows, format="csr")[self._rows]

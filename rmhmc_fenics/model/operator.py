@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from dolfinx import fem
 
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.fem.jit import CompiledForm
 from rmhmc_fenics.fem.linear_solver import LinearSolver
-from rmhmc_fenics.fem.matrix_form import matrix_form
+from rmhmc_fenics.fem.matrix_form import MatrixForm
 from rmhmc_fenics.fem.solver_choice import SolverChoice
 from rmhmc_fenics.fem.spaces import constrained_dofs
 
@@ -21,9 +20,9 @@ class Operator:
     """
 
     def __init__(
-        self, form: CompiledForm, bcs: Sequence[fem.DirichletBC], choice: SolverChoice
+        self, form: MatrixForm, bcs: Sequence[fem.DirichletBC], choice: SolverChoice
     ) -> None:
-        self._form = matrix_form(form, bcs)
+        self._form = form
         self.constrained = constrained_dofs(bcs)
         self.solver = LinearSolver(self._form.matrix, choice, self.constrained)
         self.holds: object = None

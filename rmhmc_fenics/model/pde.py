@@ -1,6 +1,7 @@
 """A stationary PDE, stated once as a residual."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -11,6 +12,8 @@ from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.model.dirichlet import Condition
 from rmhmc_fenics.model.forms import Forms, Residual
+from rmhmc_fenics.model.loads.equations import ManyLoads
+from rmhmc_fenics.model.loads.tabled import Loads, TabledLoads
 from rmhmc_fenics.model.point_sources import PointSources
 from rmhmc_fenics.model.protocol import Equations
 from rmhmc_fenics.model.stationary import State, Stationary
@@ -65,6 +68,9 @@ class PDE(AnyPDE):
         point_sources: Pairs of a point and a strength, of which strength · v(point) is subtracted
             from the residual. A strength is a number, UFL, or a function of the unknowns that
             returns UFL, with as many components as the state.
+        loads: A Constant, and a table of the values that it takes, one row for each experiment. It
+            may be in the sources, `point_sources` and `bcs`, but not in the operator, and the PDE
+            must be linear. Readings and states then have a row for each load.
         quadrature_degree: For integrals that state none. By default UFL's estimate.
         initial_guess: Where Newton's method starts if the residual is nonlinear in w.
         petsc_options: KSP, PC and SNES options, without a prefix, that override the defaults.
@@ -78,6 +84,7 @@ class PDE(AnyPDE):
         bcs: Sequence[Condition] | None = None,
         *,
         point_sources: PointSources | None = None,
+        loads: Loads | None = None,
         quadrature_degree: int | None = None,
         initial_guess: float | fem.Function = 0.0,
         petsc_options: Options | None = None,
@@ -89,20 +96,30 @@ class PDE(AnyPDE):
         forms = Forms(residual, state_space, self._unknowns, quadrature_degree)
         workspace = Workspace(forms, bcs, point_sources)
         self._require_unknowns(workspace.has_unknowns)
-        self.equations: Stationary = Stationary(workspace, self._choice, guess)
+        self.equations: Stationary = (
+            Stationary(workspace, self._choice, guess)
+            if loads is None
+            else TabledLoads(workspace, self._choice, loads)
+        )
 
     @property
     def is_linear(self) -> bool:
         """Whether the residual is linear in the state."""
         return self.equations.forms.is_linear
 
-    def solve(self, u: Values) -> fem.Function:
+    def solve(self, u: Values) -> Any:
         """The state for a Function u, or for a dict of Functions and numbers. Collective.
+
+        It is a Function, or with `loads` a list of one for each.
 
         Raises:
             SolveError: If there is none that can be trusted.
         """
-        return State(self.equations, self._vector(u)).function()
+        equations, space = self.equations, self.state_space
+        if not isinstance(equations, ManyLoads):
+            return spaces.to_function(space, State(equations, self._vector(u)).w, "w")
+        states = equations.solve(self._vector(u)).states
+        return [spaces.to_function(space, row @ states, "w") for row in equations.basis.weights]
 
 
 def _guess_values(guess: float | fem.Function, space: fem.FunctionSpace) -> np.ndarray:

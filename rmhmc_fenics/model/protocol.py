@@ -29,12 +29,14 @@ class Solution(Protocol):
     """A PDE solved at u. Counts of solves are per row.
 
     Attributes:
-        w: The state that a quantity of interest is given.
+        w: The state that a quantity of interest is given, or a row for each load.
     """
 
     u: np.ndarray
-    w: np.ndarray
     readings: np.ndarray
+
+    @property
+    def w(self) -> np.ndarray: ...
 
     def tangents(self, directions: Block) -> Tangents:
         """One solve."""
@@ -67,11 +69,13 @@ class Equations(Protocol):
 
     Attributes:
         givens: Its Constants and known Functions.
+        load_count: If it has a table of loads.
     """
 
     unknowns: Unknowns
     space: fem.FunctionSpace
     givens: list[Any]
+    load_count: int | None
 
     @property
     def solves(self) -> int:

@@ -44,16 +44,16 @@ class Sensors:
 
 
 def distinct_sensors(
-    sets: Sequence[Observations], space: fem.FunctionSpace
+    sets: Sequence[Observations], matrices: Sequence[sparse.csr_array]
 ) -> tuple[Sensors, np.ndarray]:
-    """Each sensor once, and which of them each reading is of. Collective."""
-    matrices, numbers, count = [], [], 0
-    for one in sets:
+    """Each sensor once, and which of them each reading is of, given each set's matrix."""
+    rows, numbers, count = [], [], 0
+    for one, matrix in zip(sets, matrices, strict=True):
         _, first = np.unique(one.sensor_numbers, return_index=True)
-        matrices.append(one.matrix(space)[first])
+        rows.append(matrix[first])
         numbers.append(count + one.sensor_numbers)
         count += len(first)
-    return Sensors(sparse.vstack(matrices)), np.concatenate(numbers)
+    return Sensors(sparse.vstack(rows)), np.concatenate(numbers)
 
 
 def _quickest(matrix: sparse.sparray) -> sparse.csr_array | np.ndarray:

@@ -5,18 +5,19 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from dolfinx import fem
 
 from rmhmc_fenics.core.errors import SamplingWarning, SolveError
 from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
-from rmhmc_fenics.fem.spaces import fill, to_function
+from rmhmc_fenics.fem.spaces import fill
 from rmhmc_fenics.model import shared_operator
 from rmhmc_fenics.model.derivatives import Derivatives
 from rmhmc_fenics.model.newton import NewtonSolver
 from rmhmc_fenics.model.observations import Observations
 from rmhmc_fenics.model.operator import Operator
-from rmhmc_fenics.model.protocol import Solution, Tangents
+from rmhmc_fenics.model.point_terms import PointTermsAt
+from rmhmc_fenics.model.protocol import Experiment, Solution, Tangents
 from rmhmc_fenics.model.sensors import Sensors
 from rmhmc_fenics.model.split import require_exact_split
 from rmhmc_fenics.model.workspace import Refilled, Workspace
@@ -30,12 +31,14 @@ class Stationary:
         self.forms, self.givens = workspace.forms, workspace.givens
         self.unknowns, self.space = self.forms.unknowns, self.forms.w.function_space
         self.split_is_checked = False
+        self.load_count: int | None = None
         self._alike: dict[int, tuple[Stationary, bool]] = {}
 
     @cached_property
     def operator(self) -> Operator:
         """∂R/∂w with its factors."""
-        return Operator(self.forms.operator, self.workspace.dirichlet.bcs, self.choice)
+        bcs = self.workspace.dirichlet.bcs
+        return Operator(matrix_form(self.forms.operator, bcs), bcs, self.choice)
 
     @cached_property
     def unconstrained(self) -> Refilled:
@@ -56,9 +59,7 @@ class Stationary:
         share = 0.6 if self.choice.is_large else 0.15
         return share if self.forms.is_linear else share / 3
 
-    def experiment(
-        self, sets: Sequence[Observations], rows: np.ndarray, count: int
-    ) -> "_Experiment":
+    def experiment(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Experiment:
         for one in sets:
             if one.repeats_a_sensor and not one.noise.is_correlated:
                 message = "The readings are curves in time, but the PDE is stationary."
@@ -91,51 +92,37 @@ class _Experiment:
         return _Solution(state, self._sensors)
 
 
-class State:
-    """Solves the PDE at u. All methods are collective, and all arrays hold owned entries.
+class Factored:
+    """The operator at u. All methods are collective, and all arrays hold owned entries.
 
     Args:
-        start: A warm start for a nonlinear solve.
-        factored: A state at the same u with the same operator, whose factors are used.
+        shared: One at the same u with the same operator, whose factors are used.
+
+    Attributes:
+        points: The point terms at u.
     """
 
     def __init__(
-        self,
-        equations: Stationary,
-        u: np.ndarray,
-        start: np.ndarray | None = None,
-        factored: "State | None" = None,
+        self, equations: Stationary, u: np.ndarray, shared: "Factored | None" = None
     ) -> None:
-        self.equations, self._workspace, self._forms = (
-            equations,
-            equations.workspace,
-            equations.forms,
-        )
-        self._factored, self._varying = factored, self._workspace.varying
+        self.equations, self._workspace = equations, equations.workspace
+        self._forms, self._shared, self._varying = equations.forms, shared, self._workspace.varying
         self._factored_at: np.ndarray | None = None
-        points = self._workspace.take(u)
-        load = None if points is None else points.residual()
+        self.points = self._workspace.take(u)
         self._token = self._workspace.operator_token()
         # A linear operator does not read the state, so any will do until it is known.
-        self.derivatives = Derivatives(
-            self._workspace, u, equations.guess, self._workspace.if_varying(points)
-        )
+        self.derivatives = Derivatives(self._workspace, u, equations.guess, self.point_terms())
         self.derivatives.take_as_loaded()
-        self.w = (
-            self._solve_linear(load)
-            if self._forms.is_linear
-            else self._solve_nonlinear(load, start)
-        )
-        self.derivatives.w = self.w
 
-    def function(self) -> fem.Function:
-        """The state as a new Function."""
-        return to_function(self.equations.space, self.w, "w")
+    def point_terms(self) -> PointTermsAt | None:
+        """If they hold any unknown, a copy for one set of `Derivatives`."""
+        points = self._workspace.if_varying(self.points)
+        return None if points is None else points.anew()
 
     def operator(self) -> Operator:
         """∂R/∂w, factored."""
-        if self._factored is not None:
-            return self._factored.operator()
+        if self._shared is not None:
+            return self._shared.operator()
         operator = self.equations.operator
         if operator.holds is not self._token:
             self.derivatives.load()
@@ -162,21 +149,52 @@ class State:
             adjoints[:, self._varying] = -(sources + fluxes)[:, self._varying]
         return adjoints
 
-    def _solve_linear(self, load: np.ndarray | None) -> np.ndarray:
-        equations, workspace, bcs = self.equations, self._workspace, self._workspace.dirichlet.bcs
-        source = workspace.free_rows(
-            self._forms.residual_at_zero.assemble(self._forms.operator, bcs)
-        )
+    def source(self, integrals: np.ndarray, load: np.ndarray | None) -> np.ndarray:
+        """That of a linear PDE, from its lifted integrals at w = 0 and its point terms."""
+        workspace = self._workspace
+        source = workspace.free_rows(integrals)
         if self._varying is not None:  # what is solved for is the change from the given values
             source[self._varying] = workspace.with_boundary_values(0 * source, None)[self._varying]
+        return source if load is None else source + load
+
+    def first_solve(self, sources: Block) -> Block:
+        """`forward_solve` for the states of a linear PDE, which is checked the first time."""
+        equations = self.equations
         try:
-            (state,) = self.forward_solve((source if load is None else source + load)[None])
-            if self._factored is None and not equations.split_is_checked:
+            states = self.forward_solve(sources)
+            if self._shared is None and not equations.split_is_checked:
                 require_exact_split(self._forms, equations.operator, self.derivatives.u)
                 equations.split_is_checked = True
         finally:
-            workspace.functions_hold = None
-        return workspace.with_boundary_values(state, load) if bcs else state
+            self._workspace.functions_hold = None
+        return states
+
+
+class State(Factored):
+    """Solves the PDE at u.
+
+    Args:
+        start: A warm start for a nonlinear solve.
+    """
+
+    def __init__(
+        self,
+        equations: Stationary,
+        u: np.ndarray,
+        start: np.ndarray | None = None,
+        shared: Factored | None = None,
+    ) -> None:
+        super().__init__(equations, u, shared)
+        load = None if self.points is None else self.points.residual()
+        is_linear = self._forms.is_linear
+        self.w = self._solve_linear(load) if is_linear else self._solve_nonlinear(load, start)
+        self.derivatives.w = self.w
+
+    def _solve_linear(self, load: np.ndarray | None) -> np.ndarray:
+        forms, bcs = self._forms, self._workspace.dirichlet.bcs
+        source = self.source(forms.residual_at_zero.assemble(forms.operator, bcs), load)
+        (state,) = self.first_solve(source[None])
+        return self._workspace.with_boundary_values(state, load) if bcs else state
 
     def _solve_nonlinear(self, load: np.ndarray | None, start: np.ndarray | None) -> np.ndarray:
         equations, self._workspace.functions_hold = self.equations, None

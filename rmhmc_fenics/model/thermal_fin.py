@@ -8,7 +8,8 @@ from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.core.parallel import anywhere, together
+from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.fem.facets import owned_boundary_facets
 from rmhmc_fenics.fem.solver_choice import Options
 from rmhmc_fenics.fem.spaces import require_space
 from rmhmc_fenics.model.pde import PDE
@@ -81,17 +82,8 @@ def _constant(domain: mesh.Mesh, name: str, value: Any) -> fem.Constant:
 
 
 def _boundary_tags(domain: mesh.Mesh, root_facets: ArrayLike) -> mesh.MeshTags:
-    topology, dim = domain.topology, domain.topology.dim - 1
-    topology.create_connectivity(dim, dim + 1)
-    facets = topology.index_map(dim)
-    boundary = mesh.exterior_facet_indices(topology)
-    with together(domain.comm):
-        root = np.asarray(root_facets)
-        if root.size and root.dtype.kind not in "iu":
-            raise TypeError(f"root_facets must be facet indices, got values of type {root.dtype}")
-        is_ghost = (root >= facets.size_local) & (root < facets.size_local + facets.num_ghosts)
-        if not np.isin(root[~is_ghost], boundary).all():
-            raise ValueError("root_facets holds a facet that is not on the mesh's boundary")
+    root = owned_boundary_facets("root_facets", domain, root_facets)
+    boundary, dim = mesh.exterior_facet_indices(domain.topology), domain.topology.dim - 1
     is_root = np.isin(boundary, root)
     if not anywhere(domain.comm, is_root.any()):
         raise ValueError("There is no root facet: root_facets is empty on every rank")

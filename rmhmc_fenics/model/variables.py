@@ -32,12 +32,12 @@ class Variable(Protocol):
         """From a vector or rows in `space` to its part of u: the transpose. Collective."""
 
 
-def variables(unknowns: Unknowns, symbols: Symbols) -> list[Variable]:
+def variables(unknowns: Unknowns, symbols: Symbols, form: ufl.Form) -> list[Variable]:
     """In the order of their parts of u."""
     fields: list[Variable] = [
         Field(name, function, unknowns.parts[name]) for name, function in symbols.fields.items()
     ]
-    return [*fields, Scalars(unknowns, symbols)] if unknowns.scalars else fields
+    return [*fields, Scalars(unknowns, symbols, form)] if unknowns.scalars else fields
 
 
 class Field:
@@ -63,11 +63,14 @@ class Field:
 class Scalars:
     """Constants, whose derivatives are assembled cell by cell and then summed.
 
-    So one form serves any number of them, and no Real element is needed.
+    So one form serves any number of them, and no Real element is needed. Those that the
+    integrals lack cost nothing.
     """
 
-    def __init__(self, unknowns: Unknowns, symbols: Symbols) -> None:
-        self._unknowns, self._constants = unknowns, list(symbols.scalars.values())
+    def __init__(self, unknowns: Unknowns, symbols: Symbols, form: ufl.Form) -> None:
+        self._unknowns, constants = unknowns, list(symbols.scalars.values())
+        self._held = [i for i, one in enumerate(constants) if one in form.constants()] or [0]
+        self._constants = [constants[index] for index in self._held]
         self.space = fem.functionspace(unknowns.mesh, ("DG", 0, (len(self._constants),)))
         self._cells = owned_size(self.space) // len(self._constants)
 
@@ -77,15 +80,18 @@ class Scalars:
 
     def along(self, form: ufl.Form, direction: dict[str, Any]) -> ufl.Form:
         return self._along(
-            expand_derivatives(form), [direction[name] for name in self._unknowns.scalars]
+            expand_derivatives(form), [direction[self._unknowns.scalars[i]] for i in self._held]
         )
 
     def expand(self, directions: Block) -> Block:
-        return np.tile(self._unknowns.scalar_values(directions), self._cells)
+        return np.tile(self._unknowns.scalar_values(directions)[:, self._held], self._cells)
 
     def reduce(self, assembled: np.ndarray) -> np.ndarray:
         comm, shape = self._unknowns.layout.comm, (self._cells, len(self._constants))
-        sums = total(comm, assembled.reshape(*assembled.shape[:-1], *shape).sum(axis=-2))
+        sums = np.zeros((*assembled.shape[:-1], len(self._unknowns.scalars)))
+        sums[..., self._held] = total(
+            comm, assembled.reshape(*sums.shape[:-1], *shape).sum(axis=-2)
+        )
         return sums if comm.rank == 0 else sums[..., :0]
 
     def _along(self, form: ufl.Form, direction: Any) -> ufl.Form:

@@ -28,6 +28,18 @@ class Refilled:
         self.holds: object = None
 
 
+class Couplings:
+    """Room for ∂R/∂u, which is made when it is first used."""
+
+    def __init__(self, forms: Forms) -> None:
+        self._forms = forms
+
+    @cached_property
+    def matrices(self) -> list[Refilled | None]:
+        """One for each variable that the integrals hold."""
+        return [None if form is None else Refilled(form) for form in self._forms.couplings]
+
+
 class Workspace:
     """Collective.
 
@@ -69,14 +81,10 @@ class Workspace:
         self.givens = [one for part in stated for one in givens_of(part, own)]
         self.givens += [bc.g for bc in self.dirichlet.bcs]
         self.functions_hold: object = None
+        self.couplings = Couplings(forms)
         self._values = forms.w.x.array
         self._lasting: tuple[object, Givens] | None = None
         self._in_operator = [one for form in forms.operator_forms for one in givens_of(form, own)]
-
-    @cached_property
-    def couplings(self) -> list[Refilled | None]:
-        """∂R/∂u for each variable that the integrals hold."""
-        return [None if form is None else Refilled(form) for form in self.forms.couplings]
 
     def take(self, u: np.ndarray) -> PointTermsAt | None:
         """Give the forms these unknowns, and return the point terms there."""

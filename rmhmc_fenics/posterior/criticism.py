@@ -28,8 +28,8 @@ def criticise(
     metric, data = linearised.metric, linearised.data
     outliers = []
     for noise, part, one in zip(linearised.levels.noises, data.parts, linearised.sets, strict=True):
-        # Student's t is there to take outliers in.
-        for found in () if noise.degrees_of_freedom else _outliers(one, noise, len(data.values)):
+        # Student's t is there to take outliers in, and a weight admits that the model is off.
+        for found in _outliers(one, noise, len(data.values)) if noise.is_plain else ():
             row = part.start + found.row
             expected = noise.unlinked(data.linked[row] - found.excess)
             outliers.append(

@@ -34,6 +34,7 @@ class LinearisedSet:
         power: w is the ratio of the levels to this power: 2, or less for Student's t.
         prior: Of the level, if that is inferred.
         gain: Takes a level to its width.
+        count: What the readings count for.
     """
 
     residual: np.ndarray
@@ -44,6 +45,7 @@ class LinearisedSet:
     power: float
     prior: Distribution | None
     gain: float
+    count: float
 
     @cached_property
     def explained(self) -> np.ndarray:
@@ -63,7 +65,7 @@ class LinearisedSet:
         precisions, rest = self.precisions(weights), self.residual - self.explained @ self.readings
         squares = rest @ rest + np.sum(self.explained**2 / precisions, axis=1)
         volume = np.log(precisions).sum(axis=1) / 2
-        normalisation = -len(self.residual) / self.power * np.log(weights[:, 0])
+        normalisation = -self.count / self.power * np.log(weights[:, 0])
         return volume + normalisation + (weights[:, 0] - 1) * squares / 2
 
     def marginal(
@@ -128,7 +130,9 @@ class Linearised:
             f, leverages = residual.values[part], np.minimum(singular**2, 1.0)
             power = 2 * halves[part].sum() / (f @ f) if noise.degrees_of_freedom and f @ f else 2.0
             sets.append(
-                LinearisedSet(f, right, leverages, left.T, level, power, noise.prior, noise.gain)
+                LinearisedSet(
+                    f, right, leverages, left.T, level, power, noise.prior, noise.gain, noise.count
+                )
             )
         return sets
 
@@ -165,7 +169,9 @@ class Linearised:
             terms = errors @ errors / levels**2 / 2 + len(errors) * np.log(
                 levels * at.noises[index].gain
             )
-            return score**2 / 2 - np.logaddexp.reduce(-terms - grid**2 / 2)
+            return score**2 / 2 - np.logaddexp.reduce(
+                -at.noises[index].weight * terms - grid**2 / 2
+            )
 
         scores = np.linspace(-5, 5, 41)
         for _ in range(2):

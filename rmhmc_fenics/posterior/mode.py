@@ -3,7 +3,8 @@
 The joint mode would not do: a field that can fit every reading drives an inferred level to its
 lower bound. So the search alternates between the MAP point at given levels and the levels' marginal
 in the problem linearised there. It comes down from wide levels, which also keeps Student's t out
-of the local minima in which good readings are taken for outliers.
+of the local minima in which good readings are taken for outliers. Likewise it comes down from
+soft edges of level sets, since a sharp edge gives no hint of an object that is not there yet.
 """
 
 from collections.abc import Iterator
@@ -24,6 +25,8 @@ _MOST_ROUNDS = 40
 _ROUGHLY = 0.05, 30  # a round's tolerance, in deviations, and its Newton steps
 _SETTLED = 0.1  # of a level's deviation
 _FAR = 30.0
+_SOFTEST, _SHARPENING = 0.7, 1.35  # of an edge, in a level set's deviations
+_IN_PASSING = 3.0, 3  # the limits of a round with soft edges
 _FASTEST_FALL = 10.0
 _FASTEST_FALL_OF_STUDENT = 3.0
 
@@ -50,28 +53,30 @@ def find_mode(
     tolerance: float = 1e-6,
     most: int = 200,
     known: Metric | None = None,
+    softest: float = _SOFTEST,
 ) -> Mode:
     """Search from `point`, with the limits of `minimise`. Collective."""
-    data, steps, first = target.data, 0, point.prediction
+    data, first = target.data, point.prediction
     wanted, spreads, headroom = data.median, np.empty(0), 1.0
-    values = _wide_levels(data, point.prediction)
-    falls = [
-        _FASTEST_FALL_OF_STUDENT if n.degrees_of_freedom else _FASTEST_FALL for n in data.noises
-    ]
+    falls = np.array(
+        [_FASTEST_FALL_OF_STUDENT if n.degrees_of_freedom else _FASTEST_FALL for n in data.noises]
+    )
+    values = _wide_levels(data, first)
+    point, values, steps = _sharpened(target, point, values, falls, softest)
     for _ in range(_MOST_ROUNDS):
         if not data.inferred and (values == 1).all():
             break
         stage = target.given(replace(wanted, values=values), point)
-        search = minimise(stage, stage.at(point.position), *_ROUGHLY)
+        search = minimise(stage, stage.at(point.position), *_ROUGHLY, known=known)
         point, steps = search.point, steps + search.iterations
         if data.inferred:
             with blaming(data, first):
                 spectrum = MetricRecipe().build(
-                    target.layout, point, max(headroom, max(falls) ** 2)
+                    target.layout, point, max(headroom, falls.max() ** 2)
                 )
             linearised, last = Linearised.at(data, point, spectrum), wanted
             (means, spreads), headroom = linearised.score_moments, linearised.headroom()
-            wanted = data.levels(means)
+            wanted, known = data.levels(means), spectrum.metric
             arrived = np.array_equal(values, last.values)
             if arrived and (np.abs(means - last.scores) < _SETTLED * spreads).all():
                 break
@@ -83,6 +88,29 @@ def find_mode(
     if not search.converged:
         search = replace(search, message=f"{search.message}. {_likely_cause(data, first)}")
     return Mode(replace(search, iterations=search.iterations + steps), target, spreads, headroom)
+
+
+def _sharpened(
+    target: Target, point: Point, values: np.ndarray, falls: np.ndarray, width: float
+) -> tuple[Point, np.ndarray, int]:
+    """Follow the mode while edges narrow to their own width: its point, levels and Newton steps."""
+    data, steps = target.data, 0
+    while True:
+        with target.softened(width) as is_soft:
+            if not is_soft:
+                return (
+                    target.given(point.levels).at(point.position) if steps else point,
+                    values,
+                    steps,
+                )
+            values = values if steps else _wide_levels(data, point.prediction, of_all=True)
+            stage = target.given(replace(data.median, values=values))
+            search = minimise(stage, stage.at(point.position), *_IN_PASSING)
+        point, steps, width = search.point, steps + search.iterations, width / _SHARPENING
+        # Soft edges cannot fit the readings, and must not be bent to.
+        values = np.maximum(
+            _wide_levels(data, point.prediction, of_all=True, share=0.3), values / falls
+        )
 
 
 @contextmanager
@@ -113,11 +141,16 @@ def _likely_cause(data: Data, prediction: np.ndarray) -> str:
     return "The readings agree with the prior, so run check_derivatives on the residual"
 
 
-def _wide_levels(data: Data, prediction: np.ndarray) -> np.ndarray:
-    """Levels at which the readings do not contradict this prediction."""
+def _wide_levels(
+    data: Data, prediction: np.ndarray, of_all: bool = False, share: float = 1.0
+) -> np.ndarray:
+    """Levels at which the readings do not contradict this prediction.
+
+    A level that is given is widened only for Student's t, or if `of_all`; to `share` of that.
+    """
     values = data.median.values.copy()
     for index, noise in enumerate(data.noises):
-        if noise.prior or noise.degrees_of_freedom:
+        if noise.prior or noise.degrees_of_freedom or of_all:
             size = np.sqrt(np.mean(data.errors(index, prediction, data.median) ** 2))
-            values[index] = (size or values[index]) if noise.prior else max(size, 1.0)
+            values[index] = (size or values[index]) if noise.prior else max(share * size, 1.0)
     return values

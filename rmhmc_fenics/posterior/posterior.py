@@ -75,6 +75,8 @@ class Posterior:
     ) -> np.ndarray:
         """The noise-free state at points, with shape (chains, draws, points). One solve per draw.
 
+        For a PDE with loads it is (chains, draws, loads, points).
+
         Args:
             run: From `sample` or `load`, of any posterior with these unknowns.
             points, component, tolerance: As for `PointObservations`.
@@ -105,9 +107,11 @@ class Posterior:
             component = checks.one_or_each("component", component, len(points))[rows.ravel()]
         options: dict[str, Any] = {"component": component, "tolerance": tolerance}
         options |= {} if times is None else {"times": moments.ravel()}
-        sensors = PointObservations(points[rows.ravel()], np.zeros(rows.size), 1.0, **options)
+        loads = (pde.equations.load_count,) if pde.equations.load_count else ()
+        zeros = np.zeros((*loads, rows.size))
+        sensors = PointObservations(points[rows.ravel()], zeros, 1.0, **options)
         values = predict(pde.equations, self._joint, run.record, sensors)
-        return values.reshape(*values.shape[:2], *rows.shape)
+        return values.reshape(*values.shape[:2], *loads, *rows.shape)
 
     def target(self, repeatable: bool = False) -> WhitenedTarget:
         """What it hands over to the package: not part of the public interface."""

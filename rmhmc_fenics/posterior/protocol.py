@@ -5,6 +5,7 @@ the residual of K readings at given noise levels. J is its K×N Jacobian, and I 
 metric. Any method may raise a StepError.
 """
 
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 import numpy as np
@@ -73,3 +74,9 @@ class Target(Protocol):
 
     def given(self, levels: Levels, solved: Point | None = None) -> "Target":
         """The same at other levels. At the position of `solved`, it needs no forward solve."""
+
+    def softened(self, width: float) -> AbstractContextManager[bool]:
+        """A block in which level sets have edges this wide, if that is wider than their own.
+
+        It says whether any has. Points made inside it must not be used outside, nor the reverse.
+        """

@@ -1,7 +1,8 @@
 """A PDE posterior as the samplers see it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +50,15 @@ class WhitenedTarget:
         other = copy.copy(self)
         other.levels, other._solved = levels, solved  # noqa: SLF001
         return other
+
+    @contextmanager
+    def softened(self, width: float) -> Iterator[bool]:
+        priors = self.prior.fields.values()
+        try:
+            yield sum(prior.soften(width) for prior in priors) > 0
+        finally:
+            for prior in priors:
+                prior.soften(0.0)
 
     def anchor(self, position: PETSc.Vec) -> "WhitenedPoint":
         """Make this the point from which Newton starts, and for which multigrid is built.

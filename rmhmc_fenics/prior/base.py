@@ -56,6 +56,10 @@ class Prior:
         values = pointwise_std(own.factor, own.latent, own.order.dofs, samples)
         return to_function(self.space, values, "prior_std")
 
+    def soften(self, width: float) -> bool:
+        """Give any edges at least this width, and say if that is more than their own."""
+        return False
+
     def draw(self, seed: int) -> fem.Function:
         """One draw, the same for the same seed on any number of ranks."""
         own = self.whitening

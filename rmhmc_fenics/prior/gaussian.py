@@ -112,12 +112,13 @@ class GaussianPrior(Prior):
         mean: float | fem.Function = 0.0,
         *,
         boundary: str = "robin",
+        modes: int | None = None,
         petsc_options: Options | None = None,
     ) -> "GaussianPrior":
         """The Matérn field with these properties, which hold away from the boundary.
 
         Args:
-            Q, mean, petsc_options: As for the constructor.
+            Q, mean, modes, petsc_options: As for the constructor.
             std: The standard deviation at a point.
             correlation_length: The distance at which the correlation has fallen to about 0.14:
                 one number, or one for each axis.
@@ -148,6 +149,7 @@ class GaussianPrior(Prior):
             mean=mean,
             diffusion=np.diag(lengths**2),
             robin=robin * absorbs,
+            modes=modes,
             petsc_options=petsc_options,
         )
 

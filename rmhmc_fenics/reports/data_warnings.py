@@ -53,7 +53,7 @@ def _of_outlier(outlier: dict[str, Any]) -> str:
 def _of_fit(record: Record) -> Iterator[str]:
     """By the posterior predictive p-value of the misfit, which has about a gamma distribution."""
     sets = record.about["noise"]
-    counts = np.array([one["readings"] for one in sets])
+    counts = np.array([one["readings"] * one.get("weight", 1) for one in sets])
     mean, variance = counts @ [_square_moments(one["degrees_of_freedom"]) for one in sets]
     squares = 2 * record.read("sample_stats/misfit")
     if special.gammaincc(mean**2 / variance, squares * mean / variance).mean() < _UNLIKELY_FIT:

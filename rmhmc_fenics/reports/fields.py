@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import same_everywhere, together, total
@@ -28,11 +29,11 @@ class FieldDraws:
 
     def at(self, points: np.ndarray, tolerance: float | None) -> np.ndarray:
         """The draws at points, on every rank."""
-        record, order = self._record, self.order
-        same_everywhere(self._comm, "points", points.tobytes())
+        record = self._record
         if not self.is_kept:
+            same_everywhere(self._comm, "points", points.tobytes())
             return self._at_probes(points)
-        matrix = evaluation_matrix(order.space, points, order.index, order.layout, 0, tolerance)
+        matrix = self.matrix_at(points, tolerance)
         columns = np.unique(matrix.indices)
         weights = matrix[:, columns]
         values = np.zeros((len(record.completed), record.draws, len(points)))
@@ -40,6 +41,25 @@ class FieldDraws:
             for chain, draws in record.batches(len(columns)):
                 values[chain, draws] = self._read(chain, draws, columns) @ weights.T
         return total(self._comm, values[record.chains])
+
+    def matrix_at(self, points: np.ndarray, tolerance: float | None) -> sparse.csr_array:
+        """What takes a draw to its values at points."""
+        same_everywhere(self._comm, "points", points.tobytes())
+        order = self.order
+        return evaluation_matrix(order.space, points, order.index, order.layout, 0, tolerance)
+
+    def shares_above(self, levels: np.ndarray, at: sparse.csr_array | None = None) -> np.ndarray:
+        """For each row of levels, the share of the draws above it: everywhere, or at points."""
+        record, counts = self._record, np.zeros(levels.shape)
+        self._require_kept()
+        record.require_draws()
+        widest = max(self._comm.allgather(max(levels.shape[1], len(self._columns))))
+        for chain, draws in record.batches(widest):
+            with together(self._comm):
+                values = self._read(chain, draws, self._columns)
+            values = values if at is None else total(self._comm, values @ at.T)
+            counts += [np.sum(values > level, axis=0) for level in levels]
+        return counts / (len(record.chains) * record.draws)
 
     def one(self, chain: int, draw: int) -> np.ndarray:
         """One draw."""

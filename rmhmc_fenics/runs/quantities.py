@@ -45,7 +45,12 @@ class Quantities:
                 raise TypeError(f"The quantity {name!r} must be a function of (w, u)")
         self._comm = model.comm
         self._u = Symbols(model.unknowns, fem.Constant)
-        self._states = [_State(one.space) for one in model.equations]
+        self._states: list[Any] = [
+            [_State(one.space) for _ in range(one.load_count)]
+            if one.load_count
+            else _State(one.space)
+            for one in (model.equations if self._quantities else ())
+        ]
         self._forms: dict[str, tuple[ufl.Form, CompiledForm]] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
 
@@ -54,7 +59,9 @@ class Quantities:
         if self._quantities:
             self._u.fill(misfit.u)
             for state, solution in zip(self._states, misfit.solutions, strict=True):
-                fill(state, solution.w)
+                functions = state if isinstance(state, list) else [state]
+                for function, values in zip(functions, np.atleast_2d(solution.w), strict=True):
+                    fill(function, values)
         return {name: self._value(name) for name in self._quantities}
 
     def _value(self, name: str) -> np.ndarray:

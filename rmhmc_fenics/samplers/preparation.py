@@ -1,6 +1,7 @@
 """The work before any chain starts."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,9 @@ def set_up(target: Target, origin: Point, plan: Plan, warmup: int | None) -> tup
         transitions = min(_SEARCH_TRANSITIONS, np.inf if warmup is None else warmup)
         budget = transitions * min(choice.predicted_costs(setup, target.solve_cost).values())
         given = target.given(point.levels)
-        modes, searches = all_modes(given, setup, budget, lambda at: _at_mode(given, at, plan)[0])
+        modes, searches = all_modes(
+            given, setup, budget, lambda at: _at_mode(given, at, plan, softest=0.0)[0]
+        )
         if modes[0] is not setup:
             assert modes[0].linearised is not None
             point = target.given(modes[0].linearised.levels).at(modes[0].gaussian.centre)
@@ -46,9 +49,9 @@ def set_up(target: Target, origin: Point, plan: Plan, warmup: int | None) -> tup
     return setup, searches
 
 
-def _at_mode(target: Target, start: Point, plan: Plan) -> tuple[Setup, Point]:
+def _at_mode(target: Target, start: Point, plan: Plan, **limits: Any) -> tuple[Setup, Point]:
     assert plan.recipe is not None
-    mode = find_mode(target, start)
+    mode = find_mode(target, start, **limits)
     point = mode.search.point
     with blaming(target.data, start.prediction):
         spectrum = plan.recipe.build(target.layout, point, mode.headroom)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
+from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
 from rmhmc_fenics.fem.spaces import fill
 from rmhmc_fenics.model.givens import givens_of
@@ -92,6 +93,7 @@ class Equations:
         entries = 3 * self.space.element.space_dimension * size + 500
         self._capacity = max(int(memory / 2 / _BYTES_PER_ENTRY / entries), 1)
         self.split_is_checked = False
+        self.load_count: int | None = None
         self._slots: dict[int, Slot] = {}
 
     @property
@@ -129,7 +131,8 @@ class Equations:
 
     def new_operator(self) -> Operator:
         """An empty one."""
-        operator = Operator(self._step_form, self.workspace.dirichlet.bcs, self._choice)
+        bcs = self.workspace.dirichlet.bcs
+        operator = Operator(matrix_form(self._step_form, bcs), bcs, self._choice)
         operator.forget(self._repeatable)
         return operator
 
@@ -184,7 +187,7 @@ class TimedSensors:
         weights = sparse.vstack(
             [equations.grid.interpolation(_times_of(one)) for one in sets]
         ).tocoo()
-        self.sensors, numbers = distinct_sensors(sets, equations.space)
+        self.sensors, numbers = distinct_sensors(sets, [s.matrix(equations.space) for s in sets])
         self.shape = weights.shape[1], len(self.sensors.rows)
         places = (
             rows[weights.row],

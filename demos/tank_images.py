@@ -1,0 +1,106 @@
+"""From the posterior of the tank to pixels: probabilities, labels, their score and a picture."""
+
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from scipy import ndimage, special
+from tank import ELECTRODES, PIXELS, RADIUS, Recording, Tank, X, Y
+
+import rmhmc_fenics as rf
+
+PHASES = "water", "plastic", "metal"  # in the order of their labels
+_OFFSETS = np.arange(PIXELS)[:, None] - np.arange(PIXELS)
+_WINDOW = np.exp(-(_OFFSETS**2) / (2 * 80**2)) * (np.abs(_OFFSETS) <= 160)
+_WINDOW /= _WINDOW.sum(axis=1, keepdims=True)
+_THRESHOLDS = np.arange(0.25, 0.76, 0.05)
+BLUR = 1.5
+
+
+def pixel_probabilities(run: rf.Run, phases: rf.LevelSetPrior) -> np.ndarray:
+    """Of each label, by the draws."""
+    inside, objects = np.hypot(X, Y) < 0.995 * RADIUS, np.zeros((2, PIXELS, PIXELS))
+    found = run.probabilities(phases, np.column_stack([X[inside], Y[inside]]))
+    objects[:, inside] = found["plastic"], found["metal"]
+    return _with_water(objects)
+
+
+def edge_probabilities(
+    tank: Tank, phases: rf.LevelSetPrior, field: fem.Function, std: fem.Function
+) -> np.ndarray:
+    """Of each label, if each edge of the MAP point moves as its Laplace approximation says.
+
+    Away from the edges the readings are flat in the field, so that approximation is the prior's
+    there. It would put objects where the readings rule them out.
+    """
+    low, high, middle, spread = map(tank.image, (*phases.levels, field, std))
+    objects = np.zeros((2, PIXELS, PIXELS))
+    for probability, depth in zip(objects, (middle - high, low - middle), strict=True):
+        if (inside := depth > 0).any():
+            slopes = np.hypot(*np.gradient(depth))
+            edge = inside & ~ndimage.binary_erosion(inside) & np.isfinite(slopes)
+            distances, nearest = ndimage.distance_transform_edt(~edge, return_indices=True)
+            shifts = (spread / slopes)[tuple(nearest)]
+            probability[:] = special.ndtr((np.where(inside, distances, -distances) + 0.5) / shifts)
+    return _with_water(objects)
+
+
+def _with_water(objects: np.ndarray) -> np.ndarray:
+    objects = ndimage.gaussian_filter(objects, BLUR, axes=(1, 2)) * (np.hypot(X, Y) < RADIUS)
+    objects /= np.maximum(objects.sum(axis=0), 1.0)
+    return np.clip([1 - objects.sum(axis=0), *objects], 0.0, 1.0)
+
+
+def similarity(truth: np.ndarray, mask: np.ndarray) -> float:
+    """The challenge's mean SSIM of two masks. Probabilities may stand in for the first."""
+    a, b, both = (_WINDOW @ image @ _WINDOW.T for image in (1.0 * truth, 1.0 * mask, truth * mask))
+    above = (2 * a * b + 1e-4) * (2 * (both - a * b) + 9e-4)
+    return float(np.mean(above / ((a**2 + b**2 + 1e-4) * (a - a**2 + b - b**2 + 9e-4))))
+
+
+def score(truth: np.ndarray, labels: np.ndarray) -> float:
+    """The challenge's, of one target."""
+    return (similarity(truth == 1, labels == 1) + similarity(truth == 2, labels == 2)) / 2
+
+
+def estimate(probabilities: np.ndarray) -> np.ndarray:
+    """Labels: each phase is cut off at the probability that promises the best score.
+
+    The score rewards overlap, so where an object's place is unsure the best cut is below a half.
+    """
+    claims = np.zeros(probabilities.shape)
+    for label, own in enumerate(probabilities[1:], 1):
+        best = _THRESHOLDS[np.argmax([similarity(own, own > cut) for cut in _THRESHOLDS])]
+        claims[label] = own * (own > best)
+    return claims.argmax(axis=0).astype(np.uint8)
+
+
+def draw_picture(
+    path: str | Path,
+    labels: np.ndarray,
+    probabilities: np.ndarray,
+    recording: Recording,
+    truth: np.ndarray | None = None,
+) -> None:
+    """The labels and the objects' probabilities. Electrodes that are not read are grey."""
+    figure = Figure((12, 3.9), layout="constrained")
+    panels, extent = figure.subplots(1, 3, sharey=True), 100 * RADIUS * np.array([-1, 1, -1, 1])
+    colours = ListedColormap(["white", "tab:blue", "tab:orange"])
+    panels[0].imshow(labels, colours, vmin=0, vmax=2, extent=extent, interpolation="nearest")
+    panels[0].set(title=f"Labels, at level {recording.level}", ylabel="y (cm)")
+    for label, name, shades in ((1, "resistive", "Blues"), (2, "conductive", "Oranges")):
+        image = panels[label].imshow(probabilities[label], shades, vmin=0, vmax=1, extent=extent)
+        figure.colorbar(image, shrink=0.8)
+        panels[label].set_title(f"Probability of {name}")
+    is_read = recording.patterns[np.isfinite(recording.voltages).any(axis=0)].any(axis=0)
+    for panel in panels:
+        for index, read in enumerate(is_read):
+            angles = np.pi / 2 + 2 * np.pi * (index + np.array([-0.25, 0.25])) / ELECTRODES
+            ends = extent[1] * np.cos(angles), extent[1] * np.sin(angles)
+            panel.plot(*ends, color="black" if read else "silver", lw=3)
+        if truth is not None:
+            panel.contour(100 * X, 100 * Y, truth > 0, [0.5], colors="black", linewidths=0.8)
+        panel.set(xlabel="x (cm)", xlim=1.04 * extent[:2], ylim=1.04 * extent[2:])
+    figure.savefig(path, dpi=90)

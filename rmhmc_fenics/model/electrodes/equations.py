@@ -1,0 +1,125 @@
+"""The complete electrode model as `protocol` has it: each pattern of currents is a load."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.fem.matrix_form import matrix_form
+from rmhmc_fenics.fem.solver_choice import SolverChoice
+from rmhmc_fenics.model.electrodes.contacts import Contacts, ContactTerms, Impedances
+from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
+from rmhmc_fenics.model.forms import Forms
+from rmhmc_fenics.model.loads.basis import Basis
+from rmhmc_fenics.model.loads.equations import ManyLoads
+from rmhmc_fenics.model.loads.solution import Direct, Solved
+from rmhmc_fenics.model.loads.stated import LoadForms
+from rmhmc_fenics.model.observations import Observations
+from rmhmc_fenics.model.operator import Operator
+from rmhmc_fenics.model.stationary import Factored
+from rmhmc_fenics.model.workspace import Workspace
+
+# A contact that conducts this many times better than the cells behind it leaks by rounding.
+_STIFFEST = 1e10
+
+
+class Electrodes(ManyLoads):
+    """The forms hold the conduction in the body alone. Collective."""
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        choice: SolverChoice,
+        contacts: Contacts,
+        impedances: Impedances,
+        currents: np.ndarray,
+    ) -> None:
+        # The ground takes what is left, so its own current adds nothing but rounding errors.
+        basis = Basis.spanning(contacts.layout.comm, currents[:, 1:])
+        super().__init__(LoadForms(workspace, None, currents[basis.rows]), choice, basis)
+        self._contacts, self._impedances, self._currents = contacts, impedances, currents
+        self._sources = -(contacts.means.T @ currents[self.basis.rows].T).T.copy()
+        self.forms.has_fixed_operator &= not impedances.selection.any()
+
+    @cached_property
+    def operator(self) -> Operator:
+        return Operator(
+            _WithContacts(self.forms, self._contacts, self._impedances), (), self.choice
+        )
+
+    def solve(self, u: np.ndarray) -> Solved:
+        solved = super().solve(u)
+        if not self._impedances.selection.any():
+            return solved
+        contacts = ContactTerms(self._contacts, self._impedances, u, solved.states)
+        return replace(solved, terms=[*solved.terms, contacts])
+
+    def states(self, factored: Factored) -> Block:
+        return factored.forward_solve(self._sources)
+
+    def sensor_matrix(self, readings: Observations) -> sparse.csr_array:
+        if not isinstance(readings, ElectrodeObservations):
+            return super().sensor_matrix(readings)
+        if (count := readings.patterns.shape[1]) != len(self._contacts.areas):
+            raise ValueError(
+                f"patterns has {count} columns, but there are {len(self._contacts.areas)} electrodes"
+            )
+        return sparse.csr_array(readings.patterns) @ self._contacts.means
+
+    def direct(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Direct:
+        """The drop z I / |e| across each contact."""
+        densities = self._currents / self._contacts.areas
+        densities[:, 0] = 0.0
+        drops = np.zeros((count, densities.shape[1]))
+        drops[rows] = np.vstack(
+            [
+                densities[one.table.loads] * getattr(one, "patterns", 0.0)  # none at a point
+                for one in sets
+            ]
+        )
+        by_unknown = sparse.csr_array(self._impedances.gradients(np.eye(drops.shape[1])))
+        offset = drops @ self._impedances.given * (self._contacts.layout.comm.rank == 0)
+        return Direct(offset, sparse.csr_array(drops) @ by_unknown)
+
+
+class _WithContacts:
+    """See `MatrixForm`."""
+
+    def __init__(self, forms: Forms, contacts: Contacts, impedances: Impedances) -> None:
+        self._body, self._impedances = matrix_form(forms.operator), impedances
+        self._scalars, layout = list(forms.u.scalars.values()), contacts.layout
+        self._body.assemble()
+        starts, columns, _ = self._body.matrix.getValuesCSR()
+        rows = np.repeat(np.arange(layout.start, layout.stop), np.diff(starts))
+        entries = contacts.matrix.tocoo()
+        left, right = contacts.dofs[entries.row], contacts.dofs[entries.col]
+        own = (left >= layout.start) & (left < layout.stop)
+        self._values, self._electrodes = entries.data[own], contacts.electrodes[entries.row[own]]
+        self._diagonal = np.flatnonzero(left[own] == right[own])
+        self._behind = np.flatnonzero(rows == columns)[left[own][self._diagonal] - layout.start]
+        self.matrix = PETSc.Mat().create(layout.comm)
+        self.matrix.setSizes((layout.sizes, layout.sizes))
+        self.matrix.setType(PETSc.Mat.Type.AIJ)
+        places = np.append(rows, left[own]), np.append(columns, right[own])
+        self.matrix.setPreallocationCOO(*(one.astype(PETSc.IntType) for one in places))
+        self._comm = layout.comm
+
+    def assemble(self) -> None:
+        scalars = np.array([one.value for one in self._scalars])
+        z = self._impedances.given + self._impedances.selection @ scalars
+        if not (z > 0).all():
+            raise SolveError(f"A contact impedance is {z.min():g}, but must be positive.")
+        self._body.assemble()
+        body, contacts = self._body.matrix.getValuesCSR()[2], self._values / z[self._electrodes]
+        if anywhere(self._comm, (contacts[self._diagonal] > _STIFFEST * body[self._behind]).any()):
+            raise SolveError(
+                "A contact conducts so much better than the body that rounding errors would show. "
+                "For a perfect one, take z of about 1e-6 times its width over the conductivity."
+            )
+        self.matrix.setValuesCOO(np.append(body, contacts), PETSc.InsertMode.INSERT)

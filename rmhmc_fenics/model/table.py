@@ -1,0 +1,74 @@
+"""The readings as a user lays them out, with gaps, and as the package holds them, in one list."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.distribution import is_distribution
+
+
+class Table:
+    """A list with an entry for each sensor, or a table with such a row for each load.
+
+    Masked entries are missing, and in a table NaN is too.
+
+    Attributes:
+        values: Those that are present, row after row.
+        columns, loads: The column and the row of each.
+        load_count: None for a list.
+    """
+
+    def __init__(self, name: str, values: Any) -> None:
+        gaps: Any = False
+        if np.ma.isMaskedArray(values):
+            gaps, values = np.ma.getmaskarray(values), values.filled(0)
+        with suppress(TypeError, ValueError):  # which finite_array puts into words
+            if np.ndim(values) == 2:
+                gaps = gaps | np.isnan(values)
+                values = np.where(gaps, 0, values)
+        whole = checks.finite_array(name, values)
+        self.shape, self.is_present = whole.shape, ~np.broadcast_to(gaps, whole.shape)
+        self.values = checks.finite_array(name, whole[self.is_present])
+        self.loads, self.columns = np.nonzero(np.atleast_2d(self.is_present))[-2:]
+        self.load_count = len(whole) if whole.ndim == 2 else None
+
+    def require_sensors(self, name: str, count: int) -> None:
+        """Refuse values that do not suit this many sensors."""
+        if len(self.shape) != 1 and self.shape[1:] != (count,):
+            raise ValueError(
+                f"values must have shape (K,), or (loads, {count}) with a column for each of the "
+                f"{name}, got {self.shape}"
+            )
+        if self.shape[-1] != count:
+            raise ValueError(
+                f"{name} and values have different lengths: {count} and {self.shape[-1]}"
+            )
+        if not count:
+            raise ValueError(f"{name} is empty: at least one reading is needed")
+        if not len(self.values):
+            raise ValueError("All values are missing: at least one reading is needed")
+
+    def picked(self, given: Any) -> Any:
+        """For each reading, from something that has an entry for each value or each sensor."""
+        if self.shape == self.values.shape or is_distribution(given):
+            return given
+        with suppress(ValueError):
+            if np.ndim(given):
+                return np.broadcast_to(given, self.shape)[self.is_present]
+        return given
+
+    def picked_pairs(self, matrix: ArrayLike | None) -> ArrayLike | None:
+        """For each pair of readings, from a matrix with a row and a column for each value."""
+        kept = self.is_present.ravel()
+        if matrix is None or kept.all() or np.shape(matrix) != (len(kept), len(kept)):
+            return matrix
+        return np.asarray(matrix)[np.ix_(kept, kept)]
+
+    def laid_out(self, values: np.ndarray) -> np.ma.MaskedArray:
+        """The inverse of `picked`."""
+        whole = np.ma.masked_all(self.shape)
+        whole[self.is_present] = values
+        return whole
