@@ -9,10 +9,9 @@ import argparse
 import sys
 from pathlib import Path
 
-import arviz as az
 import numpy as np
 import ufl
-from common import WORLD
+from common import WORLD, all_draws, parser, plain_errors, whole_number
 from dolfinx import fem
 from scipy import special, stats
 from tank import RADIUS, Instrument, Recording, Tank, read_recording
@@ -24,20 +23,20 @@ WATER = 0.8  # mS, before the calibration
 CONTACT = 2e-3 * RADIUS  # over the conductance: nearly perfect
 # The residuals are mostly the model's own error, which is smooth, so a voltage tells less than one
 # with independent noise would. This is the weight of one that is no combination of the others.
-WEIGHT = 0.4
-LENGTH, SMOOTHNESS, WIDTH, MODES, ODDS = 0.65, 2.5, 0.09, 140, 0.15
+WEIGHT = 0.25
+CELLS = 20
 
 
 def make_prior(tank: Tank) -> rf.LevelSetPrior:
-    """Metal where the field is low, and plastic where it is high; either is rare at the wall."""
+    """Metal where the field is low, and plastic where it is high. Either is rare at the wall."""
+
+    def near_wall(x: np.ndarray) -> np.ndarray:
+        return special.expit((np.hypot(x[0], x[1]) / RADIUS - 0.9) / 0.04)
+
     odds = fem.Function(tank.space)
-    odds.interpolate(
-        lambda x: ODDS * np.exp(-4 * special.expit((np.hypot(*x[:2]) / RADIUS - 0.9) / 0.04))
-    )
+    odds.interpolate(lambda x: 0.1 * np.exp(-4 * near_wall(x)))
     phases = {"metal": odds, "water": 1.0, "plastic": odds}
-    return rf.LevelSetPrior(
-        tank.space, phases, LENGTH * RADIUS, SMOOTHNESS, width=WIDTH, modes=MODES
-    )
+    return rf.LevelSetPrior(tank.space, phases, 0.6 * RADIUS, 2.5, width=0.07, modes=160)
 
 
 class Inversion:
@@ -57,9 +56,13 @@ class Inversion:
         self.water, self.instrument = WATER * scale, Instrument(reference, modelled / scale)
 
     def conductance(self, p):
-        """An edge conducts along plastic and resists towards metal, so each mixes its own way."""
+        """From 0.001 to 330 times the water's.
+
+        Currents run along plastic's edge and across metal's, so the first mixes conductances and
+        the second resistances. The power makes up for the mesh, on which objects come out large.
+        """
         shares = self.phases.fractions(p.level)
-        return p.water * (1 - 0.999 * shares["plastic"]) / (1 - 0.99 * shares["metal"])
+        return p.water * ((1 - 0.993 * shares["plastic"]) / (1 - 0.984 * shares["metal"])) ** 1.4
 
     def model(self, currents: np.ndarray) -> tuple[rf.PDE, dict]:
         """The PDE, and its unknowns for water alone. Only a driven electrode's contact shows."""
@@ -88,7 +91,7 @@ class Inversion:
         readings = rf.ElectrodeObservations(
             recording.patterns,
             after,
-            stats.lognorm(1.0, scale=1e-3 * np.nanstd(before) / 0.35),
+            stats.lognorm(1.0, scale=0.003 * np.nanstd(before)),
             degrees_of_freedom=4,
             weight=WEIGHT * np.linalg.matrix_rank(recording.currents[used]) / used.sum(),
         )
@@ -98,51 +101,77 @@ class Inversion:
         prior |= {"level": self.phases, "water": stats.lognorm(0.1, scale=self.water)}
         return rf.Posterior(pde, rf.change_from_reference(readings, before, pde, calibrated), prior)
 
-    def approximate(self, recording: Recording) -> tuple[np.ndarray, str]:
-        """The probabilities by the Laplace approximation, and a remark."""
+    def approximate(self, recording: Recording) -> tuple[np.ndarray, rf.Laplace]:
+        """The probabilities by the Laplace approximation at the MAP point."""
         posterior = self.posterior(recording)
-        fit = rf.find_map(posterior, tolerance=0.3)
-        spread = rf.Laplace(posterior, fit).std(name="level")
-        found = edge_probabilities(self.tank, self.phases, fit.parameters["level"], spread)
-        return found, f"noise {1e3 * fit.parameters['noise_std']:.2f} mV"
+        laplace = rf.Laplace(posterior, rf.find_map(posterior, tolerance=0.3))
+        return edge_probabilities(self.tank, self.phases, laplace.mean(), laplace.std()), laplace
 
-    def sample(
-        self, recording: Recording, args: argparse.Namespace, comm=WORLD
-    ) -> tuple[np.ndarray, str]:
-        """The probabilities from draws, and a remark."""
+    def sample(self, recording: Recording, **settings) -> tuple[np.ndarray, rf.Run]:
+        """The probabilities by a run, which also records the objects' areas."""
 
         def area(phase: str):
             return lambda _, p: self.phases.fractions(p.level)[phase] * ufl.dx(degree=1)
 
+        # A moving metric would take 15 solves for each direction that it moves.
+        sampler = rf.AutoHMC(lifted=0, modes=False, target_acceptance=0.75)
         areas = {f"{phase}_area": area(phase) for phase in PHASES}
         run = rf.sample(
-            self.posterior(recording),
-            rf.AutoHMC(lifted=0, modes=False),
-            args.draws,
-            args.warmup,
-            args.chains,
-            args.seed,
-            comm,
-            quantities=areas,
-            warn=False,
+            self.posterior(recording), sampler, quantities=areas, warn=False, **settings
         )
-        if not run.complete:
-            sys.exit(130)
-        self.run = run
-        r_hat = max(az.rhat(run.quantities[name]) for name in areas)
-        remark = f"noise {1e3 * run.mean(name='noise_std'):.2f} mV, areas' R-hat {r_hat:.3f}"
-        return pixel_probabilities(run, self.phases), remark
+        return pixel_probabilities(all_draws(run), self.phases), run
+
+
+def areas_r_hat(run: rf.Run) -> float:
+    """The largest."""
+    table = run.summary().table
+    return max(table[f"{phase}_area"]["r_hat"] for phase in PHASES)
 
 
 def process(inversion: Inversion, path: Path, args: argparse.Namespace) -> None:
     """One file."""
     recording = read_recording(path, inversion.reference)
     if args.quick:
-        probabilities, remark = inversion.approximate(recording)
+        probabilities, laplace = inversion.approximate(recording)
+        remark = f"noise {1e3 * laplace.mean(name='noise_std'):.2f} mV"
     else:
-        probabilities, remark = inversion.sample(recording, args)
+        settings = {name: vars(args)[name] for name in ("draws", "warmup", "chains", "seed")}
+        probabilities, run = inversion.sample(recording, comm=WORLD, **settings)
+        r_hat = areas_r_hat(run)
+        remark = f"noise {1e3 * run.mean(name='noise_std'):.2f} mV, the areas' R-hat {r_hat:.3f}"
+        remark += "" if r_hat < 1.05 else " (NOT MIXED: raise --draws, with two chains or more)"
     if args.quick or WORLD.rank == 0:
         labels, stem = estimate(probabilities), args.out / path.stem
         np.savez_compressed(f"{stem}.npz", labels=labels, probabilities=probabilities)
         draw_picture(f"{stem}.png", labels, probabilities, recording)
         print(f"{path}: level {recording.level}, {remark}. Wrote {stem}.npz and .png", flush=True)
+
+
+def main() -> None:
+    flags = parser(__doc__, "impedance_tomography", draws=800)
+    flags.add_argument("data", type=Path, nargs="+", help="files with Inj, Mpat and Uel")
+    flags.add_argument("--reference", type=Path, required=True, help="with Injref, Mpat and Uelref")
+    flags.add_argument("--quick", action="store_true", help="take the Laplace approximation")
+    flags.add_argument("--cells", type=whole_number, default=CELLS, help="along the tank's radius")
+    args = flags.parse_args()
+    with plain_errors(ValueError, OSError):
+        if len({path.stem for path in args.data}) < len(args.data):
+            raise ValueError("two files have the same name, so their results would have too")
+        args.out.mkdir(parents=True, exist_ok=True)
+        try:
+            inversion = Inversion(read_recording(args.reference), args.cells)
+        except ValueError as error:
+            raise ValueError(f"{args.reference}: {error}") from None
+    failures = 0
+    for path in args.data[WORLD.rank :: WORLD.size] if args.quick else args.data:
+        try:
+            process(inversion, path, args)
+        except (ValueError, OSError, rf.SolveError) as error:
+            failures += 1
+            if args.quick or WORLD.rank == 0:
+                print(f"error: {path}: {error}", file=sys.stderr, flush=True)
+    sys.exit(1 if WORLD.allreduce(failures) else 0)
+
+
+if __name__ == "__main__":
+    main()

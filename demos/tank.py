@@ -87,20 +87,21 @@ def read_recording(path: Path, reference: Recording | None = None) -> Recording:
     currents, patterns, voltages = (found[name].astype(float) for name in names)
     for name, table in zip(names, (currents, patterns), strict=False):
         if table.ndim != 2 or len(table) != ELECTRODES or not table.size:
-            raise ValueError(
-                f"{name} must have a row for each of {ELECTRODES} electrodes, but its shape is {table.shape}"
-            )
+            wanted = f"a row for each of {ELECTRODES} electrodes"
+            raise ValueError(f"{name} must have {wanted}, but its shape is {table.shape}")
         if not np.isfinite(table).all():
             raise ValueError(f"{name} holds NaN or infinity")
         for column in np.flatnonzero(np.abs(table.sum(0)) > 1e-6 * np.abs(table).sum(0)):
             what = "weights" if name == "Mpat" else "currents"
             raise ValueError(
-                f"the {what} in column {column + 1} of {name} do not sum to zero, but to {table[:, column].sum():.4g}"
+                f"the {what} in column {column + 1} of {name} do not sum to zero, but to "
+                f"{table[:, column].sum():.4g}"
             )
     shape = currents.shape[1], patterns.shape[1]
     if voltages.size != np.prod(shape) or voltages.size not in voltages.shape:
         raise ValueError(
-            f"{names[2]} must be a column of {shape[0]} × {shape[1]} voltages, but its shape is {voltages.shape}"
+            f"{names[2]} must be a column of {shape[0]} × {shape[1]} voltages, but its shape is "
+            f"{voltages.shape}"
         )
     if np.isinf(voltages).any() or not np.nan_to_num(voltages).any():
         raise ValueError(f"{names[2]} holds infinity, or nothing but NaN and zeros")

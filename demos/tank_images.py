@@ -15,8 +15,8 @@ PHASES = "water", "plastic", "metal"  # in the order of their labels
 _OFFSETS = np.arange(PIXELS)[:, None] - np.arange(PIXELS)
 _WINDOW = np.exp(-(_OFFSETS**2) / (2 * 80**2)) * (np.abs(_OFFSETS) <= 160)
 _WINDOW /= _WINDOW.sum(axis=1, keepdims=True)
-_THRESHOLDS = np.arange(0.25, 0.76, 0.05)
-BLUR = 1.5
+_THRESHOLDS = np.arange(0.3, 0.61, 0.05)
+_BLUR = 2.5  # pixels: a mesh of 6-pixel cells places an edge no better
 
 
 def pixel_probabilities(run: rf.Run, phases: rf.LevelSetPrior) -> np.ndarray:
@@ -44,11 +44,15 @@ def edge_probabilities(
             distances, nearest = ndimage.distance_transform_edt(~edge, return_indices=True)
             shifts = (spread / slopes)[tuple(nearest)]
             probability[:] = special.ndtr((np.where(inside, distances, -distances) + 0.5) / shifts)
+            # A speck that hardly rises over the level may as well not be there.
+            parts, count = ndimage.label(inside)
+            heights = ndimage.maximum(np.nan_to_num(depth / spread), parts, np.arange(count + 1))
+            probability *= np.clip(heights, 0.0, 1.0)[parts[tuple(nearest)]]
     return _with_water(objects)
 
 
 def _with_water(objects: np.ndarray) -> np.ndarray:
-    objects = ndimage.gaussian_filter(objects, BLUR, axes=(1, 2)) * (np.hypot(X, Y) < RADIUS)
+    objects = ndimage.gaussian_filter(objects, _BLUR, axes=(1, 2)) * (np.hypot(X, Y) < RADIUS)
     objects /= np.maximum(objects.sum(axis=0), 1.0)
     return np.clip([1 - objects.sum(axis=0), *objects], 0.0, 1.0)
 

@@ -74,8 +74,8 @@ class SimulatedTank:
         )
         self._gains = 1 + 0.005 * rng.normal(size=ELECTRODES)
         self._drives = (1 + 0.015 * rng.normal(size=ELECTRODES))[CURRENTS.argmax(axis=1)]
-        self._leaks = rng.uniform(0.001, 0.004, ELECTRODES) * CURRENTS.any(axis=0)
-        self._own_gains = 1 + 0.004 * rng.standard_t(4, (len(CURRENTS), len(PATTERNS)))
+        self._leaks = rng.uniform(0.0005, 0.0025, ELECTRODES) * CURRENTS.any(axis=0)
+        self._own_gains = 1 + 0.003 * rng.standard_t(4, (len(CURRENTS), len(PATTERNS)))
 
     def voltages(self, labels: np.ndarray, drift: float = 0.0) -> np.ndarray:
         """With noise. The water and the contacts drift, and metal is 30 to 1,000 times better."""

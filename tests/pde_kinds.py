@@ -276,10 +276,59 @@ def pumping(comm, scheme="bdf2", **options):
     return in_time(pde, truth, prior, noise_std=0.1, correlation_time=stats.lognorm(0.5, scale=2e4))
 
 
+def well_tests(comm):
+    """Five loads, of which three are solved for, in SI units. Some readings are missing."""
+    V = unit_space(2, 3, comm=comm)
+    river, rates = held_left(V, 20.0), fem.Constant(V.mesh, np.zeros(2))
+    V.mesh.geometry.x[:] *= 1000.0
+    pde = rf.PDE(
+        lambda h, p, v: exp(p.log_T) * inner(grad(h), grad(v)) * dx,
+        V,
+        {"log_T": V, "gain": float},
+        [river],
+        point_sources=[([600, 400], lambda p: -(p.gain**2) * rates[0]), ([300, 800], -rates[1])],
+        loads=(rates, 0.01 * np.array([[1, 0], [0, 1], [1, 1], [2, 0], [0, 0]])),
+        quadrature_degree=2,
+    )
+    prior = {"log_T": rf.GaussianPrior.matern(V, 0.3, 600.0, mean=-5), "gain": stats.norm(1, 0.1)}
+    sensors = rf.PointObservations(1000 * POINTS, np.where(np.eye(5), np.nan, 0), 0.2)
+    truth = {"log_T": prior["log_T"].draw(1), "gain": 1.05}
+    return rf.Posterior(pde, rf.synthetic_observations(pde, truth, sensors, seed=1), prior)
+
+
+def electrodes(comm):
+    """A level set. Electrodes touch, two share an unknown contact, and a probe is inside."""
+    V = unit_space(2, 3, comm=comm)
+    sides = [
+        mesh.locate_entities_boundary(V.mesh, 1, lambda x, a=axis, e=end: abs(x[a] - e) < 1e-9)
+        for axis in (0, 1)
+        for end in (0, 1)
+    ]
+    phases = rf.LevelSetPrior(V, {"rock": 2, "ore": 1}, 0.8, width=0.5)
+    currents = [[1, -1, 0, 0], [0, 1, 0, -1], [1, 0, 0, -1]]
+    pde = rf.complete_electrode_model(
+        V,
+        sides,
+        currents,
+        ["a", "b", 0.2, "b"],
+        V,
+        lambda p: 1 + phases.fractions(p.log_sigma)["ore"],
+    )
+    patterns, level = np.eye(4)[1:] - np.eye(4)[:-1], stats.lognorm(0.3, scale=0.03)
+    sets = [
+        rf.ElectrodeObservations(patterns, np.zeros((3, 3)), level, weight=0.5),
+        rf.PointObservations(POINTS[:1], np.zeros((3, 1)), 0.05),
+    ]
+    truth = {"log_sigma": phases.draw(1), "a": 0.1, "b": 0.3, "noise_std": 0.03}
+    readings = [rf.synthetic_observations(pde, truth, one, seed=i) for i, one in enumerate(sets)]
+    prior = {name: stats.lognorm(0.3, scale=truth[name]) for name in "ab"}
+    return rf.Posterior(pde, readings, prior | {"log_sigma": phases})
+
+
 KINDS = {
     kind.__name__: kind
     for kind in (
         *(nonlinear, advection, elastic, darcy, source_and_boundary, experiments, regions),
-        *(aquifer, two_fields, scalars_only, storage, pumping),
+        *(aquifer, two_fields, scalars_only, storage, pumping, well_tests, electrodes),
     )
 }

@@ -150,7 +150,8 @@ MISTAKES = {
     "in a quadrature space has no values": lambda: reading().matrix(
         fem.functionspace(V.mesh, basix.ufl.quadrature_element("triangle", degree=2))
     ),
-    "values has masked entries": lambda: rf.PointObservations([0], np.ma.masked_equal([9], 9), 1),
+    "points has masked entries": lambda: rf.PointObservations(np.ma.masked_equal([9], 9), [0], 1),
+    "weight must be at most 1": lambda: reading(weight=2),
     "these are complex": lambda: rf.PointObservations([0], np.array([1j]), 1),
     "noise_covariance must be symmetric": lambda: rf.PointObservations(
         [0, 1], [0, 0], noise_covariance=[[1, 1e-12], [0, 1e-22]]

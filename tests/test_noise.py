@@ -37,16 +37,16 @@ def test_simulated_readings_have_that_law(kind):
     np.testing.assert_allclose(law(2.0, 0.3).cdf(readings), stats.norm.cdf(normals), 1e-8)
 
 
-def errors_of_a_constant(kind, sampler=None, draws=1000):
+def errors_of_a_constant(kind, sampler=None, draws=1000, weight=1.0):
     """w = a is read five times. In standard errors, against quadrature over a and the level."""
     options, law = KINDS[kind]
     pde = rf.PDE(lambda w, p, v: (w - p.a) * v * dx, unit_space(1, 1), {"a": float})
-    readings = rf.PointObservations(np.zeros(5), VALUES, LEVEL, **options)
+    readings = rf.PointObservations(np.zeros(5), VALUES, LEVEL, weight=weight, **options)
     run = sample(rf.Posterior(pde, readings, {"a": PRIOR}), sampler, draws, 100)
 
     shares = (np.arange(500) + 0.5) / 500
     a, level = np.meshgrid(PRIOR.ppf(shares), LEVEL.ppf(shares))
-    weights = law(a[..., None], level[..., None]).pdf(VALUES).prod(axis=-1)
+    weights = law(a[..., None], level[..., None]).pdf(VALUES).prod(axis=-1) ** weight
 
     def features(a, level):
         return np.stack([a, np.log(level), (a - 3) ** 2, np.log(level) ** 2], axis=-1)
@@ -62,6 +62,11 @@ def errors_of_a_constant(kind, sampler=None, draws=1000):
 )
 def test_an_inferred_level_matches_quadrature(kind, sampler):
     assert errors_of_a_constant(kind, sampler).max() < 4
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "student"])
+def test_so_it_does_with_a_weight(kind):
+    assert errors_of_a_constant(kind, weight=0.5).max() < 4
 
 
 def test_it_does_not_without_the_noises_normalisation(monkeypatch):

@@ -96,6 +96,7 @@ class Linearised:
 
     Attributes:
         jacobian: Row j is J applied to the metric's vector j.
+        remainder: What a last Gauss-Newton step would add to f, if the search stopped short.
     """
 
     data: Data
@@ -103,6 +104,7 @@ class Linearised:
     metric: Metric
     prediction: np.ndarray
     jacobian: np.ndarray
+    remainder: np.ndarray | float = 0.0
 
     @classmethod
     def at(cls, data: Data, point: Point, spectrum: Spectrum) -> "Linearised":
@@ -112,7 +114,10 @@ class Linearised:
             jacobian = np.sqrt(metric.values)[:, None] * spectrum.readings
         else:
             jacobian = point.push(metric.vectors)
-        return cls(data, point.levels, metric, point.prediction, jacobian)
+        # Along a precise direction, a hundredth of a deviation would pass for a vast prior term.
+        slopes = metric.layout.inner(point.gradient().array_r, metric.vectors)
+        remainder = -slopes / (1 + metric.values) @ jacobian
+        return cls(data, point.levels, metric, point.prediction, jacobian, remainder)
 
     @cached_property
     def sets(self) -> list[LinearisedSet]:
@@ -129,6 +134,7 @@ class Linearised:
         ):
             f, leverages = residual.values[part], np.minimum(singular**2, 1.0)
             power = 2 * halves[part].sum() / (f @ f) if noise.degrees_of_freedom and f @ f else 2.0
+            f = (residual.values + self.remainder)[part]
             sets.append(
                 LinearisedSet(
                     f, right, leverages, left.T, level, power, noise.prior, noise.gain, noise.count

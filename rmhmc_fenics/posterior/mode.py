@@ -22,7 +22,7 @@ from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.posterior.spectrum import MetricRecipe
 
 _MOST_ROUNDS = 40
-_ROUGHLY = 0.05, 30  # a round's tolerance, in deviations, and its Newton steps
+_ROUGHLY = 0.3, 30  # a round's tolerance, in deviations, and its Newton steps
 _SETTLED = 0.1  # of a level's deviation
 _FAR = 30.0
 _SOFTEST, _SHARPENING = 0.7, 1.35  # of an edge, in a level set's deviations

@@ -1,6 +1,7 @@
 """A prior for objects with edges: a smooth Gaussian field, cut at some levels into phases."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.prior.base import Prior
 from rmhmc_fenics.prior.gaussian import GaussianPrior
 
-_SATURATED = 36.0  # widths from an edge, beyond which the logistic function is 0 or 1
+_SATURATED = 36.0  # widths below a level, where nothing is left of a phase and exp could overflow
 
 
 class LevelSetPrior(Prior):
@@ -61,16 +62,15 @@ class LevelSetPrior(Prior):
 
     def fractions(self, u: Any) -> dict[str, Any]:
         """Each phase's share of a point as UFL, given the field. They add up to one."""
-        above = [1.0, *(_logistic(self._steepness * (u - level)) for level in self.levels), 0.0]
-        return {name: above[i] - above[i + 1] for i, name in enumerate(self.phases)}
+        beyond = (ufl.max_value(self._steepness * (u - one), -_SATURATED) for one in self.levels)
+        odds_below = [ufl.exp(-widths) for widths in beyond]
+        above = [1 / (1 + odds) for odds in odds_below]
+        shares = [odds_below[0] * above[0], *(a - b for a, b in pairwise(above)), above[-1]]
+        return dict(zip(self.phases, shares, strict=True))
 
     def soften(self, width: float) -> bool:
         self._steepness.value = 1 / max(width, self.width)
         return width > self.width
-
-
-def _logistic(x: Any) -> Any:
-    return 1 / (1 + ufl.exp(-ufl.max_value(x, -_SATURATED)))
 
 
 def _odds(name: str, given: Any, space: fem.FunctionSpace) -> np.ndarray:

@@ -38,7 +38,7 @@ class Contacts:
         self.areas = np.array([one.sum() for one in integrals])
         means = [one / one.sum() * bool(index) for index, one in enumerate(integrals)]
         blocks = [m - np.outer(a, b) for m, a, b in zip(masses, integrals, means, strict=True)]
-        self.matrix = sparse.csr_array(sparse.block_diag(blocks))
+        self.matrix = _along_diagonal(blocks)
         self.dofs = np.concatenate(dofs)
         self.electrodes = np.repeat(np.arange(len(dofs)), list(map(len, dofs)))
         own = np.flatnonzero((self.dofs >= layout.start) & (self.dofs < layout.stop))
@@ -46,7 +46,7 @@ class Contacts:
         shape = layout.local_size, len(self.dofs)
         self._scatter = sparse.csr_array((np.ones(len(own)), (self._local, own)), shape)
         self._starts = np.searchsorted(self.electrodes, np.arange(len(dofs)))
-        self.means = sparse.csr_array(sparse.block_diag([m[None] for m in means]) @ self._scatter.T)
+        self.means = _along_diagonal([mean[None] for mean in means]) @ self._scatter.T
 
     def gather(self, states: np.ndarray) -> np.ndarray:
         """The values at the nodes, along the last axis."""
@@ -170,6 +170,10 @@ def _mass(space: fem.FunctionSpace, facets: np.ndarray) -> tuple[np.ndarray, np.
     mass = np.zeros((len(dofs), len(dofs)))
     mass[np.searchsorted(dofs, rows), np.searchsorted(dofs, columns)] = values
     return dofs, mass
+
+
+def _along_diagonal(blocks: list[np.ndarray]) -> sparse.csr_array:
+    return sparse.block_diag(list(map(sparse.coo_array, blocks)), format="csr")
 
 
 def _applied(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:

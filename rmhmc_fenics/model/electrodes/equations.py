@@ -68,7 +68,7 @@ class Electrodes(ManyLoads):
             return super().sensor_matrix(readings)
         if (count := readings.patterns.shape[1]) != len(self._contacts.areas):
             raise ValueError(
-                f"patterns has {count} columns, but there are {len(self._contacts.areas)} electrodes"
+                f"patterns has {count} columns, for {len(self._contacts.areas)} electrodes"
             )
         return sparse.csr_array(readings.patterns) @ self._contacts.means
 

@@ -27,6 +27,7 @@ _TRIAL, _LEARNING, _LAST = 30, (40, 70, 120, 200, 300), 40
 _FEWEST_PER_CHAIN = 8
 _USUAL = 220  # a warm-up that is given and shorter has its stages cut in proportion
 _CLEARLY = 1.25
+_MOST_FIRST_STEPS = 32
 _SETTLED = 0.3  # the change of the logarithms of step and length
 _REACHABLE = 2e-3  # the chance of a jump, relative to that between Gaussians
 
@@ -181,9 +182,9 @@ class Stager:
         return math.inf if self._warmup is None else self._warmup - stage.window.end
 
     def _predicted_step(self, lifted: int) -> StepTuner:
-        return StepTuner(
-            math.log(choice.QUARTER_TURN / choice.predicted_steps(self._setup, lifted))
-        )
+        # A step that is too long is shortened in a few cheap tries, but a short one grows slowly.
+        steps = min(choice.predicted_steps(self._setup, lifted), _MOST_FIRST_STEPS)
+        return StepTuner(math.log(choice.QUARTER_TURN / steps))
 
     def _reachable(self, modes: tuple[int, ...], notes: Notes) -> tuple[int, ...]:
         """Jumps to the others would cost time and never succeed."""
