@@ -98,6 +98,7 @@ BAD = {
     "one for each of the 2 electrodes": lambda: model(z=[1, 2, 3]),
     "give `conductivity`": lambda: model(parameter_space={"a": V, "b": V}),
     "rounding errors would show": lambda: model(z=1e-16).solve(fem.Function(V)),
+    "conductivity is not positive": lambda: model(conductivity=lambda u: u).solve(fem.Function(V)),
     "must be positive": lambda: model(z="z").solve({"log_sigma": fem.Function(V), "z": -1.0}),
     "Each row of patterns": lambda: rf.ElectrodeObservations([[1, 0]], [[1]], 0.1),
     "patterns has 3 columns": lambda: voltages(model(), fem.Function(V), [[1, -1, 0]]),

@@ -14,13 +14,13 @@ V = unit_space(1, 20)
 NODES = np.linspace(0, 1, 21)
 
 
-def posterior_of(phases, points, values, noise_std):
+def posterior_of(phases, points, values, noise_std, sand=1.0):
     """The state at a node is -1 in clay, 0 in silt and 1 in sand."""
 
     def residual(w, u, v):
         shares = phases.fractions(u)
         at_nodes = dx(metadata={"quadrature_rule": "GLL", "quadrature_degree": 1})
-        return (w - shares["sand"] + shares["clay"]) * v * at_nodes
+        return (w - sand * shares["sand"] + shares["clay"]) * v * at_nodes
 
     readings = rf.PointObservations(points, values, noise_std)
     return rf.Posterior(rf.PDE(residual, V), readings, phases)
@@ -59,6 +59,30 @@ def test_probabilities_match_quadrature(tmp_path):
         assert values_at(fields[name], [0.5]) == pytest.approx(share) == at_points[name]
     with pytest.raises(ValueError, match="which load takes as `space`"):
         rf.load(tmp_path / "run").probabilities(phases)
+    with pytest.raises(ValueError, match="not the prior that the run had"):
+        run.probabilities(rf.LevelSetPrior(V, {"sand": sand, "silt": 5, "clay": 2}, 0.5))
+
+
+def test_a_stored_run_knows_a_phase_that_no_draw_has_shown(tmp_path):
+    def go_on(odds, sand):
+        phases = rf.LevelSetPrior(V, {"clay": 1, "silt": 1, "sand": odds}, 2.0, width=0.02)
+        sample(
+            posterior_of(phases, [0.5], [0], 0.1, sand),
+            rf.PCN(0.5, "prior"),
+            2,
+            0,
+            path=tmp_path / "a",
+        )
+
+    go_on(1e-3, 1.0)
+    for message, odds, sand in (("its PDE", 1e-3, 2.0), ("phases differ", 2e-3, 1.0)):
+        with pytest.raises(rf.StorageError, match=message):
+            go_on(odds, sand)
+
+
+def test_too_few_modes_are_warned_of():
+    with pytest.warns(rf.SamplingWarning, match="rare phases are rarer"):
+        rf.LevelSetPrior(V, {"clay": 1, "sand": 9}, 0.2, modes=3)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem
 from helpers import SELF, function, sample, unit_space
 from hypothesis import given
@@ -64,10 +63,16 @@ def test_solves_are_those_of_the_independent_loads_and_then_of_the_sensors():
 
 
 def test_loads_that_enter_nonlinearly_are_each_solved():
-    states = heated(table=TABLE, link=ufl.sin).solve(FIELD)
+    states = heated(table=TABLE, link=lambda x: 1 / (x + 9)).solve(FIELD)
     for row, state in zip(TABLE, states, strict=True):
-        expected = heated(row, link=ufl.sin).solve(FIELD).x.array
+        expected = heated(row, link=lambda x: 1 / (x + 9)).solve(FIELD).x.array
         np.testing.assert_allclose(state.x.array, expected, 1e-10)
+
+
+def test_a_load_may_divide():
+    pde = heated(table=TABLE + 1, link=lambda x: 1 / x)
+    readings = rf.synthetic_observations(pde, FIELD, POINTS, 0.1, seed=1)
+    assert rf.check_derivatives(rf.Posterior(pde, readings, PRIOR))
 
 
 def test_a_conditions_own_constant_can_be_the_load():
@@ -133,6 +138,24 @@ def test_masked_readings_take_their_times_and_their_noise_with_them():
     readings = rf.PointObservations([0, 0.5, 1], values, noise_covariance=matrix, times=[5, 6, 7])
     found = readings.points[:, 0], readings.values, readings.noise_std, readings.times
     np.testing.assert_array_equal(found, [[0, 1], [1, 3], [1, 3], [5, 7]])
+
+
+def test_a_list_of_masked_rows_keeps_its_masks():
+    rows = [np.ma.masked_equal(row, -1) for row in ([1, -1], [3, 4])]
+    readings = rf.PointObservations([0, 1], rows, 0.1)
+    assert readings.values.tolist() == [1, 3, 4]
+    with pytest.raises(ValueError, match="masked entries"):
+        readings.with_values(np.ma.masked_equal([[1, 2], [3, 4]], 3))
+
+
+def test_the_load_is_refused_where_it_would_stand_still():
+    c = fem.Constant(V.mesh, 1.0)
+    pde = rf.PDE(lambda w, u, v: (w - c * u) * v * dx, V, loads=(c, [1, 2]))
+    with pytest.raises(ValueError, match="A reading cannot hold"):
+        rf.Posterior(pde, rf.FunctionalObservations([lambda w: c * w * dx], [[1], [2]], 1), PRIOR)
+    posterior = rf.Posterior(pde, reading(np.ones((2, 5))), PRIOR)
+    with pytest.raises(ValueError, match="'work' cannot hold"):
+        sample(posterior, quantities={"work": lambda w, u: c * w[0] * dx})
 
 
 def with_loads(residual, table=(1.0, 2.0)):

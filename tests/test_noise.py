@@ -115,6 +115,20 @@ def test_an_outlier_is_named_with_its_size(noise_std):
     assert size == pytest.approx(2.0, abs=0.2)
 
 
+def test_a_weight_that_inflates_the_inferred_level_is_warned_of():
+    known = rod(["h", "flux"], {})
+    for weight, noise_std, is_warned in (
+        (0.8, LEVEL, False),
+        (0.2, LEVEL, True),
+        (0.05, 0.05, False),
+    ):
+        readings = rf.PointObservations(
+            known.observations.points, known.observations.values, noise_std, weight=weight
+        )
+        text = data_warnings(rf.Posterior(known.pde, readings, known.prior))
+        assert ("inflates" in text) == is_warned and "cannot fit" not in text
+
+
 def test_a_conflict_with_the_prior_names_the_scalar():
     text = data_warnings(rod(["h", "flux"], {"h": stats.lognorm(0.2, scale=10)}))
     assert "conflict with the prior of h" in text and "of flux" not in text

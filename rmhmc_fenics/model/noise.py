@@ -80,6 +80,10 @@ class Noise:
         """What all its readings count for."""
         return self.weight * len(self.std)
 
+    def covariance(self) -> np.ndarray | None:
+        """If one was given."""
+        return None if self._root is None else self._root @ self._root.T
+
     def at(self, correlation_time: float) -> "Noise":
         """The same with this correlation time."""
         assert self.series is not None

@@ -3,7 +3,6 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -38,8 +37,8 @@ class Observations(ABC):
         about_times: What a user must be told before `times` are used, or why there are none.
     """
 
-    _remade: Callable[[ArrayLike], Any]
-    """The constructor, with all arguments but the values."""
+    _by_reading: tuple[str, ...]
+    """The subclass's attributes that have a row for each reading."""
 
     def __init__(
         self,
@@ -52,23 +51,33 @@ class Observations(ABC):
     ) -> None:
         self.table = table = Table("values", values)
         table.require_sensors(sources[0], len(sources[1]))
-        self.sensor_numbers = np.unique(sources[1][table.columns], return_inverse=True)[1]
-        self.values, self.about_times, count = table.values, "", len(table.values)
-        self.times = (
-            times if times is None else checks.one_or_each("times", table.picked(times), count)
-        )
+        self.about_times, self._noise_options = "", noise
+        given = table.picked(noise_std), table.picked_pairs(noise_covariance), table.picked(times)
+        self._take(sources[1][table.columns], *given)
+
+    def _take(self, sensors: np.ndarray, noise_std: Any, covariance: Any, times: Any) -> None:
+        self.values, count = self.table.values, len(sensors)
+        self.sensor_numbers = np.unique(sensors, return_inverse=True)[1]
+        self.times = None if times is None else checks.one_or_each("times", times, count)
         series = None if self.times is None else Series(self.sensor_numbers, self.times)
         self.repeats_a_sensor = series is not None and bool(series.gaps.any())
-        given = table.picked(noise_std), table.picked_pairs(noise_covariance)
-        self.noise = Noise(count, *given, series=series, **noise)
+        self.noise = Noise(count, noise_std, covariance, series=series, **self._noise_options)
         self.noise_std = noise_std if self.noise.prior else self.noise.std
         self._require_positive(self.values)
         warn_of_marks(self.values)
 
     def without(self, missing: np.ndarray) -> Self:
         """The same, less the readings that are true in an array of the table's shape."""
-        other = self._remade(np.ma.masked_where(missing, self.table.laid_out(self.values)))
-        other.about_times = self.about_times
+        other, kept = copy.copy(self), ~missing[self.table.is_present]
+        other.table = Table("values", np.ma.masked_where(missing, self.table.laid_out(self.values)))
+        other.table.require_sensors("sensors", missing.shape[-1])
+        for name in ("times", *self._by_reading):
+            if (rows := getattr(self, name)) is not None:
+                setattr(other, name, rows[kept])
+        noise: tuple = (self.noise_std if self.noise.prior else self.noise.std[kept]), None
+        if (covariance := self.noise.covariance()) is not None:
+            noise = None, covariance[np.ix_(kept, kept)]
+        Observations._take(other, self.sensor_numbers[kept], noise[0], noise[1], other.times)
         return other
 
     def with_values(self, values: ArrayLike) -> Self:
@@ -109,8 +118,9 @@ class PointObservations(Observations):
         points: Shape (K, gdim); in 1D also (K,).
         values: The K readings, of which masked ones are left out. For a PDE with `loads`, a table
             with such a row for each load, in which NaN is left out too.
-        noise_std: The noise's standard deviation: one number, or one per reading. Given a SciPy
-            distribution, one level for all these readings is inferred, with that as its prior.
+        noise_std: The noise's standard deviation: one number, or an array that broadcasts against
+            the values. Given a SciPy distribution, one level for all these readings is inferred,
+            with that as its prior.
         times: For a `TransientPDE`: one for each reading, on its grid or not.
         correlation_time: The errors of one sensor have the correlation exp(-|Δt| / this). Given a
             SciPy distribution, it is inferred. None is independent.
@@ -124,6 +134,8 @@ class PointObservations(Observations):
         tolerance: A point at most this far outside the mesh is moved onto it. By default 5% of
             the nearest cell's diameter, at most 1% of the mesh's, and nothing in 1D.
     """
+
+    _by_reading = "points", "_components"
 
     def __init__(
         self,
@@ -150,9 +162,6 @@ class PointObservations(Observations):
         options: dict[str, Any] = {"noise_std": noise_std, "noise_covariance": noise_covariance}
         options |= {"times": times, "correlation_time": correlation_time, "weight": weight}
         options |= {"degrees_of_freedom": degrees_of_freedom, "relative": relative}
-        self._remade = partial(
-            PointObservations, points, component=component, tolerance=tolerance, **options
-        )
         super().__init__(sensors, values, **options)
         self.points, self._tolerance = points[self.table.columns], tolerance
         self._components = None if component is None else places[self.table.columns, -1]
@@ -180,6 +189,8 @@ class FunctionalObservations(Observations):
         values: The K readings. Their times and noise are described as for `PointObservations`.
     """
 
+    _by_reading = ("_rows",)
+
     def __init__(
         self,
         functionals: Sequence[Callable[[fem.Function], ufl.Form]],
@@ -201,7 +212,6 @@ class FunctionalObservations(Observations):
         options: dict[str, Any] = {"noise_std": noise_std, "noise_covariance": noise_covariance}
         options |= {"times": times, "correlation_time": correlation_time, "weight": weight}
         options |= {"degrees_of_freedom": degrees_of_freedom, "relative": relative}
-        self._remade = partial(FunctionalObservations, functionals, **options)
         super().__init__(("functionals", sensors), values, **options)
         self._rows = sensors[self.table.columns]
 

@@ -91,6 +91,7 @@ class Summed:
             for index, (stack, block) in enumerate(zip(self._stacks, blocks, strict=True)):
                 stack.fill(block[rows], block[first, :, None] if index else 0.0)
             if numbers is not None:
+                self._numbers.value[:, : numbers.shape[1]] = numbers[first]  # 0 could give 0 · ∞
                 self._numbers.value[: len(numbers[rows]), : numbers.shape[1]] = numbers[rows]
             sums = [known + form.assemble() for known, form in zip(sums, self._forms, strict=True)]
         return [one.reduce(values) for one, values in zip(self._variables, sums, strict=True)]

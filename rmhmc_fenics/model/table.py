@@ -23,6 +23,8 @@ class Table:
 
     def __init__(self, name: str, values: Any) -> None:
         gaps: Any = False
+        if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+            values = np.ma.stack(values)
         if np.ma.isMaskedArray(values):
             gaps, values = np.ma.getmaskarray(values), values.filled(0)
         with suppress(TypeError, ValueError):  # which finite_array puts into words
@@ -57,7 +59,9 @@ class Table:
             return given
         with suppress(ValueError):
             if np.ndim(given):
-                return np.broadcast_to(given, self.shape)[self.is_present]
+                parts = np.ma.getdata(given), np.ma.getmaskarray(given)
+                data, mask = (np.broadcast_to(x, self.shape)[self.is_present] for x in parts)
+                return np.ma.array(data, mask=mask)
         return given
 
     def picked_pairs(self, matrix: ArrayLike | None) -> ArrayLike | None:

@@ -45,6 +45,10 @@ def criticise(
     gain = loads.T * (metric.values / (1 + metric.values)) @ loads
     return {
         "outliers": sorted(outliers, key=lambda one: -one["deviations"]),
+        "outweighed": any(
+            noise.prior and noise.weight < 1 and noise.count < 2 * one.leverages.sum()
+            for noise, one in zip(data.noises, linearised.sets, strict=True)
+        ),
         "correlated": _correlated(linearised),
         "conflict": _conflict(linearised, prior, centre),
         "score_covariance": (np.eye(len(gain)) - gain).tolist(),

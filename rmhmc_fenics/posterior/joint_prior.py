@@ -14,6 +14,7 @@ from rmhmc_fenics.core.parallel import same_everywhere, together, total
 from rmhmc_fenics.fem.spaces import require_same_space
 from rmhmc_fenics.model.unknowns import Unknowns
 from rmhmc_fenics.prior.base import Prior
+from rmhmc_fenics.prior.level_set import LevelSetPrior
 
 type Priors = Prior | Mapping[str, Any]
 
@@ -77,6 +78,11 @@ class JointPrior:
         squares = [*total(self.layout.comm, np.array(own)), *self.scores(z[None])[0] ** 2]
         return dict(zip([*self.fields, *self.scalars], map(float, squares), strict=True))
 
+    def phases(self) -> dict[str, dict]:
+        """The description of each level set."""
+        pairs = self.fields.items()
+        return {name: one.describe() for name, one in pairs if isinstance(one, LevelSetPrior)}
+
     def describe_centre(self) -> str:
         """The unknowns at z = 0, as a sentence."""
         found = [f"{name} is {one.at(0.0)[0]:.6g}" for name, one in self.scalars.items()]
@@ -117,7 +123,9 @@ class JointPrior:
     def _checked(self, name: str, prior: object) -> Prior:
         label = self.unknowns.label("prior", name)
         if not isinstance(prior, Prior):
-            raise TypeError(f"{label} must be a GaussianPrior or RegionPrior, got {prior!r}")
+            raise TypeError(
+                f"{label} must be a GaussianPrior or RegionPrior, or a LevelSetPrior, got {prior!r}"
+            )
         which = f"The space of {label}" if self.unknowns.named else "The prior's space"
         require_same_space(which, prior.space, self.unknowns.fields[name])
         return prior

@@ -1,5 +1,6 @@
 """A prior for objects with edges: a smooth Gaussian field, cut at some levels into phases."""
 
+import warnings
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
@@ -11,11 +12,13 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.prior.base import Prior
 from rmhmc_fenics.prior.gaussian import GaussianPrior
 
+_KEPT = 0.95
 _SATURATED = 36.0  # widths below a level, where nothing is left of a phase and exp could overflow
 
 
@@ -59,6 +62,22 @@ class LevelSetPrior(Prior):
         self._steepness = fem.Constant(Q.mesh, 1 / self.width)
         field = GaussianPrior.matern(Q, 1.0, correlation_length, smoothness, modes=modes)
         super().__init__(field.whitening)
+        if modes is not None and (std := self._average(spaces.owned(self.std()))) < _KEPT:
+            warnings.warn(
+                f"With {modes} modes the field's deviation is only {std:.2f}, so rare phases are "
+                "rarer than their odds say. Raise `modes`.",
+                SamplingWarning,
+                stacklevel=2,
+            )
+
+    def describe(self) -> dict[str, Any]:
+        """What tells it from others on the same field, as JSON holds it."""
+        levels = [self._average(spaces.owned(level)) for level in self.levels]
+        return {"phases": list(map(str, self.phases)), "levels": levels, "width": self.width}
+
+    def _average(self, values: np.ndarray) -> float:
+        dofs = self.whitening.order.dofs
+        return dofs.comm.allreduce(float(values.sum())) / dofs.size
 
     def fractions(self, u: Any) -> dict[str, Any]:
         """Each phase's share of a point as UFL, given the field. They add up to one."""
@@ -71,6 +90,14 @@ class LevelSetPrior(Prior):
     def soften(self, width: float) -> bool:
         self._steepness.value = 1 / max(width, self.width)
         return width > self.width
+
+
+def same_phases(first: dict[str, Any] | None, second: dict[str, Any] | None) -> bool:
+    """Whether two results of `describe` agree."""
+    if first is None or second is None or first["phases"] != second["phases"]:
+        return first is second
+    numbers = ([one["width"], *one["levels"]] for one in (first, second))
+    return np.allclose(next(numbers), next(numbers), 1e-9, 1e-9)
 
 
 def _odds(name: str, given: Any, space: fem.FunctionSpace) -> np.ndarray:

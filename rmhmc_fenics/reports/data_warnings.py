@@ -32,6 +32,12 @@ def reasons(record: Record) -> Iterator[str]:
             f"allows, so the error bars are too small, by a factor of up to about {factor:.1f}. "
             "Give the readings a `correlation_time`, given or inferred, or mend the model."
         )
+    if found.get("outweighed"):
+        yield (
+            "With this `weight`, the readings count for little more than the number of things that "
+            "they determine. That inflates the inferred noise level, and so the posterior, by far "
+            "more than the weight alone would. Raise the weight, or give the level."
+        )
     yield from _of_fit(record)
     yield from _of_conflict(found.get("conflict"), scalars)
     if covariance := found.get("score_covariance"):
@@ -53,7 +59,9 @@ def _of_outlier(outlier: dict[str, Any]) -> str:
 def _of_fit(record: Record) -> Iterator[str]:
     """By the posterior predictive p-value of the misfit, which has about a gamma distribution."""
     sets = record.about["noise"]
-    counts = np.array([one["readings"] * one.get("weight", 1) for one in sets])
+    if any(one.get("weight", 1) < 1 for one in sets):  # such draws are not meant to fit
+        return
+    counts = np.array([one["readings"] for one in sets])
     mean, variance = counts @ [_square_moments(one["degrees_of_freedom"]) for one in sets]
     squares = 2 * record.read("sample_stats/misfit")
     if special.gammaincc(mean**2 / variance, squares * mean / variance).mean() < _UNLIKELY_FIT:

@@ -19,12 +19,14 @@ class FieldDraws:
 
     Attributes:
         is_kept: Whether the run has the field's draws.
+        phases: The description of its prior, if that is a level set.
     """
 
     def __init__(self, record: Record, name: str) -> None:
         self._record, self._name, self._own = record, name, record.fields.variables[name]
         self.order = record.fields.orders[name]
         self._comm, self._columns = record.fields.comm, np.arange(self.order.layout.local_size)
+        self.phases = record.about.get("phases", {}).get(name)
         self.is_kept = self._own.draws in record.variables.names
 
     def at(self, points: np.ndarray, tolerance: float | None) -> np.ndarray:

@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from rmhmc_fenics.core.parallel import total
 from rmhmc_fenics.fem.spaces import owned, require_same_space
-from rmhmc_fenics.prior.level_set import LevelSetPrior
+from rmhmc_fenics.prior.level_set import LevelSetPrior, same_phases
 from rmhmc_fenics.reports.fields import FieldDraws
 
 
@@ -18,6 +18,8 @@ def phase_probabilities(
     order = draws.order
     label = "The run's space (which load takes as `space`)"
     require_same_space(label, order.space, prior.space)
+    if not same_phases(draws.phases, prior.describe()):
+        raise ValueError(f"This is not the prior that the run had. Its phases were {draws.phases}.")
     levels = order.to_dofs.apply_transpose(np.array([owned(one) for one in prior.levels]))
     if points is None:
         above = draws.shares_above(levels)

@@ -1,5 +1,6 @@
 """Telling whether two problems are the same, whatever their partitions."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.model.noise import Noise
 from rmhmc_fenics.model.unknowns import titled
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
+from rmhmc_fenics.prior.level_set import same_phases
 from rmhmc_fenics.runs.quantities import Quantities
 
 # Rounding differs between numbers of ranks, so behaviour is compared to these tolerances.
@@ -45,15 +47,20 @@ def fingerprint(
             break
         except SolveError:
             continue
-    values = quantities.at(point.misfit)
+    values, residuals = quantities.at(point.misfit), [*origin.residual, *point.residual]
+    with target.softened(1.0) as is_soft, suppress(SolveError):
+        if is_soft:  # every phase shows here, even one that the draw lacks
+            residuals += [*target.at(origin.position).residual]
     return found | {
+        "phases": prior.phases(),
+        "weights": [noise.weight for noise in data.noises if noise.weight != 1],
         "quantity_rounding": _rounding(target, point, quantities, values),
         "fields": list(prior.fields),
         "scalars": list(prior.scalars),
         "distributions": {n: one.quantiles(_SCORES).tolist() for n, one in distributions.items()},
         "data": data.by_set(_in_deviations, data.linked, data.noises).tolist(),
         "noise": data.by_set(Noise.errors, stream.normal(len(data.values)), data.noises).tolist(),
-        "residuals": [*origin.residual.tolist(), *point.residual.tolist()],
+        "residuals": list(map(float, residuals)),
         "quantities": {
             name: np.nan_to_num(values).ravel().tolist() for name, values in values.items()
         },
@@ -65,12 +72,15 @@ def problem_difference(old: dict[str, Any], new: dict[str, Any]) -> str:
     if (old["fields"], old["scalars"]) != (new["fields"], new["scalars"]):
         return f"its unknowns are {', '.join(old['fields'] + old['scalars'])}, in that order"
     same_noise = old["distributions"].keys() == new["distributions"].keys()
+    same_noise &= old.get("weights", []) == new["weights"]
     if not (same_noise and _close(old["noise"], new["noise"]) and _agree(old["data"], new["data"])):
         return "its data (the readings or their noise) differ"
     for name in old["fields"]:
         mean, spread = titled(name, "prior_mean"), titled(name, "prior_covariance")
         which = f" for {name}" if len(old["fields"]) > 1 else ""
         scale = np.abs([*old[mean], *old[spread]]).max()
+        if not same_phases(old.get("phases", {}).get(name), new["phases"].get(name)):
+            return f"its prior's phases{which} differ"
         if not _close(old[spread], new[spread]):
             return f"its prior's covariance{which} differs"
         if not _close(old[mean], new[mean], _RELATIVE * 1e-3 * scale):
@@ -108,7 +118,7 @@ def _in_deviations(noise: Noise, values: np.ndarray) -> np.ndarray:
 
 def _agree(old: list[float], new: list[float]) -> bool:
     """For readings in units of their noise."""
-    return np.allclose(old, new, rtol=1e-9, atol=_OF_NOISE)
+    return len(old) == len(new) and np.allclose(old, new, rtol=1e-9, atol=_OF_NOISE)
 
 
 def _close(old: list[float], new: list[float], floor: float = 0.0) -> bool:

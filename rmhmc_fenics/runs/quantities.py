@@ -12,6 +12,8 @@ from rmhmc_fenics.fem import pointwise
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.spaces import fill
 from rmhmc_fenics.model.forward_map import ForwardMap
+from rmhmc_fenics.model.givens import givens_of
+from rmhmc_fenics.model.loads.equations import ManyLoads
 from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.model.residual import warn_of_empty_regions
 from rmhmc_fenics.model.unknowns import Symbols
@@ -44,6 +46,7 @@ class Quantities:
             if not callable(quantity):
                 raise TypeError(f"The quantity {name!r} must be a function of (w, u)")
         self._comm = model.comm
+        self._loaded = [one for one in model.equations if isinstance(one, ManyLoads)]
         self._u = Symbols(model.unknowns, fem.Constant)
         self._states: list[Any] = [
             [_State(one.space) for _ in range(one.load_count)]
@@ -68,6 +71,8 @@ class Quantities:
         w = self._states[0] if len(self._states) == 1 else self._states
         with together(self._comm):
             result = self._quantities[name](w, self._u.argument)
+            for one in self._loaded if isinstance(result, ufl.Form | ufl.core.expr.Expr) else ():
+                one.refuse_load_in(f"The quantity {name!r}", givens_of(result, []))
             is_form = isinstance(result, ufl.Form) and not result.arguments()
             value = np.zeros(()) if is_form else self._checked(name, result)
             if is_form:

@@ -61,6 +61,7 @@ class Recorder:
         orders = {name: one.whitening.order for name, one in prior.fields.items()}
         self.fields = Fields(target.layout.comm, orders)
         self.facts: dict[str, Any] = {"fields": list(orders), "scalars": list(prior.scalars)}
+        self.facts["phases"] = prior.phases()
         self.facts["noise"] = [noise.describe() for noise in data.noises]
         sets = zip(data.noises, data.parts, strict=True)
         self.facts["log_normaliser"] = sum(one.log_normaliser(data.values[p]) for one, p in sets)

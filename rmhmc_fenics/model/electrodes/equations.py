@@ -117,6 +117,8 @@ class _WithContacts:
             raise SolveError(f"A contact impedance is {z.min():g}, but must be positive.")
         self._body.assemble()
         body, contacts = self._body.matrix.getValuesCSR()[2], self._values / z[self._electrodes]
+        if anywhere(self._comm, (body[self._behind] <= 0).any()):
+            raise SolveError("The conductivity is not positive at an electrode.")
         if anywhere(self._comm, (contacts[self._diagonal] > _STIFFEST * body[self._behind]).any()):
             raise SolveError(
                 "A contact conducts so much better than the body that rounding errors would show. "

@@ -1,6 +1,5 @@
 """Voltages between electrodes."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,8 @@ class ElectrodeObservations(Observations):
         noise_std: It and the other arguments are as for `PointObservations`.
     """
 
+    _by_reading = ("patterns",)
+
     def __init__(
         self,
         patterns: ArrayLike,
@@ -36,11 +37,15 @@ class ElectrodeObservations(Observations):
         weight: float = 1.0,
     ) -> None:
         patterns = balanced("patterns", patterns)
-        options: dict[str, Any] = {"noise_covariance": noise_covariance, "relative": relative}
-        options |= {"noise_std": noise_std, "degrees_of_freedom": degrees_of_freedom}
-        options |= {"weight": weight}
-        self._remade = partial(ElectrodeObservations, patterns, **options)
-        super().__init__(("patterns", np.arange(len(patterns))), values, **options)
+        super().__init__(
+            ("patterns", np.arange(len(patterns))),
+            values,
+            noise_std,
+            noise_covariance,
+            degrees_of_freedom=degrees_of_freedom,
+            relative=relative,
+            weight=weight,
+        )
         self.patterns = patterns[self.table.columns]
 
     def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:

@@ -47,9 +47,19 @@ class ManyLoads(Stationary):
         raise NotImplementedError
 
     def experiment(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> "_Readings":
+        for one in sets:
+            self.refuse_load_in("A reading", one.givens(self.space))
         distinct = distinct_sensors(sets, list(map(self.sensor_matrix, sets)))
         sensors = LoadSensors(sets, distinct, self.basis, rows, count)
         return _Readings(self, sensors, self.direct(sets, rows, count))
+
+    def refuse_load_in(self, name: str, givens: list) -> None:
+        """It would keep the Constant's own value under every load."""
+        if any(one is self.load_forms.constant for one in givens):
+            raise ValueError(
+                f"{name} cannot hold the Constant in loads, which changes in the PDE alone. Use "
+                "the table's numbers."
+            )
 
     def sensor_matrix(self, readings: Observations) -> sparse.csr_array:
         """This rank's columns of the matrix that takes a state to these readings."""

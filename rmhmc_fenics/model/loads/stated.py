@@ -1,6 +1,6 @@
 """The derivatives of what the forms and the point terms state, under all solved loads."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -27,23 +27,23 @@ class LoadForms:
     def __init__(
         self, workspace: Workspace, constant: fem.Constant | None, table: np.ndarray
     ) -> None:
-        self.workspace, self._forms, self._constant = workspace, workspace.forms, constant
+        self.workspace, self._forms, self.constant = workspace, workspace.forms, constant
         self._table, is_integrated = table, any(c is constant for c in self._forms.form.constants())
         self.numbers = table.reshape(len(table), -1)[:, : None if is_integrated else 0]
         self.couplings = [Couplings(self._forms) for _ in table]
 
-    def each_load(self) -> Iterator[int]:
+    def each_load(self) -> Generator[int]:
         """Give the Constant each load in turn, and then its own value back."""
-        if self._constant is None:
+        if self.constant is None:
             yield from range(len(self._table))
             return
-        before = self._constant.value.copy()
+        before = self.constant.value.copy()
         try:
             for index, row in enumerate(self._table):
-                self._constant.value = row
+                self.constant.value = row
                 yield index
         finally:
-            self._constant.value = before
+            self.constant.value = before
 
     @cached_property
     def gradient(self) -> Summed:
@@ -67,7 +67,7 @@ class LoadForms:
 
     def _summed(self, form: ufl.Form, own: list[fem.Function]) -> Summed:
         def term(functions: list, numbers: list) -> ufl.Form:
-            load = {self._constant: _tensor(numbers, self._table.shape[1:])} if numbers else {}
+            load = {self.constant: _tensor(numbers, self._table.shape[1:])} if numbers else {}
             return ufl.replace(form, dict(zip(own, functions, strict=True)) | load)
 
         count, spaces = len(self._table), [function.function_space for function in own]

@@ -1,5 +1,6 @@
 """Loads that a user states: a Constant, which takes each row of a table in turn."""
 
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,9 @@ class TabledLoads(ManyLoads):
                 lifted, lifting = own, self._lifting.assemble(self.forms.operator, bcs)
             sources[index] = factored.source(self.forms.residual_at_zero.assemble() + lifting, load)
             given[index] = workspace.with_boundary_values(self.guess, load)
-        states = factored.first_solve(sources)
+        with closing(self.load_forms.each_load()) as loads:
+            next(loads)  # for its check, since the Constant's own value may be no valid load
+            states = factored.first_solve(sources)
         states[:, workspace.fixed] = given[:, workspace.fixed]
         return states
 
