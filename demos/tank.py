@@ -85,6 +85,8 @@ def read_recording(path: Path, reference: Recording | None = None) -> Recording:
         if not isinstance(found[name], np.ndarray) or found[name].dtype.kind not in "iuf":
             raise ValueError(f"{name} must be a full matrix of real numbers")
     currents, patterns, voltages = (found[name].astype(float) for name in names)
+    if reference is not None and currents.shape[::-1] == reference.currents.shape:
+        currents = np.where(np.isnan(currents), reference.currents.T, currents)  # a dropped one's
     for name, table in zip(names, (currents, patterns), strict=False):
         if table.ndim != 2 or len(table) != ELECTRODES or not table.size:
             wanted = f"a row for each of {ELECTRODES} electrodes"
