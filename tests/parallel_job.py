@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import xarray
 from dolfinx import fem, mesh
 from helpers import SELF, is_sheared, left_facets, sample, unit_fin, unit_space
 from paper_multi_parameter import make_posterior as make_rod
@@ -116,6 +117,8 @@ def groups(comm, folder=None):
     results["one draw"] = run.space.mesh.comm.allreduce(
         fem.assemble_scalar(fem.form(run.field(2, 9) ** 2 * dx))
     )
+    stored = xarray.open_datatree(folder / f"run{comm.size}", engine="zarr")
+    results |= {name: stored["mesh"][name].values.tolist() for name in ("nodes", "cells")}
     results["loaded"] = rf.load(folder / f"run{comm.size}", comm).at(POINTS).tolist()
     return results
 
@@ -192,6 +195,12 @@ def errors(comm, folder):
             rf.thermal_fin(V, left_facets(V), h=float),
             posterior.observations,
             {"log_k": posterior.prior, "h": stats.poisson(3) if last else stats.expon()},
+        ),
+        "Electrodes 0 and 1 .* overlap": lambda: rf.complete_electrode_model(
+            V, [left_facets(V)] * 2, [[1, -1]], 0.1
+        ),
+        "holds no facet": lambda: rf.complete_electrode_model(
+            V, [left_facets(V), []], [[1, -1]], 1
         ),
         "no run": lambda: sample(posterior, path=folder / "file"),
         "does not exist": lambda: rf.read_mesh(folder / "none.msh", comm),

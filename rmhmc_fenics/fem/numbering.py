@@ -1,13 +1,12 @@
 """A numbering of the degrees of freedom that follows the mesh's input, not its partition."""
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.core.sorting import KeyOrder
 from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.locate import coordinate_rounding
 from rmhmc_fenics.fem.spaces import (
@@ -36,7 +35,7 @@ class NaturalOrder:
         self.space = space
         self.dofs = layout_of(space)
         self.layout = Layout.even(self.dofs.comm, self.dofs.size)
-        numbers = _positions_when_sorted(self.dofs.comm, _first_mentions(space, self.dofs))
+        numbers = KeyOrder(self.dofs.comm, _first_mentions(space, self.dofs)).positions
         self.index = to_function(space, numbers, "index").x.array.astype(np.int64)
         rows = sparse.csr_array(
             (np.ones(len(numbers)), numbers, np.arange(len(numbers) + 1)),
@@ -81,16 +80,3 @@ def _first_mentions(space: fem.FunctionSpace, dofs: Layout) -> np.ndarray:
     first = np.full(dofs.local_size, np.iinfo(np.int64).max)
     np.minimum.at(first, received[:, 0] - dofs.start, received[:, 1])
     return first
-
-
-def _positions_when_sorted(comm: MPI.Intracomm, keys: np.ndarray) -> np.ndarray:
-    """The place of each key among the distinct keys of all ranks, by a bucket sort."""
-    buckets = keys // (comm.allreduce(int(keys.max(initial=0)), MPI.MAX) // comm.size + 1)
-    received = comm.alltoall([keys[buckets == rank] for rank in range(comm.size)])
-    bucket = np.sort(np.concatenate(received))
-    before = comm.exscan(len(bucket)) or 0
-    answers = comm.alltoall([before + np.searchsorted(bucket, part) for part in received])
-    positions = np.empty(len(keys), dtype=np.int64)
-    for rank, answer in enumerate(answers):
-        positions[buckets == rank] = answer
-    return positions

@@ -62,9 +62,15 @@ class Arrays:
     def put(self, name: str, values: np.ndarray, names: list[str] | None = None) -> None:
         """Store a whole array, unless it is there."""
         if name not in self._open:
-            chunks = tuple(min(max(size, 1), _NUMBERS_PER_CHUNK) for size in values.shape)
-            names = names or dimensions(name, values.ndim, self.root.attrs["fields"])
-            self._create(name, values.shape, chunks, values.dtype, names)[...] = values
+            self.create_constant(name, values.shape, values.dtype, names)[...] = values
+
+    def create_constant(
+        self, name: str, shape: tuple[int, ...], dtype: np.dtype, names: list[str] | None = None
+    ) -> Any:
+        """An array that is not by draw, as yet without values."""
+        chunks = tuple(min(max(size, 1), _NUMBERS_PER_CHUNK) for size in shape)
+        names = names or dimensions(name, len(shape), self.root.attrs["fields"])
+        return self._create(name, shape, chunks, dtype, names)
 
     def make_room(self, draws: int) -> None:
         """Lengthen the arrays. Cut short at any point, this is finished by calling it again."""
@@ -94,6 +100,13 @@ class Arrays:
         """All of an array."""
         with self._reading():
             return self[name][...]
+
+    def piece(self, name: str, rank: int, ranks: int, axis: int = 0) -> np.ndarray:
+        """One of the parts into which `Layout.even` splits an axis."""
+        share, rest = divmod(self[name].shape[axis], ranks)
+        own = slice(*(index * share + min(index, rest) for index in (rank, rank + 1)))
+        with self._reading():
+            return self[name][(*[slice(None)] * axis, own)]
 
     def read(self, name: str, chain: int, draws: slice) -> np.ndarray:
         with self._reading():

@@ -13,6 +13,7 @@ from rmhmc_fenics.core.errors import StorageError
 from rmhmc_fenics.core.version import VERSION
 from rmhmc_fenics.model.noise import Noise
 from rmhmc_fenics.model.unknowns import SOLE
+from rmhmc_fenics.runs.disk.pieces import Piece
 from rmhmc_fenics.runs.fingerprint import problem_difference
 
 FORMAT = "rmhmc-fenics run"
@@ -27,11 +28,18 @@ def versions() -> dict[str, str]:
     return {"rmhmc_fenics": VERSION, "python": sys.version.split()[0], **found}
 
 
-def digest(*arrays: ArrayLike) -> str:
-    """A hash of the arrays' values."""
+def digest(*arrays: ArrayLike | Piece) -> str:
+    """A hash of the arrays' values. Given pieces it is collective, and right on rank 0 only."""
     hashed = hashlib.sha256()
+
+    def add(_: object, values: ArrayLike) -> None:
+        hashed.update(np.ascontiguousarray(np.asarray(values, dtype="<f8") + 0.0).data)
+
     for array in arrays:
-        hashed.update((np.asarray(array, dtype="<f8") + 0.0).tobytes())
+        if isinstance(array, Piece):
+            array.in_turn(add)
+        else:
+            add(None, array)
     return hashed.hexdigest()
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.core import checks
@@ -39,13 +38,9 @@ def open_record(path: Path, comm: MPI.Intracomm, given: Spaces | None) -> Record
     fields = Fields(comm, {name: NaturalOrder(space) for name, space in spaces.items()})
     for name, order in fields.orders.items():
         with together(comm):
-            stored = arrays.whole(fields.variables[name].coordinates)
+            stored = arrays.piece(fields.variables[name].coordinates, comm.rank, comm.size, axis=1)
         same = stored_space.describe(order.space) == about["spaces"][name]
-        if not (
-            same
-            and stored.shape[1] == order.layout.size
-            and order.lies_at(order.layout.local(stored))
-        ):
+        if not (same and order.lies_at(stored)):
             raise StorageError(f"The run at {path} is on another mesh or element than this space.")
     return read_record(path, fields)
 
@@ -54,10 +49,7 @@ def _rebuilt(comm: MPI.Intracomm, about: dict, arrays: Arrays) -> dict[str, fem.
     if not about["fields"]:
         return {}
     with together(comm):
-        nodes, cells = (
-            arrays.whole(name) if comm.rank == 0 else np.empty((0, arrays[name].shape[1]))
-            for name in ("mesh/nodes", "mesh/cells")
-        )
+        nodes, cells = (arrays.piece(f"mesh/{n}", comm.rank, comm.size) for n in ("nodes", "cells"))
     described = about["spaces"]
     domain = stored_space.rebuild_mesh(comm, described[about["fields"][0]], nodes, cells)
     return {name: stored_space.rebuild(domain, described[name]) for name in about["fields"]}

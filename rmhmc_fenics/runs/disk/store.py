@@ -2,6 +2,7 @@
 
 import json
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from rmhmc_fenics.runs.disk import description, lock, stored_space
 from rmhmc_fenics.runs.disk.arrays import Arrays
 from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
 from rmhmc_fenics.runs.disk.files import writing
+from rmhmc_fenics.runs.disk.pieces import Piece
 from rmhmc_fenics.runs.disk.reader import read_record
 from rmhmc_fenics.runs.fields import Fields
 from rmhmc_fenics.runs.groups import ChainGroups
@@ -41,10 +43,9 @@ class DiskStore:
         self._path = groups.everyone.bcast(path.expanduser().absolute())
         self._layouts = (recorder.fields.layout, latent)
         self._draws = about["settings"]["draws"]
-        constants = recorder.constants | _geometry(self._fields)
-        with together(groups.everyone), writing(self._path):
-            if groups.index == 0 and groups.group.rank == 0:
-                self._prepare(_described(about, constants, self._fields), constants, row, held)
+        with together(groups.everyone):
+            if groups.index == 0:
+                self._prepare(about, recorder.constants, row, held)
         with together(groups.everyone):
             self._arrays = Arrays(self._path, mode="r+")
 
@@ -113,41 +114,64 @@ class DiskStore:
         return range(min(first, size), min(last, size))
 
     def _prepare(self, about: dict, constants: dict, row: Row, held: ExitStack) -> None:
-        if lock.claim(self._path, held):
-            description.require_same_run(
-                self._path, description.read_description(self._path), about
-            )
-            Arrays(self._path, mode="r+").make_room(self._draws)
-            return
+        """Collective over one group, whose rank 0 writes."""
+        path, group, geometry = self._path, self._groups.group, _geometry(self._fields)
+        about = _described(about, constants, geometry, self._fields)
+        shapes = {name: piece.whole_shape() for name, piece in geometry.items()}
+
+        created: dict[str, Any] = {}
+
+        def start() -> bool:
+            with writing(path):
+                if lock.claim(path, held):
+                    description.require_same_run(path, description.read_description(path), about)
+                    return False
+                arrays = self._created(about | {"constants": [*constants, *geometry]}, row)
+                for name, values in constants.items():
+                    arrays.put(name, values)
+                for name, piece in geometry.items():
+                    created[name] = arrays.create_constant(name, shapes[name], piece.values.dtype)
+                return True
+
+        def write(name: str, place: tuple[slice, ...], values: np.ndarray) -> None:
+            with writing(path):
+                created[name][place] = values
+
+        def finish() -> None:
+            with writing(path):
+                Arrays(path, mode="r+").make_room(self._draws)
+                if is_new:
+                    lock.mark_created(path)
+
+        if is_new := on_root(group, start):
+            for name, piece in geometry.items():
+                piece.in_turn(partial(write, name))
+        on_root(group, finish)
+
+    def _created(self, about: dict, row: Row) -> Arrays:
         arrays = Arrays(self._path, mode="a")
-        about |= {"variables": list(row), "constants": list(constants)}
-        arrays.root.attrs.update(json.loads(json.dumps(about)))
+        arrays.root.attrs.update(json.loads(json.dumps(about | {"variables": list(row)})))
         arrays.root.attrs["settings"] = about["settings"] | {"draws": 0}
         for name, one in row.items():
             order = self._fields.distributed.get(name)
             dofs = None if order is None else (order.layout.size, self._groups.group.size)
             arrays.create_variable(name, one, about["settings"]["chains"], dofs)
-        for name, values in constants.items():
-            arrays.put(name, values)
-        arrays.make_room(self._draws)
-        lock.mark_created(self._path)
+        return arrays
 
 
-def _geometry(fields: Fields) -> dict[str, np.ndarray]:
-    """The mesh and each field's coordinates on rank 0, and nothing on the others. Collective."""
-    arrays: dict[str, np.ndarray] = {}
-    for index, (name, order) in enumerate(fields.orders.items()):
-        if index == 0:
-            arrays |= stored_space.gather_mesh(order.space)
-        if pieces := fields.comm.gather(order.coordinates()):
-            arrays[fields.variables[name].coordinates] = np.hstack(pieces)
-    return arrays
+def _geometry(fields: Fields) -> dict[str, Piece]:
+    """The mesh, and each field's coordinates. Collective."""
+    pieces: dict[str, Piece] = {}
+    for name, order in fields.orders.items():
+        pieces = pieces or stored_space.mesh_pieces(order.space)
+        pieces[fields.variables[name].coordinates] = Piece(fields.comm, order.coordinates(), axis=1)
+    return pieces
 
 
-def _described(about: dict, constants: dict, fields: Fields) -> dict[str, Any]:
+def _described(about: dict, constants: dict, geometry: dict, fields: Fields) -> dict[str, Any]:
     probes = [constants.get(own.probe_points, ()) for own in fields.variables.values()]
     hashes = {
-        "mesh": description.digest(*(constants.get(f"mesh/{n}", ()) for n in ("nodes", "cells"))),
+        "mesh": description.digest(*(geometry.get(f"mesh/{n}", ()) for n in ("nodes", "cells"))),
         "probes": description.digest(*probes) if about["settings"]["own_probes"] else "",
     }
     return about | {

@@ -9,7 +9,10 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 
+from rmhmc_fenics.core.parallel import shared_comm
+from rmhmc_fenics.core.sorting import KeyOrder
 from rmhmc_fenics.fem.spaces import input_cell_numbers, owned_cells
+from rmhmc_fenics.runs.disk.pieces import Piece
 
 
 def describe(space: fem.FunctionSpace) -> dict[str, Any]:
@@ -29,28 +32,21 @@ def describe(space: fem.FunctionSpace) -> dict[str, Any]:
     }
 
 
-def gather_mesh(space: fem.FunctionSpace) -> dict[str, np.ndarray]:
-    """The nodes and cells in the input's order on rank 0, and nothing on the others."""
-    domain, count = space.mesh, owned_cells(space)
-    geometry = domain.geometry
-    inputs = geometry.input_global_indices
-    places = input_cell_numbers(domain)
-    mine = inputs, geometry.x[:, : geometry.dim], places, inputs[geometry.dofmaps[0][:count]]
-    parts = domain.comm.gather(mine)
-    if parts is None:
-        return {}
-    inputs, nodes, places, cells = map(np.concatenate, zip(*parts, strict=True))
-    used, first = np.unique(inputs, return_index=True)
+def mesh_pieces(space: fem.FunctionSpace) -> dict[str, Piece]:
+    """The nodes and the cells in the input's order. Collective."""
+    domain, geometry, comm = space.mesh, space.mesh.geometry, shared_comm(space.mesh.comm)
+    nodes = KeyOrder(comm, geometry.input_global_indices)
+    cells = nodes.positions[geometry.dofmaps[0][: owned_cells(space)]]
     return {
-        "mesh/nodes": nodes[first],
-        "mesh/cells": np.searchsorted(used, cells[np.argsort(places)]),
+        "mesh/nodes": Piece(comm, nodes.arranged(geometry.x[:, : geometry.dim])),
+        "mesh/cells": Piece(comm, KeyOrder(comm, input_cell_numbers(domain)).arranged(cells)),
     }
 
 
 def rebuild_mesh(
     comm: MPI.Intracomm, described: dict[str, Any], nodes: np.ndarray, cells: np.ndarray
 ) -> mesh.Mesh:
-    """From arrays that have their rows on rank 0 and none elsewhere."""
+    """From each rank's piece of the nodes and of the cells."""
     shape = basix.ufl.element(
         "Lagrange",
         described["cell"],
