@@ -20,7 +20,7 @@ from shared import interleaved_seconds, report, timed
 import tank_simulation
 from impedance_tomography import CELLS, Inversion
 from tank import read_recording
-from tank_images import draw_picture, estimate, score
+from tank_images import draw_picture, from_laplace, from_run, score
 
 import rmhmc_fenics as rf
 
@@ -50,14 +50,17 @@ def tried(inversion: Inversion, path: Path, level: int, args: argparse.Namespace
     recording = replace(recording, voltages=voltages)
     truth = loadmat(path.with_name(path.name.replace("data", "true")))["truth"]
     began = time.perf_counter()
-    found = {"quick": inversion.approximate(recording)[0]}
+    found = {
+        "quick": from_laplace(inversion.tank, inversion.phases, inversion.approximate(recording))
+    }
     line = f"{path.name}, level {recording.level}: quick takes {time.perf_counter() - began:.1f} s"
     if args.draws:
         settings = {"draws": args.draws, "warmup": args.warmup, "progress": False}
-        found["sampled"] = inversion.sample(recording, **settings)[0]
+        run = inversion.sample(recording, **settings)
+        found["sampled"] = from_run(inversion.tank, inversion.phases, run)
     results = {}
-    for method, probabilities in found.items():
-        labels, chances = estimate(probabilities), probabilities[1:].ravel()
+    for method, (labels, probabilities) in found.items():
+        chances = probabilities[1:].ravel()
         bins, is_right = np.digitize(chances, BOUNDS), np.ravel([truth == 1, truth == 2])
         tallies = [np.bincount(bins, x, len(BOUNDS) + 1) for x in (None, chances, is_right)]
         results[method] = recording.level, score(truth, labels), np.array(tallies)

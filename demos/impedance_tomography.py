@@ -15,7 +15,7 @@ from common import WORLD, all_draws, parser, plain_errors, whole_number
 from dolfinx import fem
 from scipy import special, stats
 from tank import RADIUS, Instrument, Recording, Tank, read_recording
-from tank_images import PHASES, draw_picture, edge_probabilities, estimate, pixel_probabilities
+from tank_images import PHASES, draw_picture, from_laplace, from_run
 
 import rmhmc_fenics as rf
 
@@ -101,14 +101,13 @@ class Inversion:
         prior |= {"level": self.phases, "water": stats.lognorm(0.1, scale=self.water)}
         return rf.Posterior(pde, rf.change_from_reference(readings, before, pde, calibrated), prior)
 
-    def approximate(self, recording: Recording) -> tuple[np.ndarray, rf.Laplace]:
-        """The probabilities by the Laplace approximation at the MAP point."""
+    def approximate(self, recording: Recording) -> rf.Laplace:
+        """At the MAP point, which need not be exact."""
         posterior = self.posterior(recording)
-        laplace = rf.Laplace(posterior, rf.find_map(posterior, tolerance=0.3))
-        return edge_probabilities(self.tank, self.phases, laplace.mean(), laplace.std()), laplace
+        return rf.Laplace(posterior, rf.find_map(posterior, tolerance=0.3))
 
-    def sample(self, recording: Recording, **settings) -> tuple[np.ndarray, rf.Run]:
-        """The probabilities by a run, which also records the objects' areas."""
+    def sample(self, recording: Recording, **settings) -> rf.Run:
+        """It also records each phase's area."""
 
         def area(phase: str):
             return lambda _, p: self.phases.fractions(p.level)[phase] * ufl.dx(degree=1)
@@ -116,10 +115,8 @@ class Inversion:
         # A moving metric would take 15 solves for each direction that it moves.
         sampler = rf.AutoHMC(lifted=0, modes=False, target_acceptance=0.75)
         areas = {f"{phase}_area": area(phase) for phase in PHASES}
-        run = rf.sample(
-            self.posterior(recording), sampler, quantities=areas, warn=False, **settings
-        )
-        return pixel_probabilities(all_draws(run), self.phases), run
+        posterior = self.posterior(recording)
+        return all_draws(rf.sample(posterior, sampler, quantities=areas, warn=False, **settings))
 
 
 def areas_r_hat(run: rf.Run) -> float:
@@ -132,16 +129,18 @@ def process(inversion: Inversion, path: Path, args: argparse.Namespace) -> None:
     """One file."""
     recording = read_recording(path, inversion.reference)
     if args.quick:
-        probabilities, laplace = inversion.approximate(recording)
+        laplace = inversion.approximate(recording)
+        labels, probabilities = from_laplace(inversion.tank, inversion.phases, laplace)
         remark = f"noise {1e3 * laplace.mean(name='noise_std'):.2f} mV"
     else:
         settings = {name: vars(args)[name] for name in ("draws", "warmup", "chains", "seed")}
-        probabilities, run = inversion.sample(recording, comm=WORLD, **settings)
+        run = inversion.sample(recording, comm=WORLD, **settings)
+        labels, probabilities = from_run(inversion.tank, inversion.phases, run)
         r_hat = areas_r_hat(run)
         remark = f"noise {1e3 * run.mean(name='noise_std'):.2f} mV, the areas' R-hat {r_hat:.3f}"
         remark += "" if r_hat < 1.05 else " (NOT MIXED: raise --draws, with two chains or more)"
     if args.quick or WORLD.rank == 0:
-        labels, stem = estimate(probabilities), args.out / path.stem
+        stem = args.out / path.stem
         np.savez_compressed(f"{stem}.npz", labels=labels, probabilities=probabilities)
         draw_picture(f"{stem}.png", labels, probabilities, recording)
         print(f"{path}: level {recording.level}, {remark}. Wrote {stem}.npz and .png", flush=True)

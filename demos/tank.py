@@ -4,6 +4,7 @@ Lengths are in m. The rest is in the files' units: mA, V, and so mS for the wate
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from mpi4py import MPI
@@ -50,8 +51,11 @@ class Tank:
 
     def image(self, field: fem.Function) -> np.ndarray:
         """Its values at the pixels, and NaN outside the mesh."""
-        nodes = Delaunay(field.function_space.tabulate_dof_coordinates()[:, :2])
-        return LinearNDInterpolator(nodes, field.x.array)(X, Y)
+        return LinearNDInterpolator(self._triangles, field.x.array)(X, Y)
+
+    @cached_property
+    def _triangles(self) -> Delaunay:
+        return Delaunay(self.space.tabulate_dof_coordinates()[:, :2])
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from dolfinx import fem
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from scipy import ndimage, special
@@ -14,28 +13,34 @@ import rmhmc_fenics as rf
 PHASES = "water", "plastic", "metal"  # in the order of their labels
 _OFFSETS = np.arange(PIXELS)[:, None] - np.arange(PIXELS)
 _WINDOW = np.exp(-(_OFFSETS**2) / (2 * 80**2)) * (np.abs(_OFFSETS) <= 160)
-_WINDOW /= _WINDOW.sum(axis=1, keepdims=True)
-_THRESHOLDS = np.arange(0.3, 0.61, 0.05)
+_CUTS = [1.0, *np.arange(0.6, 0.09, -0.05)]
+_COARSE, _SCENARIOS = slice(2, None, 4), 200
 _BLUR = 2.5  # pixels: a mesh of 6-pixel cells places an edge no better
 
 
-def pixel_probabilities(run: rf.Run, phases: rf.LevelSetPrior) -> np.ndarray:
-    """Of each label, by the draws."""
+def from_run(tank: Tank, phases: rf.LevelSetPrior, run: rf.Run) -> tuple[np.ndarray, np.ndarray]:
+    """The labels, and the probability of each."""
     inside, objects = np.hypot(X, Y) < 0.995 * RADIUS, np.zeros((2, PIXELS, PIXELS))
     found = run.probabilities(phases, np.column_stack([X[inside], Y[inside]]))
     objects[:, inside] = found["plastic"], found["metal"]
-    return _with_water(objects)
+    picks = np.linspace(0, run.chains * run.draws - 1, _SCENARIOS).astype(int)
+    fields = np.array(
+        [tank.image(run.field(*divmod(pick, run.draws))) for pick in np.unique(picks)]
+    )
+    low, high = map(tank.image, phases.levels)
+    probabilities = _with_water(objects)
+    return estimate(probabilities, [fields > high, fields < low]), probabilities
 
 
-def edge_probabilities(
-    tank: Tank, phases: rf.LevelSetPrior, field: fem.Function, std: fem.Function
-) -> np.ndarray:
-    """Of each label, if each edge of the MAP point moves as its Laplace approximation says.
+def from_laplace(
+    tank: Tank, phases: rf.LevelSetPrior, laplace: rf.Laplace
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, if each edge of the MAP point moves as the Laplace approximation says.
 
     Away from the edges the readings are flat in the field, so that approximation is the prior's
     there. It would put objects where the readings rule them out.
     """
-    low, high, middle, spread = map(tank.image, (*phases.levels, field, std))
+    low, high, middle, spread = map(tank.image, (*phases.levels, laplace.mean(), laplace.std()))
     objects = np.zeros((2, PIXELS, PIXELS))
     for probability, depth in zip(objects, (middle - high, low - middle), strict=True):
         if (inside := depth > 0).any():
@@ -48,7 +53,8 @@ def edge_probabilities(
             parts, count = ndimage.label(inside)
             heights = ndimage.maximum(np.nan_to_num(depth / spread), parts, np.arange(count + 1))
             probability *= np.clip(heights, 0.0, 1.0)[parts[tuple(nearest)]]
-    return _with_water(objects)
+    probabilities = _with_water(objects)
+    return estimate(probabilities), probabilities
 
 
 def _with_water(objects: np.ndarray) -> np.ndarray:
@@ -57,9 +63,11 @@ def _with_water(objects: np.ndarray) -> np.ndarray:
     return np.clip([1 - objects.sum(axis=0), *objects], 0.0, 1.0)
 
 
-def similarity(truth: np.ndarray, mask: np.ndarray) -> float:
-    """The challenge's mean SSIM of two masks. Probabilities may stand in for the first."""
-    a, b, both = (_WINDOW @ image @ _WINDOW.T for image in (1.0 * truth, 1.0 * mask, truth * mask))
+def similarity(truth: np.ndarray, mask: np.ndarray, pixels: slice = slice(None)) -> float:
+    """The challenge's mean SSIM of a mask with a truth, or with many. It may take fewer pixels."""
+    window = _WINDOW[pixels, pixels] / _WINDOW[pixels, pixels].sum(axis=1, keepdims=True)
+    truth, mask = 1.0 * truth[..., pixels, pixels], 1.0 * mask[pixels, pixels]
+    a, b, both = (window @ image @ window.T for image in (truth, mask, truth * mask))
     above = (2 * a * b + 1e-4) * (2 * (both - a * b) + 9e-4)
     return float(np.mean(above / ((a**2 + b**2 + 1e-4) * (a - a**2 + b - b**2 + 9e-4))))
 
@@ -69,14 +77,17 @@ def score(truth: np.ndarray, labels: np.ndarray) -> float:
     return (similarity(truth == 1, labels == 1) + similarity(truth == 2, labels == 2)) / 2
 
 
-def estimate(probabilities: np.ndarray) -> np.ndarray:
-    """Labels: each phase is cut off at the probability that promises the best score.
+def estimate(probabilities: np.ndarray, draws: list[np.ndarray] | None = None) -> np.ndarray:
+    """Labels: each phase is cut off at the probability that scores best against its draws' masks.
 
-    The score rewards overlap, so where an object's place is unsure the best cut is below a half.
+    The score rewards overlap, so where an object's place is unsure the best cut is low. But it
+    punishes a speck of a phase that is absent, so that may be left out. Without draws, the masks
+    are those of all cuts.
     """
-    claims = np.zeros(probabilities.shape)
+    claims, cuts = np.zeros(probabilities.shape), np.arange(0.01, 1, 0.02)[:, None, None]
     for label, own in enumerate(probabilities[1:], 1):
-        best = _THRESHOLDS[np.argmax([similarity(own, own > cut) for cut in _THRESHOLDS])]
+        masks = own > cuts if draws is None else draws[label - 1]
+        best = _CUTS[np.argmax([similarity(masks, own > cut, _COARSE) for cut in _CUTS])]
         claims[label] = own * (own > best)
     return claims.argmax(axis=0).astype(np.uint8)
 

@@ -73,6 +73,16 @@ def test_a_bad_file_gets_its_cause(message, name, change, files, tmp_path):
         read_recording(tmp_path / "bad.mat", read_recording(files / "ref.mat"))
 
 
+def test_a_faint_phase_is_kept_only_if_most_draws_have_it():
+    masks = np.zeros((10, 256, 256), bool)
+    for index, mask in enumerate(masks):
+        mask[100:140, 20 * index + 20 : 20 * index + 50] = True
+    rare = masks[[4] * 10] * (np.arange(10) < 2)[:, None, None]
+    shares = masks.mean(axis=0), np.roll(rare.mean(axis=0), 80, axis=0)
+    labels = estimate(np.array([1 - sum(shares), *shares]), [masks, np.roll(rare, 80, axis=1)])
+    assert max(map(np.max, shares)) == 0.2 and np.unique(labels).tolist() == [0, 1]
+
+
 def test_the_score_of_uniform_images_and_of_a_sure_posterior():
     ones, truth = np.ones((256, 256), bool), tank_simulation.target(np.random.default_rng(0), 3)
     assert similarity(ones, ~ones) == pytest.approx(1e-4 / (1 + 1e-4))
