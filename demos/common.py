@@ -1,7 +1,9 @@
 """What the demos share: their flags, and printing from one rank."""
 
 import argparse
+import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,6 +53,18 @@ def plain_errors(*kinds: type[Exception], advice: str = "") -> Iterator[None]:
         yield
     except kinds as error:
         sys.exit(f"error: {error}{advice}" if WORLD.rank == 0 else 1)
+
+
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """One for all ranks, which is removed at the end."""
+    folder = WORLD.bcast(tempfile.mkdtemp(dir=parent) if WORLD.rank == 0 else None)
+    try:
+        yield Path(folder)
+        WORLD.Barrier()
+    finally:
+        if WORLD.rank == 0:
+            shutil.rmtree(folder)
 
 
 def stored_run(

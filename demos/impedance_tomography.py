@@ -7,11 +7,12 @@ For each file it writes DATA.npz, with `labels` (256×256: 0 water, 1 resistive,
 
 import argparse
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import ufl
-from common import WORLD, all_draws, parser, plain_errors, whole_number
+from common import WORLD, all_draws, parser, plain_errors, scratch_folder, whole_number
 from dolfinx import fem
 from scipy import special, stats
 from tank import RADIUS, Instrument, Recording, Tank, read_recording
@@ -25,6 +26,7 @@ CONTACT = 2e-3 * RADIUS  # over the conductance: nearly perfect
 # with independent noise would. This is the weight of one that is no combination of the others.
 WEIGHT = 0.25
 CELLS = 20
+LEG = 300  # draws between two looks at R-hat
 
 
 def make_prior(tank: Tank) -> rf.LevelSetPrior:
@@ -125,6 +127,21 @@ def areas_r_hat(run: rf.Run) -> float:
     return max(table[f"{phase}_area"]["r_hat"] for phase in PHASES)
 
 
+def mixed_run(
+    inversion: Inversion, recording: Recording, path: Path, args: argparse.Namespace
+) -> rf.Run:
+    """Of --draws, or else extended until the areas have mixed or the time is nearly up."""
+    settings = {name: vars(args)[name] for name in ("warmup", "chains", "seed")}
+    deadline, draws = time.monotonic() + 60 * args.minutes, args.draws or LEG
+    while True:
+        run = inversion.sample(recording, draws=draws, comm=WORLD, path=path, **settings)
+        leg = run.seconds["sampling"] / min(args.chains, WORLD.size) * LEG / draws
+        has_mixed = draws > LEG and areas_r_hat(run) < 1.02
+        if WORLD.bcast(args.draws or has_mixed or time.monotonic() + leg > deadline):
+            return run
+        draws += LEG
+
+
 def process(inversion: Inversion, path: Path, args: argparse.Namespace) -> None:
     """One file."""
     recording = read_recording(path, inversion.reference)
@@ -133,12 +150,12 @@ def process(inversion: Inversion, path: Path, args: argparse.Namespace) -> None:
         labels, probabilities = from_laplace(inversion.tank, inversion.phases, laplace)
         remark = f"noise {1e3 * laplace.mean(name='noise_std'):.2f} mV"
     else:
-        settings = {name: vars(args)[name] for name in ("draws", "warmup", "chains", "seed")}
-        run = inversion.sample(recording, comm=WORLD, **settings)
-        labels, probabilities = from_run(inversion.tank, inversion.phases, run)
-        r_hat = areas_r_hat(run)
-        remark = f"noise {1e3 * run.mean(name='noise_std'):.2f} mV, the areas' R-hat {r_hat:.3f}"
-        remark += "" if r_hat < 1.05 else " (NOT MIXED: raise --draws, with two chains or more)"
+        with scratch_folder(args.out) as scratch:
+            run = mixed_run(inversion, recording, scratch / "run", args)
+            labels, probabilities = from_run(inversion.tank, inversion.phases, run)
+            r_hat, noise = areas_r_hat(run), run.mean(name="noise_std")
+        remark = f"noise {1e3 * noise:.2f} mV, {run.draws} draws, the areas' R-hat {r_hat:.3f}"
+        remark += "" if r_hat < 1.05 else " (NOT MIXED: allow more --minutes or --draws)"
     if args.quick or WORLD.rank == 0:
         stem = args.out / path.stem
         np.savez_compressed(f"{stem}.npz", labels=labels, probabilities=probabilities)
@@ -147,7 +164,10 @@ def process(inversion: Inversion, path: Path, args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    flags = parser(__doc__, "impedance_tomography", draws=800)
+    flags = parser(__doc__, "impedance_tomography", draws=None)
+    flags.add_argument(
+        "--minutes", type=float, default=12, help="the most per file, without --draws"
+    )
     flags.add_argument("data", type=Path, nargs="+", help="files with Inj, Mpat and Uel")
     flags.add_argument("--reference", type=Path, required=True, help="with Injref, Mpat and Uelref")
     flags.add_argument("--quick", action="store_true", help="take the Laplace approximation")
@@ -165,7 +185,7 @@ def main() -> None:
     for path in args.data[WORLD.rank :: WORLD.size] if args.quick else args.data:
         try:
             process(inversion, path, args)
-        except (ValueError, OSError, rf.SolveError) as error:
+        except (ValueError, OSError, rf.SolveError, rf.StorageError) as error:
             failures += 1
             if args.quick or WORLD.rank == 0:
                 print(f"error: {path}: {error}", file=sys.stderr, flush=True)

@@ -11,6 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 import toy
 from arviz_stats.base import array_stats
 from dolfinx import fem, mesh
@@ -20,6 +21,10 @@ import rmhmc_fenics as rf
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
 SELF = MPI.COMM_SELF
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def reference(name):

@@ -1,5 +1,6 @@
 import pytest
 from calibrate import NOISE_STD, p_values, ranks, ranks_with_noise
+from helpers import slow
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.samplers.transitions import noise_moves
@@ -16,7 +17,7 @@ def test_it_is_not_if_the_noise_is_understated():
     assert p_values(ranks(rf.SplitHMC(), 50, 3, assumed_noise_std=NOISE_STD / 3)).min() < 1e-3
 
 
-@pytest.mark.parametrize(("cells", "sensors"), [(3, 12), (16, 4)])
+@pytest.mark.parametrize(("cells", "sensors"), [slow(3, 12), (16, 4)])
 def test_with_a_field_a_scalar_and_a_noise_level(cells, sensors):
     assert p_values(ranks_with_noise(None, 30, 2, cells, sensors)).min() > 1e-3
 

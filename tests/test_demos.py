@@ -34,7 +34,7 @@ def on_two(*values):
         on_two("fin_3d", 2, ["--si"], FIELDS),
         on_two("invert_readings", 2, [*BRACKET, "--root", "root", "--ranks-per-chain", 1], FIELDS),
         ("subsurface", 1, [], {"report.png"}),
-        on_two("advection", 2, ["--chains", 1], {"fields.png", "report.png", "plume.pvd"}),
+        ("advection", 1, ["--chains", 1], {"fields.png", "report.png", "plume.pvd"}),
         ("radiating_plate", 1, [], {"fields.png"}),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -14,7 +14,7 @@ import measured_rod
 import numpy as np
 import pumping_test
 import pytest
-from helpers import ROOT, SELF, errors_off, launch, sample
+from helpers import ROOT, SELF, errors_off, launch, sample, slow
 from scipy import special
 
 import rmhmc_fenics as rf
@@ -70,7 +70,7 @@ def theis_moments(readings, correlation_times):
 
 
 @needs_data
-@pytest.mark.parametrize("is_correlated", [False, True])
+@pytest.mark.parametrize("is_correlated", [slow(False), True])
 def test_the_pumping_test_matches_theis(is_correlated):
     readings, run = pumping_run(pumping_test.CORRELATION_TIME if is_correlated else None)
     times = 10 ** np.arange(0.05, 4, 0.1) if is_correlated else np.array([1e-9])

@@ -192,6 +192,7 @@ def test_a_tiny_coefficient_in_si_units_is_solved():
     np.testing.assert_allclose(w.x.array, 5 + 2 * x - x**2)
 
 
+@pytest.mark.slow
 def test_all_samplers_agree_on_a_few_regions():
     posterior = KINDS["regions"](SELF)
     expected = sample(posterior, draws=2000).quantities["coefficients"]

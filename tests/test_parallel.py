@@ -7,7 +7,7 @@ import os
 import numpy as np
 import parallel_job
 import pytest
-from helpers import SELF, TESTS, launch
+from helpers import SELF, TESTS, launch, slow
 
 pytestmark = pytest.mark.parallel
 JOB = TESTS / "parallel_job.py"
@@ -30,7 +30,7 @@ def serial_chains():
     return parallel_job.chains(SELF)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, slow(3)])
 def test_the_same_seed_gives_the_same_chain(ranks, tmp_path):
     assert_all_equal(on_ranks(ranks, "chains", tmp_path), serial_chains(), 1e-6)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import subsurface
-from helpers import errors_off, reference, sample
+from helpers import errors_off, reference, sample, slow
 from paper_multi_parameter import PROBES
 from paper_multi_parameter import make_posterior as make_rod
 from paper_two_parameter import CASES, make_posterior
@@ -46,15 +46,15 @@ def test_hmc_accepts_nearly_all_at_the_papers_steps_and_costs_no_more(kind, numb
     [
         (1, rf.SimplifiedRMHMC(0.1, 20), 1200),
         (2, rf.SimplifiedRMHMC(0.2, 10), 1500),
-        (1, rf.RMHMC(0.3, 6), 600),
+        slow(1, rf.RMHMC(0.3, 6), 600),
         (2, rf.RMHMC(0.4, 4), 600),
-        (3, rf.RMHMC(0.2, 8), 600),
-        (1, rf.SplitHMC(), 6000),  # a shorter chain underrates the error of the skewed squares
+        slow(3, rf.RMHMC(0.2, 8), 600),
+        slow(1, rf.SplitHMC(), 6000),  # a shorter chain underrates the skewed squares' error
         (2, rf.SplitHMC(), 1500),
         *((number, rf.LiftedRMHMC(), 800) for number in CASES),
         (2, rf.AutoHMC(lifted=0), 1500),
         (3, rf.AutoHMC(), 800),
-        (1, rf.PCN(), 15000),
+        slow(1, rf.PCN(), 15000),
         (2, rf.PCN(), 15000),
     ],
     ids=str,
@@ -88,10 +88,10 @@ def probe_errors(run, name):
     [
         (rf.SimplifiedRMHMC(0.1, 16), 300, 30),
         (rf.SimplifiedRMHMC(0.1, 16, "fisher"), 200, 30),
-        (rf.SimplifiedRMHMC(0.1, 16, "hessian"), 200, 30),
+        slow(rf.SimplifiedRMHMC(0.1, 16, "hessian"), 200, 30),
         (rf.LiftedRMHMC(), 300, 60),
         (rf.AutoHMC(lifted=4, modes=False), 300, 60),
-        (rf.PCN(), 15000, 1000),
+        slow(rf.PCN(), 15000, 1000),
     ],
     ids=str,
 )

@@ -17,9 +17,9 @@ def files(tmp_path_factory):
     return folder
 
 
-def demo(ranks, paths, reference, out, *flags, **options):
+def demo(paths, reference, out, *flags, **options):
     script = ROOT / "demos" / "impedance_tomography.py"
-    return launch(ranks, script, *paths, "--reference", reference, "--out", out, *flags, **options)
+    return launch(1, script, *paths, "--reference", reference, "--out", out, *flags, **options)
 
 
 def scored(result, truth):
@@ -32,22 +32,22 @@ def scored(result, truth):
 def test_quick_results_survive_a_bad_file(files, tmp_path):
     (bad := tmp_path / "bad.mat").write_text("no matrix")
     flags = "--quick", "--cells", 10
-    output = demo(1, [bad, files / "data2.mat"], files / "ref.mat", tmp_path, *flags, status=1)
+    output = demo([bad, files / "data2.mat"], files / "ref.mat", tmp_path, *flags, status=1)
     assert "bad.mat: it is no whole MATLAB file" in output and "Traceback" not in output
     assert "level 2" in output and (tmp_path / "data2.png").exists()
     assert scored(tmp_path / "data2.npz", files / "true2.mat") > 0.7
 
 
-@pytest.mark.parallel
-def test_chains_side_by_side(files, tmp_path):
+def test_sampled_results(files, tmp_path):
     flags = "--cells", 10, "--draws", 4, "--warmup", 0
-    assert "R-hat" in demo(2, [files / "data1.mat"], files / "ref.mat", tmp_path, *flags)
+    assert "R-hat" in demo([files / "data1.mat"], files / "ref.mat", tmp_path, *flags)
+    assert {file.name for file in tmp_path.iterdir()} == {"data1.npz", "data1.png"}
     assert scored(tmp_path / "data1.npz", files / "true1.mat") > 0.7
 
 
 @pytest.mark.skipif(not MEASURED.exists(), reason="the measured data are not here")
 def test_a_measured_target(tmp_path):
-    demo(1, [MEASURED / "training" / "data1.mat"], MEASURED / "ref.mat", tmp_path, "--quick")
+    demo([MEASURED / "training" / "data1.mat"], MEASURED / "ref.mat", tmp_path, "--quick")
     assert scored(tmp_path / "data1.npz", MEASURED / "training" / "true1.mat") > 0.87
 
 
