@@ -14,7 +14,7 @@ import rmhmc_fenics as rf
 POINTS = [[0.3, 0.4], [1.0, 1.0]]
 
 
-@pytest.mark.parametrize("ranks", [slow(1), pytest.param(2, marks=pytest.mark.parallel)])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[pytest.mark.parallel, pytest.mark.slow])])
 def test_a_killed_run_ends_bit_for_bit_as_an_unbroken_one(ranks, tmp_path):
     launch(ranks, JOB, tmp_path / "whole", 150)
     delays = np.sort(np.random.default_rng(ranks).uniform(0.1, 1.3, 4))

@@ -19,7 +19,7 @@ def two_parameter_error(run, number):
     )
 
 
-@pytest.mark.parametrize("number", CASES)
+@pytest.mark.parametrize("number", [slow(1), 2, slow(3)])
 @pytest.mark.parametrize(
     ("kind", "acceptances"),
     [(rf.SimplifiedRMMALA, (0.53, 0.68, 0.47)), (rf.RMMALA, (0.33, 0.50, 0.15))],
@@ -44,7 +44,7 @@ def test_hmc_accepts_nearly_all_at_the_papers_steps_and_costs_no_more(kind, numb
 @pytest.mark.parametrize(
     ("number", "sampler", "draws"),
     [
-        (1, rf.SimplifiedRMHMC(0.1, 20), 1200),
+        slow(1, rf.SimplifiedRMHMC(0.1, 20), 1200),
         (2, rf.SimplifiedRMHMC(0.2, 10), 1500),
         slow(1, rf.RMHMC(0.3, 6), 600),
         (2, rf.RMHMC(0.4, 4), 600),

@@ -95,6 +95,7 @@ def test_second_derivatives_are_the_slopes_of_the_gradients(name):
     np.testing.assert_allclose(second, slopes, atol=1e-4 * np.abs(slopes).max())
 
 
+@pytest.mark.slow
 def test_it_makes_the_rod_cheaper(rod):
     runs = [sample(rod, rf.SplitHMC(straighten=on), 1500, probes=PROBES) for on in (True, False)]
     straight, curved = (run.pde_solves["sampling"] / run.summary().min_ess for run in runs)
