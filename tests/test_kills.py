@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 import stored_job
-from helpers import SELF, launch, slow, started
+from helpers import SELF, launch, started
 from killing import JOB, assert_same_bits, kill_until_done, ready_ranks
 
 import rmhmc_fenics as rf
@@ -14,7 +14,9 @@ import rmhmc_fenics as rf
 POINTS = [[0.3, 0.4], [1.0, 1.0]]
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[pytest.mark.parallel, pytest.mark.slow])])
+@pytest.mark.parametrize(
+    "ranks", [1, pytest.param(2, marks=[pytest.mark.parallel, pytest.mark.slow])]
+)
 def test_a_killed_run_ends_bit_for_bit_as_an_unbroken_one(ranks, tmp_path):
     launch(ranks, JOB, tmp_path / "whole", 150)
     delays = np.sort(np.random.default_rng(ranks).uniform(0.1, 1.3, 4))
