@@ -13,6 +13,12 @@ type Block = np.ndarray
 """Several distributed vectors: one row each, holding this rank's entries."""
 
 
+def even_share(size: int, rank: int, ranks: int) -> range:
+    """One rank's entries, when `size` of them are split as evenly as possible."""
+    share, rest = divmod(size, ranks)
+    return range(*(index * share + min(index, rest) for index in (rank, rank + 1)))
+
+
 class Layout:
     """Rank by rank, each owns the consecutive entries `start` to `stop` of `size`."""
 
@@ -30,7 +36,7 @@ class Layout:
     @classmethod
     def even(cls, comm: MPI.Intracomm, size: int) -> "Layout":
         """Split `size` entries as evenly as possible."""
-        return cls(comm, size // comm.size + (comm.rank < size % comm.size))
+        return cls(comm, len(even_share(size, comm.rank, comm.size)))
 
     def vector(self, values: np.ndarray | float = 0.0) -> PETSc.Vec:
         """A new vector with these local entries. Collective."""

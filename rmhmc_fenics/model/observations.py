@@ -159,10 +159,17 @@ class PointObservations(Observations):
             component = checks.one_or_each("component", component, len(points))
             places = np.column_stack([points, component])
         sensors = "points", np.unique(places, axis=0, return_inverse=True)[1].ravel()
-        options: dict[str, Any] = {"noise_std": noise_std, "noise_covariance": noise_covariance}
-        options |= {"times": times, "correlation_time": correlation_time, "weight": weight}
-        options |= {"degrees_of_freedom": degrees_of_freedom, "relative": relative}
-        super().__init__(sensors, values, **options)
+        super().__init__(
+            sensors,
+            values,
+            noise_std,
+            noise_covariance,
+            times,
+            correlation_time=correlation_time,
+            degrees_of_freedom=degrees_of_freedom,
+            relative=relative,
+            weight=weight,
+        )
         self.points, self._tolerance = points[self.table.columns], tolerance
         self._components = None if component is None else places[self.table.columns, -1]
 
@@ -209,10 +216,17 @@ class FunctionalObservations(Observations):
         numbers: dict[int, int] = {}
         sensors = np.array([numbers.setdefault(id(one), len(numbers)) for one in functionals], int)
         self._functionals = list({id(one): one for one in functionals}.values())
-        options: dict[str, Any] = {"noise_std": noise_std, "noise_covariance": noise_covariance}
-        options |= {"times": times, "correlation_time": correlation_time, "weight": weight}
-        options |= {"degrees_of_freedom": degrees_of_freedom, "relative": relative}
-        super().__init__(("functionals", sensors), values, **options)
+        super().__init__(
+            ("functionals", sensors),
+            values,
+            noise_std,
+            noise_covariance,
+            times,
+            correlation_time=correlation_time,
+            degrees_of_freedom=degrees_of_freedom,
+            relative=relative,
+            weight=weight,
+        )
         self._rows = sensors[self.table.columns]
 
     def givens(self, space: fem.FunctionSpace) -> list[Any]:

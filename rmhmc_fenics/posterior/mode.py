@@ -98,11 +98,7 @@ def _sharpened(
     while True:
         with target.softened(width) as is_soft:
             if not is_soft:
-                return (
-                    target.given(point.levels).at(point.position) if steps else point,
-                    values,
-                    steps,
-                )
+                break
             values = values if steps else _wide_levels(data, point.prediction, of_all=True)
             stage = target.given(replace(data.median, values=values))
             search = minimise(stage, stage.at(point.position), *_IN_PASSING)
@@ -111,6 +107,9 @@ def _sharpened(
         values = np.maximum(
             _wide_levels(data, point.prediction, of_all=True, share=0.3), values / falls
         )
+    if steps:  # the last point was solved with softer edges
+        point = target.given(point.levels).at(point.position)
+    return point, values, steps
 
 
 @contextmanager

@@ -9,6 +9,7 @@ import numcodecs
 import numpy as np
 import zarr
 
+from rmhmc_fenics.core.layout import even_share
 from rmhmc_fenics.runs.disk.files import DurableStore, reading
 from rmhmc_fenics.runs.variables import FAILURE_KINDS, LP, dimensions
 
@@ -102,11 +103,10 @@ class Arrays:
             return self[name][...]
 
     def piece(self, name: str, rank: int, ranks: int, axis: int = 0) -> np.ndarray:
-        """One of the parts into which `Layout.even` splits an axis."""
-        share, rest = divmod(self[name].shape[axis], ranks)
-        own = slice(*(index * share + min(index, rest) for index in (rank, rank + 1)))
+        """A rank's `even_share` of an axis."""
+        own = even_share(self[name].shape[axis], rank, ranks)
         with self._reading():
-            return self[name][(*[slice(None)] * axis, own)]
+            return self[name][(*[slice(None)] * axis, slice(own.start, own.stop))]
 
     def read(self, name: str, chain: int, draws: slice) -> np.ndarray:
         with self._reading():
