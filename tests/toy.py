@@ -33,6 +33,9 @@ class Quadratic:
     def given(self, levels, solved=None):
         return self
 
+    def loose_rtol(self, point):
+        return 0.0
+
     def softened(self, width):
         return nullcontext(False)
 

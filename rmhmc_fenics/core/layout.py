@@ -6,11 +6,15 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import linalg
 
 from rmhmc_fenics.core.parallel import on_root, shared_comm, total
 
 type Block = np.ndarray
 """Several distributed vectors: one row each, holding this rank's entries."""
+
+_NUMBERS_AT_ONCE = 2**24
+_COLUMNS_AT_ONCE = 2**14
 
 
 def even_share(size: int, rank: int, ranks: int) -> range:
@@ -52,6 +56,11 @@ class Layout:
         """The inner product of two rows."""
         return float(self.inner(left, right)[0])
 
+    def batches(self, rows: int) -> list[slice]:
+        """Of a block's rows, each so small that copies of it take little memory."""
+        size = max(_NUMBERS_AT_ONCE // max(self.size, 1), 4)
+        return [slice(first, min(first + size, rows)) for first in range(0, rows, size)]
+
     def identity(self) -> Block:
         """All unit vectors."""
         return np.eye(self.size, self.local_size, -self.start)
@@ -70,16 +79,19 @@ class Layout:
     def svd(self, block: Block) -> tuple[np.ndarray, np.ndarray, Block]:
         """The thin singular value decomposition, from a QR factorisation on each rank.
 
-        The Gram matrix would lose the orthogonality of the small singular vectors.
+        The Gram matrix would lose the orthogonality of the small singular vectors. The block is
+        overwritten.
         """
-        orthogonal, triangle = np.linalg.qr(block.T)
+        orthogonal, triangle = linalg.qr(
+            block.T, overwrite_a=True, mode="economic", check_finite=False
+        )
         triangles = self.comm.allgather(triangle)
         # One rank decides, so that all agree on the signs.
         left, values, right = on_root(
             self.comm, lambda: np.linalg.svd(np.vstack(triangles).T, full_matrices=False)
         )
         first = sum(len(part) for part in triangles[: self.comm.rank])
-        return left, values, right[:, first : first + len(triangle)] @ orthogonal.T
+        return left, values, mixed(right[:, first : first + len(triangle)], orthogonal.T)
 
 
 class Reslicing:
@@ -135,6 +147,15 @@ class Concatenation:
     def join(self, parts: Sequence[Block]) -> Block:
         """The inverse of `split`."""
         return side_by_side([move.apply(p) for move, p in zip(self._back, parts, strict=True)])
+
+
+def mixed(weights: np.ndarray, block: Block) -> Block:
+    """weights @ block, which overwrites the block if that has as many rows."""
+    result = block if len(weights) == len(block) else np.empty((len(weights), block.shape[1]))
+    for first in range(0, block.shape[1], _COLUMNS_AT_ONCE):
+        columns = slice(first, first + _COLUMNS_AT_ONCE)
+        result[:, columns] = weights @ block[:, columns]
+    return result
 
 
 def side_by_side(blocks: Sequence[np.ndarray]) -> np.ndarray:

@@ -12,10 +12,17 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, SamplingWarning, SolveError
 from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.loose import allowed_rtol
 from rmhmc_fenics.core.parallel import anywhere, total
 from rmhmc_fenics.fem.linear_map import row_by_row
 from rmhmc_fenics.fem.scaling import Components
-from rmhmc_fenics.fem.solver_choice import Kind, Options, SolverChoice, temporary_prefix
+from rmhmc_fenics.fem.solver_choice import (
+    Kind,
+    Options,
+    SolverChoice,
+    quick_galerkin_products,
+    temporary_prefix,
+)
 
 # A direct solver reports success on a singular matrix. Rounding alone leaves about 1e-16 times
 # the condition number, so a residual above this means that the solution has few digits left.
@@ -55,6 +62,7 @@ class LinearSolver:
         self._comm = matrix.comm.tompi4py()
         self._solvers: dict[Kind, PETSc.KSP] = {}
         self._options: dict[Kind, Options] = {}
+        self._own_rtols: dict[Kind, float] = {}  # of the solvers that may be loosened
         self._spoilt: set[Kind] = set()
         self._kind = Kind.GENERAL
         self._solution, self._load = matrix.createVecs()
@@ -191,7 +199,7 @@ class LinearSolver:
     def _created(self, kind: Kind) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._comm)
         options = self._options[kind] = self._choice.options(kind)
-        with temporary_prefix(options) as prefix:
+        with temporary_prefix(options) as prefix, quick_galerkin_products(self._comm.size):
             try:
                 ksp.setOptionsPrefix(prefix)
                 ksp.setOperators(self._scaled)
@@ -201,6 +209,9 @@ class LinearSolver:
             except PETSc.Error as error:
                 message = f"PETSc could not set up a solver with the options {options}: {error}"
                 raise SolveError(message) from None
+        self._own_rtols.pop(kind, None)
+        if self._choice.may_be_loose and ksp.getType() != "preonly":
+            self._own_rtols[kind] = ksp.rtol
         return ksp
 
     def _solve(self, loads: Block, transpose: bool) -> Block:
@@ -220,8 +231,14 @@ class LinearSolver:
             self._check(self._work.norm(), float(np.linalg.norm(blend * sizes)))
             return solutions
 
+        own_rtol = self._own_rtols.get(self._kind, math.inf)
+        if own_rtol < math.inf:
+            ksp.setTolerances(rtol=max(own_rtol, allowed_rtol()))
+
         def solve_and_check(load: PETSc.Vec, solution: PETSc.Vec) -> None:
             (ksp.solveTranspose if transpose else ksp.solve)(load, solution)
+            if allowed_rtol() > own_rtol and ksp.getConvergedReason() > 0:
+                return
             multiply(solution, self._work)
             self._work.axpy(-1.0, load)
             self._check(self._work.norm(), load.norm())

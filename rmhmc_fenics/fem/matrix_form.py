@@ -1,17 +1,21 @@
 """Bilinear forms that are assembled many times into the same PETSc matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
+from scipy import sparse
 
 from rmhmc_fenics.core.parallel import shared_comm
 from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.spaces import constrained_dofs, owned_size
+
+_CELLS_AT_ONCE = 2**14
 
 
 class MatrixForm(Protocol):
@@ -60,38 +64,57 @@ class _Direct:
 
 
 class _Staged:
-    """DOLFINx fills a matrix of its own, which PETSc takes in one piece. That is a third quicker.
+    """DOLFINx fills the values of a CSR matrix, which PETSc takes in one piece. That is quicker.
 
     Constrained entries are left out of PETSc's, which also makes its factors smaller.
     """
 
     def __init__(self, form: CompiledForm, bcs: Sequence[fem.DirichletBC]) -> None:
-        self._form, self._stage = form, la.matrix_csr(_pattern(form))
-        self._values = self._stage.data
-        rows = np.repeat(np.arange(len(self._stage.indptr) - 1), np.diff(self._stage.indptr))
-        local = rows, self._stage.indices
+        stage = la.matrix_csr(_pattern(form))
+        rows = np.repeat(np.arange(len(stage.indptr) - 1, dtype=np.int32), np.diff(stage.indptr))
+        self._add: Callable[[], None]
+        if internals.has_cell_matrices(form) and len(rows):
+            self._values = np.zeros(len(rows))
+            self._add = partial(internals.Batches(form, _places(form, stage)).add_to, self._values)
+        else:
+            self._values, self._add = stage.data, partial(internals.assemble_csr, stage, form)
         numbers, is_free = [], np.ones(len(rows), dtype=bool)
-        for axis, indices in enumerate(local):
-            index_map = self._stage.index_map(axis)
+        for axis, indices in enumerate((rows, stage.indices)):
+            index_map = stage.index_map(axis)
             known = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-            numbers.append(known[indices])
+            numbers.append(known.astype(PETSc.IntType)[indices])
             if bcs:
                 # The matrix has ghost columns that the space lacks, so their owners are asked.
                 marks = la.vector(index_map)
                 marks.array[constrained_dofs(bcs)] = 1.0
                 marks.scatter_forward()
-                is_free &= marks.array[indices] == 0
-        is_own_diagonal = (numbers[0] == numbers[1]) & (rows < self._stage.index_map(0).size_local)
+                is_free &= (marks.array == 0)[indices]
+        is_own_diagonal = (numbers[0] == numbers[1]) & (rows < stage.index_map(0).size_local)
         self._ones = np.flatnonzero(is_own_diagonal & ~is_free)
         sizes = [(owned_size(space), PETSc.DECIDE) for space in form.spaces]
         self.matrix = PETSc.Mat().create(shared_comm(form.spaces[0].mesh.comm))
         self.matrix.setSizes(sizes)
         self.matrix.setType(PETSc.Mat.Type.AIJ)
-        kept = (np.where(is_free | is_own_diagonal, n, -1).astype(PETSc.IntType) for n in numbers)
-        self.matrix.setPreallocationCOO(*kept)
+        self.matrix.setPreallocationCOO(
+            *(np.where(is_free | is_own_diagonal, n, -1) for n in numbers)
+        )
 
     def assemble(self) -> None:
         self._values.fill(0.0)
-        internals.assemble_csr(self._stage, self._form)
+        self._add()
         self._values[self._ones] = 1.0
         self.matrix.setValuesCOO(self._values, PETSc.InsertMode.INSERT)
+
+
+def _places(form: CompiledForm, stage: la.MatrixCSR) -> np.ndarray:
+    """Where each cell's entries are among the values. One that no integral reaches gets 0."""
+    rows, columns = (space.dofmap.map() for space in form.spaces)
+    numbers = np.arange(len(stage.indices), dtype=np.int32)
+    shape = len(stage.indptr) - 1, max(stage.indices.max(), columns.max()) + 1
+    table = sparse.csr_array((numbers, stage.indices, stage.indptr), shape)
+    places = np.empty((len(rows), rows.shape[1] * columns.shape[1]), dtype=np.int32)
+    for first in range(0, len(rows), _CELLS_AT_ONCE):
+        cells = slice(first, first + _CELLS_AT_ONCE)
+        pairs = np.broadcast_arrays(rows[cells, :, None], columns[cells, None, :])
+        places[cells] = table[pairs[0].ravel(), pairs[1].ravel()].reshape(-1, places.shape[1])
+    return places

@@ -93,6 +93,12 @@ class SolverChoice:
         return self._size > _DIRECT_UP_TO[self.space.mesh.topology.dim]
 
     @property
+    def may_be_loose(self) -> bool:
+        """Whether fewer iterations would save much, and the user has not said how many to make."""
+        is_small = self._size <= _SMALL[self.space.mesh.topology.dim]
+        return not (is_small or self.is_direct(Kind.GENERAL) or "ksp_rtol" in self.user_options())
+
+    @property
     def _size(self) -> int:
         return self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
 
@@ -104,9 +110,9 @@ class SolverChoice:
 
 
 def _multigrid(kind: Kind) -> dict[str, object]:
+    # Gauss-Seidel would smooth a tenth quicker, but on many ranks it can be indefinite.
     return {
         "ksp_type": "cg" if kind is Kind.SYMMETRIC else "gmres",
-        # Tight enough that chains on different partitions stay together.
         "ksp_rtol": 1e-12,
         "ksp_atol": 1e-300,
         "ksp_max_it": 1000,
@@ -139,6 +145,20 @@ def _ordering(dim: int) -> str:
     if dim == 1:
         return "rcm"
     return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+
+
+@contextmanager
+def quick_galerkin_products(ranks: int) -> Iterator[None]:
+    """On one rank PETSc's default for multigrid's PᵀAP is three times slower, and has no prefix."""
+    database = PETSc.Options()
+    is_ours = ranks == 1 and not database.hasName("matptap_via")
+    if is_ours:
+        database["matptap_via"] = "rap"
+    try:
+        yield
+    finally:
+        if is_ours:
+            del database["matptap_via"]
 
 
 @contextmanager

@@ -23,17 +23,17 @@ class VectorForm:
         self._owned = self._array[: owned_size(space)]
 
     @cached_property
-    def _compiled(self) -> CompiledForm | None:
+    def _batches(self) -> internals.Batches | None:
         form = expand_derivatives(self._form)
-        return None if form.empty() else compile_form(form)
+        return None if form.empty() else internals.Batches(compile_form(form))
 
     def assemble(
         self, lifted: CompiledForm | None = None, bcs: Sequence[fem.DirichletBC] = ()
     ) -> np.ndarray:
         """The owned entries, plus the action of `lifted` on the boundary values. Collective."""
         self._array.fill(0.0)
-        if self._compiled is not None:
-            internals.assemble_vector(self._array, self._compiled)
+        if self._batches is not None:
+            self._batches.add_to(self._array)
         if bcs:
             assert lifted is not None
             internals.add_lifting(self._array, lifted, bcs)

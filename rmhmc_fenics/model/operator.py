@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dolfinx import fem
 
 from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.loose import loose_solves
 from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.fem.matrix_form import MatrixForm
 from rmhmc_fenics.fem.solver_choice import SolverChoice
@@ -38,7 +39,8 @@ class Operator:
         self.solver.factor()
         if self.solver.is_graded or not self._is_regular:
             # A singular operator goes unnoticed if the load happens to lie in its range.
-            self.solve(self.solver.generic_load()[None])
+            with loose_solves(0.0):
+                self.solve(self.solver.generic_load()[None])
             self._is_regular = True
         self.holds = token
 

@@ -85,6 +85,10 @@ class Equations(Protocol):
     def solve_cost(self) -> float:
         """Of one more solve, as a share of a forward one. It must not depend on the partition."""
 
+    @property
+    def may_be_loose(self) -> bool:
+        """Whether `loose_solves` would make it quicker."""
+
     def experiment(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Experiment:
         """With these sets, whose readings are these rows of `count`."""
 

@@ -59,6 +59,10 @@ class Stationary:
         share = 0.6 if self.choice.is_large else 0.15
         return share if self.forms.is_linear else share / 3
 
+    @property
+    def may_be_loose(self) -> bool:
+        return self.choice.may_be_loose
+
     def experiment(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Experiment:
         for one in sets:
             if one.repeats_a_sensor and not one.noise.is_correlated:

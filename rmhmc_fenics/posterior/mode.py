@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.loose import loose_solves
 from rmhmc_fenics.model.data import Data, Residual
 from rmhmc_fenics.posterior.linearised import Linearised
 from rmhmc_fenics.posterior.metric import Metric
@@ -39,12 +40,14 @@ class Mode:
         target: Given the levels that were found.
         spreads: The deviations of their scores.
         headroom: As `Linearised.headroom`.
+        rtol: For loose solves near the mode.
     """
 
     search: Search
     target: Target
     spreads: np.ndarray
     headroom: float
+    rtol: float
 
 
 def find_mode(
@@ -67,10 +70,12 @@ def find_mode(
         if not data.inferred and (values == 1).all():
             break
         stage = target.given(replace(wanted, values=values), point)
-        search = minimise(stage, stage.at(point.position), *_ROUGHLY, known=known)
+        point = stage.at(point.position)
+        rtol = stage.loose_rtol(point)
+        search = minimise(stage, point, *_ROUGHLY, known=known, rtol=rtol)
         point, steps = search.point, steps + search.iterations
         if data.inferred:
-            with blaming(data, first):
+            with blaming(data, first), loose_solves(rtol):
                 spectrum = MetricRecipe().build(
                     target.layout, point, max(headroom, falls.max() ** 2)
                 )
@@ -84,10 +89,12 @@ def find_mode(
     if steps:
         target = target.given(wanted, point)
         point = target.at(point.position)
-    search = minimise(target, point, tolerance, most, known=known)
+    rtol = target.loose_rtol(point)
+    search = minimise(target, point, tolerance, most, known=known, rtol=rtol)
     if not search.converged:
         search = replace(search, message=f"{search.message}. {_likely_cause(data, first)}")
-    return Mode(replace(search, iterations=search.iterations + steps), target, spreads, headroom)
+    search = replace(search, iterations=search.iterations + steps)
+    return Mode(search, target, spreads, headroom, rtol)
 
 
 def _sharpened(

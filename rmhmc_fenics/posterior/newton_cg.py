@@ -7,6 +7,7 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import combine
+from rmhmc_fenics.core.loose import loose_solves
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.posterior.metric import Metric
@@ -41,11 +42,12 @@ def minimise(
     most: int = 200,
     halt: Callable[[Point, float], bool] = lambda *_: False,
     known: Metric | None = None,
+    rtol: float = 0.0,
 ) -> Search:
     """Search from `point` until Newton's step is below `tolerance` posterior deviations.
 
     `halt` is shown each point and the work so far, and can end the search. `known` is about
-    the Hessian at every point.
+    the Hessian at every point. Its actions are solved to `rtol`, which does not move the minimum.
     """
     first, actions = target.points, 0
 
@@ -64,7 +66,9 @@ def minimise(
         near = previous < _NEAR
         accuracy = min(0.1, max(previous, 1e-4)) if near else 0.1
         try:
-            step, solved, count = _newton_step(point, memory, near, accuracy, tolerance / 4)
+            point.gradient()
+            with loose_solves(rtol):
+                step, solved, count = _newton_step(point, memory, near, accuracy, tolerance / 4)
         except StepError:
             reason = "it came to values at which the PDE can hardly be solved"
             return ended(False, iteration, reason)

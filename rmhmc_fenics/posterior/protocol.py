@@ -75,6 +75,12 @@ class Target(Protocol):
     def given(self, levels: Levels, solved: Point | None = None) -> "Target":
         """The same at other levels. At the position of `solved`, it needs no forward solve."""
 
+    def loose_rtol(self, point: Point) -> float:
+        """For `loose_solves` near this point: f and J are then good to a small part of the noise.
+
+        It is 0 if that would save nothing. Otherwise finding it takes about two gradients.
+        """
+
     def softened(self, width: float) -> AbstractContextManager[bool]:
         """A block in which level sets have edges this wide, if that is wider than their own.
 

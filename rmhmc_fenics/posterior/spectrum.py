@@ -94,10 +94,17 @@ def exact_fisher(layout: Layout, point: Point) -> Spectrum:
     """From the whole Jacobian, at one solve per reading or per parameter, whichever are fewer."""
     count = len(point.residual)
     if count <= layout.size:
-        return _of_rows(layout, point.rows(np.eye(count)).values)
+        return _of_rows(layout, _gradients(layout, point, np.eye(count)))
     columns = point.push(layout.identity())
     readings = _orthonormal(layout, columns)
     return _of_rows(layout, layout.local(readings @ columns.T), readings)
+
+
+def _gradients(layout: Layout, point: Point, weights: np.ndarray) -> Block:
+    block = np.empty((len(weights), layout.local_size))
+    for rows in layout.batches(len(weights)):
+        block[rows] = point.rows(weights[rows]).values
+    return block
 
 
 def _of_rows(
@@ -119,8 +126,9 @@ def _sketched_fisher(layout: Layout, point: Point, probes: int, passes: int) -> 
     """
     directions = RandomStream(0, Purpose.PROBES).block(layout, probes)
     for _ in range(passes):
-        readings = _orthonormal(layout, point.push(directions))
-        spectrum = _of_rows(layout, point.rows(readings).values, readings)
+        images = [point.push(directions[rows]) for rows in layout.batches(len(directions))]
+        readings = _orthonormal(layout, np.vstack(images))
+        spectrum = _of_rows(layout, _gradients(layout, point, readings), readings)
         directions = spectrum.metric.vectors
     return Spectrum(spectrum.metric, spectrum.readings, spectrum.metric.values[-1])
 
@@ -140,7 +148,8 @@ def _grown_sketch(layout: Layout, point: Point, headroom: float) -> Spectrum:
     stream = RandomStream(0, Purpose.PROBES)
     readings = np.empty((0, len(point.residual)))
     while True:
-        images = point.push(stream.block(layout, _PROBES_AT_ONCE))
+        counts = (rows.stop - rows.start for rows in layout.batches(_PROBES_AT_ONCE))
+        images = np.vstack([point.push(stream.block(layout, count)) for count in counts])
         unseen = images - images @ readings.T @ readings
         # The mean square of these products is the sum of the missed eigenvalues' squares.
         products = (unseen @ unseen.T)[np.triu_indices(_PROBES_AT_ONCE, 1)]
@@ -150,7 +159,9 @@ def _grown_sketch(layout: Layout, point: Point, headroom: float) -> Spectrum:
             _MOST_PROBES, layout.size, len(point.residual)
         ):
             whole = len(readings) >= min(layout.size, len(point.residual))
-            return _of_rows(layout, point.rows(readings).values, readings, 0.0 if whole else missed)
+            return _of_rows(
+                layout, _gradients(layout, point, readings), readings, 0.0 if whole else missed
+            )
 
 
 def _hessian(layout: Layout, point: Point) -> Spectrum:

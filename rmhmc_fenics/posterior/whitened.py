@@ -1,6 +1,7 @@
 """A PDE posterior as the samplers see it."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -10,12 +11,17 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, SolveError
 from rmhmc_fenics.core.layout import Block, side_by_side
+from rmhmc_fenics.core.loose import loose_solves
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.model.data import Levels
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.model.protocol import Solution
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
 from rmhmc_fenics.posterior.protocol import Point
+
+_TRIAL_RTOL, _LOOSEST = 1e-5, 1e-3
+_LOOSE_ERROR = 3e-3  # of all of f, and of all of J, in deviations of the noise
 
 
 class WhitenedTarget:
@@ -50,6 +56,19 @@ class WhitenedTarget:
         other = copy.copy(self)
         other.levels, other._solved = levels, solved  # noqa: SLF001
         return other
+
+    def loose_rtol(self, point: Point) -> float:
+        if not all(one.may_be_loose for one in self.model.equations):
+            return 0.0
+        weights = RandomStream(0, Purpose.PROBES).normal(1, len(point.residual))
+        (exact,) = point.rows(weights).values
+        with loose_solves(_TRIAL_RTOL):
+            loose = self.given(point.levels).at(point.position)
+            change = loose.rows(weights).values[0] - exact
+        error = math.hypot(
+            *(loose.residual - point.residual), self.layout.dot(change, change) ** 0.5
+        )
+        return min(_TRIAL_RTOL * _LOOSE_ERROR / error, _LOOSEST) if error > 0 else 0.0
 
     @contextmanager
     def softened(self, width: float) -> Iterator[bool]:

@@ -1,10 +1,13 @@
 """A square root of the mass matrix that does not depend on how the unknowns are numbered."""
 
+from itertools import dropwhile
+
 import numpy as np
 from numpy.polynomial import Chebyshev
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.loose import allowed_rtol
 from rmhmc_fenics.fem.linear_map import SparseMap, row_by_row
 from rmhmc_fenics.prior.pencil import Pencil, widened
 
@@ -28,6 +31,7 @@ class MassRoot:
         low, high = widened(*pencil.extremes(self._matrix), octaves=0.125)
         series = Chebyshev.interpolate(np.sqrt, int(30 * (high / low) ** 0.5), domain=[low, high])
         self._terms = series.trim(_ACCURACY * low**0.5 / 4).coef[::-1].tolist()
+        self._least = low**0.5
         # Twice the matrix with its spectrum moved to [-1, 1], as the recurrence needs it.
         self._matrix.shift(-(high + low) / 2)
         self._matrix.scale(4 / (high - low))
@@ -44,7 +48,8 @@ class MassRoot:
         latest, previous = self._next, self._after
         latest.zeroEntries()
         previous.zeroEntries()
-        for term in self._terms[:-1]:
+        negligible = allowed_rtol() * self._least
+        for term in dropwhile(lambda term: abs(term) < negligible, self._terms[:-1]):
             previous.axpby(term, -1.0, source)
             self._matrix.multAdd(latest, previous, previous)
             latest, previous = previous, latest

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rmhmc_fenics.core.loose import loose_solves
 from rmhmc_fenics.posterior.linearised import Linearised
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.posterior.mode import blaming, find_mode
@@ -43,9 +44,9 @@ def set_up(target: Target, origin: Point, plan: Plan, warmup: int | None) -> tup
     if plan.straightens and (
         not plan.chooses or choice.may_gain_by_shear(setup, target.solve_cost)
     ):
-        setup = replace(
-            setup, shear=fitted_shear(target.given(point.levels), point, setup.spectrum)
-        )
+        with loose_solves(setup.rtol):
+            shear = fitted_shear(target.given(point.levels), point, setup.spectrum)
+        setup = replace(setup, shear=shear)
     return setup, searches
 
 
@@ -53,7 +54,7 @@ def _at_mode(target: Target, start: Point, plan: Plan, **limits: Any) -> tuple[S
     assert plan.recipe is not None
     mode = find_mode(target, start, **limits)
     point = mode.search.point
-    with blaming(target.data, start.prediction):
+    with blaming(target.data, start.prediction), loose_solves(mode.rtol):
         spectrum = plan.recipe.build(target.layout, point, mode.headroom)
         linearised = Linearised.at(target.data, point, spectrum)
     potential = point.potential + target.data.level_potential(point.levels)
@@ -65,9 +66,10 @@ def _at_mode(target: Target, start: Point, plan: Plan, **limits: Any) -> tuple[S
         spectrum.missed,
         "" if mode.search.converged else mode.search.message,
         float(np.log(mode.spreads).sum()) - potential - spectrum.metric.log_determinant() / 2,
+        rtol=mode.rtol,
     )
     if plan.chooses:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), loose_solves(mode.rtol):
             left = nonlinearity_left(mode.target, point, spectrum, mode.headroom)
         setup = replace(setup, nonlinearity=left)
     return setup, point

@@ -19,6 +19,8 @@ from rmhmc_fenics.model.transient.recurrence import Recurrence
 class Transient(Equations):
     """See `protocol.Equations`."""
 
+    may_be_loose = False  # a sweep may compute states again, which must come out as they were
+
     def experiment(
         self, sets: Sequence[Observations], rows: np.ndarray, count: int
     ) -> "_Experiment":

@@ -53,7 +53,9 @@ def all_modes(
             break
         try:
             point = target.at(target.layout.vector(start))
-            search = minimise(target, point, *_ROUGHLY, halt=partial(is_over, left))
+            search = minimise(
+                target, point, *_ROUGHLY, halt=partial(is_over, left), rtol=first.rtol
+            )
             spent += search.work
             searches += search.work <= left
             is_new = search.converged and not is_known(search.point)

@@ -27,6 +27,7 @@ class Setup:
         trouble: Why the search for the MAP point failed, if it did.
         log_weight: Of the Gaussian's integral, up to a constant that all modes share.
         nonlinearity: As `nonlinearity_left`, if the sampler chooses by it.
+        rtol: For solves near this mode that only shape proposals.
         others: The lighter modes.
         lifted: The combinations of readings that `free_part` has taken out.
     """
@@ -39,6 +40,7 @@ class Setup:
     trouble: str = ""
     log_weight: float = 0.0
     nonlinearity: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    rtol: float = 0.0
     others: tuple["Setup", ...] = ()
     lifted: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
@@ -91,7 +93,11 @@ class Setup:
     def snapshot(self) -> Snapshot:
         """What `restored` needs."""
         state = Snapshot({"missed": float(self.missed), "trouble": self.trouble})
-        state.facts |= {"log_weight": self.log_weight, "others": len(self.others)}
+        state.facts |= {
+            "log_weight": self.log_weight,
+            "rtol": self.rtol,
+            "others": len(self.others),
+        }
         centre, metric = self.gaussian.centre, self.gaussian.metric
         state.shared = {"readings": self.readings, "eigenvalues": metric.values}
         state.shared["nonlinearity"] = self.nonlinearity
@@ -132,5 +138,6 @@ class Setup:
             facts["trouble"],
             facts.get("log_weight", 0.0),
             arrays.get("nonlinearity", np.zeros(1)),
+            facts.get("rtol", 0.0),
             tuple(cls.restored(target, other) for other in others),
         )

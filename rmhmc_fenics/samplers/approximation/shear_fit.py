@@ -21,6 +21,7 @@ from rmhmc_fenics.samplers.approximation.shear import Shear
 MOST_MOVED = 16
 _MOST_CAUSES = 64
 _DRAWS = 16
+_ROWS_TO_FIT, _ROWS_TO_TEST = 6, 2  # at each draw
 _FIRST_LOOK = 3
 _FAR = 2.5
 _POWER_STEPS = 5
@@ -50,7 +51,8 @@ class _Fit:
         self._metric, self._stream = spectrum.metric, RandomStream(0, Purpose.SHEAR)
         self._values, self._moved = self._metric.values[:count], self._metric.vectors[:count]
         # Scaled so that a change of 1 in a combination shifts the sheet by one deviation.
-        self._weights = spectrum.readings[:count] * np.sqrt(1 - 1 / (1 + self._values))[:, None]
+        self._readings = spectrum.readings[:count]
+        self._weights = self._readings * np.sqrt(1 - 1 / (1 + self._values))[:, None]
         self._rows = point.rows(self._weights)
 
     def shear(self, none: Shear) -> Shear | None:
@@ -67,8 +69,12 @@ class _Fit:
         shear = Shear(self._layout, self._centre, self._metric.power(0.5, basis), shifts)
 
         # A parabola that leaves the sheet within the posterior's bulk would hold the chain back.
-        draws, far = self._stream.block(self._layout, _DRAWS), self._far_point(basis, tensor)
-        squares = [self._square(self._turn(shear, draw)) for draw in (*draws, far, -far)]
+        squares = [
+            self._square(self._turn(shear, self._stream.block(self._layout)[0], _ROWS_TO_TEST))
+            for _ in range(_DRAWS)
+        ]
+        far = self._far_point(basis, tensor)
+        squares += [self._square(self._turn(shear, end, _ROWS_TO_FIT)) for end in (far, -far)]
         left, *far_out = np.sqrt([np.mean(squares[:_DRAWS]), *squares[_DRAWS:]])
         fits = all(np.less([left, *far_out], _LARGEST_NONLINEARITY_LEFT))
         return (
@@ -90,10 +96,10 @@ class _Fit:
 
     def _causes(self, none: Shear) -> tuple[Block | None, float]:
         """The directions towards which the normals turn, if worth following; the nonlinearity."""
-        count, squares = len(self._moved), []
+        count, squares = min(len(self._moved), _ROWS_TO_FIT), []
         turns = np.empty((_DRAWS * count, self._layout.local_size))
-        for index, draw in enumerate(self._stream.block(self._layout, _DRAWS)):
-            turn = self._turn(none, draw)
+        for index in range(_DRAWS):
+            turn = self._turn(none, self._stream.block(self._layout)[0], count)
             squares.append(self._square(turn))
             nonlinearity = math.sqrt(np.mean(squares))
             if not nonlinearity < _HOPELESS_NONLINEARITY or (
@@ -109,13 +115,21 @@ class _Fit:
         ]
         return self._unmoved((mixtures[:, kept] / np.sqrt(sizes[kept])).T @ turns), nonlinearity
 
-    def _turn(self, shear: Shear, draw: np.ndarray) -> Block:
-        """How the normals, as seen through a shear, have moved at a standard normal draw."""
+    def _turn(self, shear: Shear, draw: np.ndarray, count: int) -> Block:
+        """How the normals, as seen through a shear, have moved at a standard normal draw.
+
+        Only `count` random mixtures of them are solved for, whose squares add up to as much on
+        average. They are drawn per reading, so that the eigenvectors' signs do not matter.
+        """
         free_dropped(self._layout.comm)
+        blend = self._readings @ self._stream.normal(self._readings.shape[1], count)
+        mixtures = on_root(self._layout.comm, lambda: np.linalg.qr(blend).Q.T)
+        mixtures *= math.sqrt(len(blend) / len(mixtures))
         (offset,) = self._metric.power(-0.5, draw[None])
         position, slopes = shear.apply(self._layout.vector(self._centre.array_r + offset))
-        normals = shear.pull_back(slopes, self._target.at(position).rows(self._weights).values)
-        return self._metric.power(-0.5, normals - self._rows.values)
+        rows = self._target.at(position).rows(mixtures @ self._weights)
+        normals = shear.pull_back(slopes, rows.values)
+        return self._metric.power(-0.5, normals - mixtures @ self._rows.values)
 
     def _unmoved(self, block: Block) -> Block:
         return block - self._layout.inner(block, self._moved) @ self._moved

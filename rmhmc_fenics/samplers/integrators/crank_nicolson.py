@@ -20,6 +20,8 @@ class CrankNicolson:
     alone hardly ever reach a tail that is heavier than its own.
     """
 
+    rtol = 0.0
+
     def __init__(self, target: Target, gaussian: Gaussian[MassMatrix], wide_share: float) -> None:
         self._target, self._gaussian, self._wide_share = target, gaussian, wide_share
 

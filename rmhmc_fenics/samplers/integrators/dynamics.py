@@ -37,6 +37,10 @@ class Phase[S: State, M]:
 class Dynamics[S: State, M](Protocol):
     """A proposal that is accepted with probability exp(-the rise in energy)."""
 
+    @property
+    def rtol(self) -> float:
+        """To which the steps of a trajectory may be solved, all but the last."""
+
     def state(self, coordinates: PETSc.Vec) -> S:
         """Solve there, and compute all that a step from there needs."""
 

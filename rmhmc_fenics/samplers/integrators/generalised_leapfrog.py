@@ -18,6 +18,8 @@ _MOST_ITERATIONS = 12
 class GeneralisedLeapfrog:
     """Newton's method solves both implicit equations, and each step is checked to reverse."""
 
+    rtol = 0.0
+
     def __init__(self, target: Target, tolerances: Tolerances = TIGHT) -> None:
         self._tolerances = tolerances
         self._target, self._layout = target, target.layout

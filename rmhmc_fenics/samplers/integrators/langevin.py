@@ -25,6 +25,8 @@ class LangevinState(State):
 class Langevin:
     """Simplified RMMALA, which treats the local metric as constant."""
 
+    rtol = 0.0
+
     def __init__(self, target: Target) -> None:
         self._target, self._layout = target, target.layout
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from rmhmc_fenics.core.layout import as_block, combine
+from rmhmc_fenics.core.layout import Block, as_block, combine
+from rmhmc_fenics.core.loose import loose_solves
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix
-from rmhmc_fenics.posterior.protocol import Target
+from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.approximation.shear import Shear
 from rmhmc_fenics.samplers.integrators.dynamics import Phase, State
 
@@ -30,16 +31,24 @@ class GradientState(State):
 
 
 class Leapfrog:
-    """The Störmer-Verlet method: one gradient, or two PDE solves, per step."""
+    """The Störmer-Verlet method: one gradient, or two PDE solves, per step.
 
-    def __init__(self, target: Target, gaussian: Gaussian[MassMatrix]) -> None:
+    Its kicks are solved to `rtol`. Any that depend on the position alone leave the draws exact.
+    """
+
+    def __init__(self, target: Target, gaussian: Gaussian[MassMatrix], rtol: float = 0.0) -> None:
         self._target, self._centre, self._metric = target, gaussian.centre, gaussian.metric
+        self.rtol = rtol
 
     def state(self, coordinates: PETSc.Vec) -> GradientState:
-        point = self._target.at(coordinates)
-        gradient = point.gradient()
-        kick = self._target.layout.vector(self._metric.solve(as_block(gradient))[0])
-        return GradientState(point, coordinates, gradient.array_r, kick)
+        point, gradient = self._solved(coordinates)
+        kick = self._target.layout.vector(self._metric.solve(gradient)[0])
+        return GradientState(point, coordinates, gradient[0], kick)
+
+    def _solved(self, position: PETSc.Vec) -> tuple[Point, Block]:
+        point = self._target.at(position)
+        with loose_solves(self.rtol):
+            return point, as_block(point.gradient())
 
     def draw_momentum(
         self, state: GradientState, stream: RandomStream
@@ -70,14 +79,16 @@ class SplitLeapfrog(Leapfrog):
     See Beskos et al. 2011 and Shahbaba et al. 2014. It moves the variables before the shear.
     """
 
-    def __init__(self, target: Target, gaussian: Gaussian[MassMatrix], shear: Shear) -> None:
-        super().__init__(target, gaussian)
+    def __init__(
+        self, target: Target, gaussian: Gaussian[MassMatrix], shear: Shear, rtol: float = 0.0
+    ) -> None:
+        super().__init__(target, gaussian, rtol)
         self._shear = shear
 
     def state(self, coordinates: PETSc.Vec) -> GradientState:
         position, slopes = self._shear.apply(coordinates)
-        point = self._target.at(position)
-        gradient = self._shear.pull_back(slopes, as_block(point.gradient()))
+        point, gradient = self._solved(position)
+        gradient = self._shear.pull_back(slopes, gradient)
         kick = self._target.layout.vector(self._metric.solve(gradient)[0])
         kick.maxpy((-1.0, 1.0), (coordinates, self._centre))
         return GradientState(point, coordinates, gradient[0], kick)

@@ -87,6 +87,8 @@ class LiftedLeapfrog:
         most_iterations: Of a search.
     """
 
+    rtol = 0.0  # the surface and its volume are made of the solves
+
     def __init__(
         self,
         target: Target,

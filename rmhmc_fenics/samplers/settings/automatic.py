@@ -61,5 +61,5 @@ class AutoHMC(Sampler):
 
 def _dynamics(target: Target, setup: Setup, gaussian: Gaussian[MassMatrix]) -> Dynamics:
     if not len(setup.lifted):
-        return SplitLeapfrog(target, gaussian, setup.shear)
+        return SplitLeapfrog(target, gaussian, setup.shear, setup.rtol)
     return LiftedLeapfrog(target, setup.lifted, gaussian, _TOLERANCES, _MOST_ITERATIONS)

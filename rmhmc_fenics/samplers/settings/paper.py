@@ -88,7 +88,7 @@ class SimplifiedRMHMC(_Hamiltonian):
         self.plan()  # checks the metric's settings
 
     def plan(self) -> Plan:
-        plan = self._plan(lambda target, _, gaussian: Leapfrog(target, gaussian))
+        plan = self._plan(lambda target, setup, gaussian: Leapfrog(target, gaussian, setup.rtol))
         recipe = MetricRecipe(self.metric, self.rank, self.oversampling, self.passes)
         return replace(plan, recipe=recipe)
 

@@ -56,7 +56,7 @@ class SplitHMC(_Rotating):
 
     def plan(self) -> Plan:
         plan = self._plan(
-            lambda target, setup, gaussian: SplitLeapfrog(target, gaussian, setup.shear)
+            lambda target, setup, gaussian: SplitLeapfrog(target, gaussian, setup.shear, setup.rtol)
         )
         return replace(
             plan, retries=2, refits_gaussian=self.adapt_metric, straightens=self.straighten

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from rmhmc_fenics.core.errors import Failure, StepError
+from rmhmc_fenics.core.loose import loose_solves
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, Phase, State
 
@@ -107,7 +108,8 @@ def _follow(
     phase, end, low, high = start, None, start.energy, start.energy
     for taken in range(1, max(steps, reach) + 1):
         try:
-            phase = dynamics.step(phase, size)
+            with loose_solves(0.0 if taken == steps else dynamics.rtol):
+                phase = dynamics.step(phase, size)
             low, high = min(low, phase.energy), max(high, phase.energy)
             if not math.isfinite(phase.energy):
                 raise StepError("The energy is not finite.", Failure.OVERFLOW)
