@@ -11,32 +11,37 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 from dolfinx import mesh
+from numpy.lib.stride_tricks import sliding_window_view
 
 
 def fin_mesh(comm: MPI.Intracomm, resolution: int, dim: int) -> mesh.Mesh:
     """Triangles or tetrahedra, with `resolution` cells across a subfin."""
-    cells, points = np.empty((0, dim + 1), dtype=np.int64), np.empty((0, dim))
-    if comm.rank == 0:
-        cells, points = _simplices(resolution, dim)
+    cells, points = _simplices(resolution, dim, comm.rank, comm.size)
     cell = "triangle" if dim == 2 else "tetrahedron"
     return mesh.create_mesh(
         comm, cells, basix.ufl.element("Lagrange", cell, 1, shape=(dim,)), points
     )
 
 
-def _simplices(resolution: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    size, origin = 0.25 / resolution, np.array([-3.0, 0.0, 0.0])[:dim]
-    counts = np.array([24, 16, 4])[:dim] * resolution
-    boxes = np.indices(counts).reshape(dim, -1).T
-    x, y = (origin + size * (boxes + 0.5)).T[:2]
-    boxes = boxes[(abs(x) < 0.5) | (y % 1 > 0.75)]
-    # One simplex for each order in which the axes lead to the box's opposite corner.
-    steps = [np.eye(dim, dtype=int)[list(order)] for order in itertools.permutations(range(dim))]
+def _simplices(resolution: int, dim: int, rank: int, ranks: int) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's share of the cells and of the points: some columns above the fin's outline."""
+    size, layers = 0.25 / resolution, 4 * resolution * (dim - 2)
+    x, y = size * (np.indices((24 * resolution, 16 * resolution)) + 0.5)
+    is_inside = (abs(x - 3) < 0.5) | (y % 1 > 0.75)
+    is_corner = sliding_window_view(np.pad(is_inside, 1), (2, 2)).any(axis=(2, 3))
+
+    def own_columns(in_plane: np.ndarray, height: int) -> np.ndarray:
+        feet = np.array_split(np.argwhere(in_plane), ranks)[rank]
+        heights = np.tile(np.arange(height), len(feet))
+        return np.column_stack([feet.repeat(height, axis=0), heights])
+
+    # One simplex for each order in which the axes lead to a box's opposite corner.
+    steps = [np.eye(3, dtype=int)[list(order)] for order in itertools.permutations(range(dim))]
     paths = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0), (0, 0)))
-    corners = np.ravel_multi_index((boxes[:, None, None] + paths).reshape(-1, dim).T, counts + 1)
-    used, cells = np.unique(corners, return_inverse=True)
-    points = origin + size * np.column_stack(np.unravel_index(used, counts + 1))
-    return cells.reshape(-1, dim + 1), points
+    i, j, k = (own_columns(is_inside, max(layers, 1))[:, None, None] + paths).reshape(-1, 3).T
+    cells = (is_corner.cumsum().reshape(is_corner.shape)[i, j] - 1) * (layers + 1) + k
+    points = [-3.0, 0.0, 0.0] + size * own_columns(is_corner, layers + 1)
+    return cells.reshape(-1, dim + 1), np.ascontiguousarray(points[:, :dim])
 
 
 def root_facets(fin: mesh.Mesh) -> np.ndarray:

@@ -28,6 +28,7 @@ from rmhmc_fenics.runs.findings import shared_setup
 from rmhmc_fenics.runs.fingerprint import fingerprint, problem_difference
 from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.loop import Job
+from rmhmc_fenics.runs.memory_need import memory_needs, require_memory
 from rmhmc_fenics.runs.memory_store import MemoryStore
 from rmhmc_fenics.runs.progress import Progress
 from rmhmc_fenics.runs.quantities import Quantities, Quantity
@@ -119,6 +120,8 @@ def sample(
         about |= {"fingerprint": fingerprint(target, origin, wanted)} if is_compared else {}
     if is_compared:
         _require_same_problem(groups, about["fingerprint"])
+    kept = settings.chains * about["settings"]["draws"] * (settings.keep_field and path is None)
+    require_memory(memory_needs(target, plan, len(groups.chains(chains)), kept), groups)
 
     signals = (signal.SIGINT,) if path is None else (signal.SIGINT, signal.SIGTERM)
     with catching(*signals) as stop, ExitStack() as held:
@@ -132,7 +135,8 @@ def sample(
             store = DiskStore(Path(path), groups, recorder, target.layout, about, row, held)
         bar = Progress(type(sampler).__name__, progress and groups.everyone.rank == 0)
         job = Job(target, plan, settings, recorder, groups, store, stop, checkpoint_seconds, bar)
-        job.run(shared_setup(job, origin, solves_before, began), rule)
+        if (setup := shared_setup(job, origin, solves_before, began)) is not None:
+            job.run(setup, rule)
         run = _finished(job)
     if rule is not None and run.draws == settings.draws and rule.judge(run.record)[1] is not None:
         run.record.about["unmet_min_ess"] = rule.min_ess

@@ -1,6 +1,6 @@
 """How vectors are split over ranks, and the dense algebra on blocks of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -13,7 +13,7 @@ from rmhmc_fenics.core.parallel import on_root, shared_comm, total
 type Block = np.ndarray
 """Several distributed vectors: one row each, holding this rank's entries."""
 
-_NUMBERS_AT_ONCE = 2**24
+_NUMBERS_AT_ONCE = 2**23
 _COLUMNS_AT_ONCE = 2**14
 
 
@@ -60,6 +60,17 @@ class Layout:
         """Of a block's rows, each so small that copies of it take little memory."""
         size = max(_NUMBERS_AT_ONCE // max(self.size, 1), 4)
         return [slice(first, min(first + size, rows)) for first in range(0, rows, size)]
+
+    def in_batches(self, function: Callable[[Block], Block], block: Block) -> Block:
+        """A function of rows, applied to one batch of them at a time."""
+        if len(batches := self.batches(len(block))) <= 1:
+            return function(block)
+        for rows in batches:
+            images = function(block[rows])
+            if not rows.start:
+                result = np.empty((len(block), images.shape[1]))
+            result[rows] = images
+        return result
 
     def identity(self) -> Block:
         """All unit vectors."""

@@ -1,5 +1,6 @@
 """State in a form that can be written to disk and read back on any number of ranks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +23,10 @@ class Snapshot:
     shared: dict[str, np.ndarray] = field(default_factory=dict)
     spread: dict[str, Block] = field(default_factory=dict)
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Both kinds, in C's order: the order decides that of BLAS's sums, and so the last bits."""
+        return {k: np.ascontiguousarray(v) for k, v in (self.shared | self.spread).items()}
+
     def add(self, name: str, part: "Snapshot") -> None:
         """Take in another, under a name."""
         self.facts[name] = part.facts
@@ -39,3 +44,12 @@ class Snapshot:
             for kind in (self.shared, self.spread)
         )
         return Snapshot(self.facts.get(name, {}), shared, spread)
+
+
+type Memo = Callable[[str, Callable[[], Snapshot]], Snapshot]
+"""Does a named piece of work, or gives what it came to before the job was killed."""
+
+
+def unsaved(name: str, work: Callable[[], Snapshot]) -> Snapshot:
+    """The `Memo` that keeps nothing."""
+    return work()

@@ -77,7 +77,13 @@ def _batches(form: fem.Form, space: Any) -> list[Any]:
                 found = batches.setdefault(number, {}).setdefault(kind, [])
                 some = entities[first : first + _BATCH].ravel()
                 found.append((len(found), kernel, some, np.array(read, np.int8)))
-    rest = whole.coefficients, whole.constants, whole.needs_facet_permutations, [], whole.mesh
+    rest: tuple = (
+        whole.coefficients,
+        whole.constants,
+        whole.needs_facet_permutations,
+        [],
+        whole.mesh,
+    )
     return [cpp.fem.Form_float64([space], integrals, *rest) for integrals in batches.values()]
 
 

@@ -27,7 +27,7 @@ from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.fem.quadrature import separated
 
 # Sums may be reordered, and products with the zeros of a basis dropped. NaN and infinity, which
-# tell of overflow, still come out: it is the processor that makes them, and no kernel tests for them.
+# tell of overflow, still come out: the processor makes them, and no kernel tests for them.
 _FLAGS = (
     "-O3 -g0 -march=native -ffp-contract=fast -fassociative-math -fno-signed-zeros "
     "-fno-trapping-math -fno-math-errno -ffinite-math-only"

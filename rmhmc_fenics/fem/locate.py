@@ -134,13 +134,13 @@ class _Cells:
         self, point: np.ndarray, cells: np.ndarray
     ) -> tuple[float, float, int, np.ndarray]:
         """Distance, input number, local number and nearest point of the best cell in reach."""
-        offers = []
+        offers, x = [], self._domain.geometry.x
+        # The hull of a curved cell's nodes is not the cell, and is found less accurately.
+        for cell in sorted(cells, key=self._inputs.__getitem__):
+            if self._holds(x[self._nodes[cell]], point):
+                return 0.0, float(self._inputs[cell]), cell, point
         for cell in cells:
-            nodes = self._domain.geometry.x[self._nodes[cell]]
-            # The hull of a curved cell's nodes is not the cell, and is found less accurately.
-            if self._holds(nodes, point):
-                offers.append((0.0, float(self._inputs[cell]), cell, point))
-                continue
+            nodes = x[self._nodes[cell]]
             shift = _shift_to_hull(nodes, point)
             distance = float(np.linalg.norm(shift))
             if distance <= self.reach[cell]:
@@ -161,9 +161,12 @@ class _Cells:
             (reference,) = self._map.pull_back(offset, np.ascontiguousarray(local))
         except RuntimeError:
             return False
-        slack = _ROUNDING + _ULPS * np.spacing(np.abs(point).max()) / np.ptp(local, axis=0).min()
-        farthest = reference.sum() if self._simplex else reference.max()
-        return bool(reference.min() >= -slack and farthest <= 1 + slack)
+        reference = reference.tolist()
+        excess = max(-min(reference), (sum(reference) if self._simplex else max(reference)) - 1)
+        return excess <= _ROUNDING or bool(
+            excess
+            <= _ROUNDING + _ULPS * np.spacing(np.abs(point).max()) / np.ptp(local, axis=0).min()
+        )
 
     def warn_of_long_moves(self, points: np.ndarray, found: Located) -> None:
         """A flat cell's diameter says little of what is near across it. Collective."""

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block, side_by_side
+from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.fem.linear_map import SparseMap
-from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.spaces import fill, owned_size
 from rmhmc_fenics.model.forms import Variation
 from rmhmc_fenics.model.point_terms import PointTermsAt
@@ -134,7 +134,7 @@ class Derivatives:
         return sources
 
     def second_derivatives(
-        self, adjoints: Block, directions: Block, tangents: Block, matrices: dict
+        self, adjoints: Block, directions: Block, tangents: Block, matrices: dict | None = None
     ) -> np.ndarray:
         """This rank's share of λ·R″ along each pair of responses, for each λ.
 
@@ -152,13 +152,17 @@ class Derivatives:
         self.load()
         blocks = [*(variable.expand(directions) for variable in self._forms.variables), tangents]
         for (row, column), compiled in self._forms.hessian_blocks.items():
-            if (row, column) not in matrices:
-                matrices[row, column] = matrix_form(compiled)
+            kept = {} if matrices is None else matrices
+            if (row, column) not in kept:
+                kept[row, column] = Refilled(compiled)
             for half, adjoint in zip(halves, self._workspace.free_rows(adjoints), strict=True):
                 fill(self._forms.adjoint, adjoint)
-                matrices[row, column].assemble()
-                images = SparseMap(matrices[row, column].matrix).apply(blocks[column])
-                half += blocks[row] @ images.T / (2 if row == column else 1)
+                kept[row, column].form.assemble()
+                for some in self._forms.unknowns.layout.batches(size):
+                    images = kept[row, column].map.apply(blocks[column][some])
+                    half[:, some] += blocks[row] @ images.T / (2 if row == column else 1)
+            del kept
+            free_dropped(self._forms.unknowns.layout.comm)
         if self._points is not None:
             halves += self._points.second_derivatives(adjoints, directions) / 2
         return halves + halves.mT

@@ -224,7 +224,9 @@ class _Solution:
         (self.readings,) = sensors.read(state.w[None])
 
     def tangents(self, directions: Block) -> Tangents:
-        states = self.state.forward_solve(self._derivatives.sources(directions))
+        states = self.state.equations.unknowns.layout.in_batches(
+            lambda some: self.state.forward_solve(self._derivatives.sources(some)), directions
+        )
         return Tangents(directions, states, self._sensors.read(states))
 
     def adjoints(self, weights: np.ndarray) -> Block:
@@ -252,6 +254,4 @@ class _Solution:
         return self._sensors.read(self.state.forward_solve(sources))[0]
 
     def second_derivatives(self, adjoints: Block, tangents: Tangents) -> np.ndarray:
-        return self._derivatives.second_derivatives(
-            adjoints, tangents.directions, tangents.states, {}
-        )
+        return self._derivatives.second_derivatives(adjoints, tangents.directions, tangents.states)

@@ -57,6 +57,9 @@ class JointPrior:
         return PriorPoint(self, self.mean + self.apply(z[None])[0])
 
     def apply(self, block: Block) -> Block:
+        return self.layout.in_batches(self._apply, block)
+
+    def _apply(self, block: Block) -> Block:
         parts = self._latent.split(block)
         for index, factor in enumerate(self._factors):
             parts[index] = factor.apply(parts[index])

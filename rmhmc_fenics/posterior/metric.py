@@ -39,7 +39,9 @@ class Metric:
     def power(self, exponent: float, block: Block) -> Block:
         """A power of G applied to each row. For -1 this is Woodbury's formula."""
         weights = (1 + self.values) ** exponent - 1
-        return block + (self.layout.inner(block, self.vectors) * weights) @ self.vectors
+        result = (self.layout.inner(block, self.vectors) * weights) @ self.vectors
+        result += block
+        return result
 
     def times(self, exponent: float, vector: PETSc.Vec) -> PETSc.Vec:
         """A power of G applied to one vector."""

@@ -8,6 +8,7 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.protocol import Point
 
@@ -50,6 +51,20 @@ class Spectrum:
         metric = Metric(self.metric.layout, values[:rank], self.metric.vectors[:rank].copy())
         return Spectrum(metric, self.readings[:rank], max([self.missed, *values[rank : rank + 1]]))
 
+    def snapshot(self) -> Snapshot:
+        """What `restored` needs."""
+        shared = {"readings": self.readings, "eigenvalues": self.metric.values}
+        return Snapshot(
+            {"missed": float(self.missed)}, shared, {"eigenvectors": self.metric.vectors}
+        )
+
+    @classmethod
+    def restored(cls, layout: Layout, state: Snapshot) -> "Spectrum":
+        """The spectrum that gave this snapshot."""
+        arrays = state.arrays()
+        metric = Metric(layout, arrays["eigenvalues"], arrays["eigenvectors"])
+        return cls(metric, arrays["readings"], state.facts["missed"])
+
 
 @dataclass(frozen=True)
 class MetricRecipe:
@@ -74,6 +89,13 @@ class MetricRecipe:
                 f"metric='hessian' is a dense matrix, too large at {size} parameters (the limit "
                 f"is {_DENSE_HESSIAN_UP_TO}). Use metric='low_rank'."
             )
+
+    def most_pairs(self, size: int, readings: int) -> int:
+        """The most vectors that building it holds."""
+        if self.kind == "hessian":
+            return size
+        probes = _MOST_PROBES if self.rank is None else 2 * (self.rank + self.oversampling)
+        return min(size, readings, probes if self.kind == "low_rank" else size)
 
     def build(self, layout: Layout, point: Point, headroom: float = 1.0) -> Spectrum:
         """The spectrum at a point, with the pairs that matter if they grow `headroom` times."""
@@ -101,10 +123,7 @@ def exact_fisher(layout: Layout, point: Point) -> Spectrum:
 
 
 def _gradients(layout: Layout, point: Point, weights: np.ndarray) -> Block:
-    block = np.empty((len(weights), layout.local_size))
-    for rows in layout.batches(len(weights)):
-        block[rows] = point.rows(weights[rows]).values
-    return block
+    return layout.in_batches(lambda some: point.rows(some).values, weights)
 
 
 def _of_rows(
@@ -126,8 +145,7 @@ def _sketched_fisher(layout: Layout, point: Point, probes: int, passes: int) -> 
     """
     directions = RandomStream(0, Purpose.PROBES).block(layout, probes)
     for _ in range(passes):
-        images = [point.push(directions[rows]) for rows in layout.batches(len(directions))]
-        readings = _orthonormal(layout, np.vstack(images))
+        readings = _orthonormal(layout, layout.in_batches(point.push, directions))
         spectrum = _of_rows(layout, _gradients(layout, point, readings), readings)
         directions = spectrum.metric.vectors
     return Spectrum(spectrum.metric, spectrum.readings, spectrum.metric.values[-1])
@@ -148,8 +166,7 @@ def _grown_sketch(layout: Layout, point: Point, headroom: float) -> Spectrum:
     stream = RandomStream(0, Purpose.PROBES)
     readings = np.empty((0, len(point.residual)))
     while True:
-        counts = (rows.stop - rows.start for rows in layout.batches(_PROBES_AT_ONCE))
-        images = np.vstack([point.push(stream.block(layout, count)) for count in counts])
+        images = layout.in_batches(point.push, stream.block(layout, _PROBES_AT_ONCE))
         unseen = images - images @ readings.T @ readings
         # The mean square of these products is the sum of the missed eigenvalues' squares.
         products = (unseen @ unseen.T)[np.triu_indices(_PROBES_AT_ONCE, 1)]

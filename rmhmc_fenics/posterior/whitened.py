@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 
@@ -25,7 +25,11 @@ _LOOSE_ERROR = 3e-3  # of all of f, and of all of J, in deviations of the noise
 
 
 class WhitenedTarget:
-    """The posterior of z, given the noise levels. See `protocol.Target`."""
+    """The posterior of z, given the noise levels. See `protocol.Target`.
+
+    Attributes:
+        before_solve: Called by `at`.
+    """
 
     def __init__(self, model: ForwardMap, prior: JointPrior, repeatable: bool) -> None:
         self.model, self.prior, self._repeatable = model, prior, repeatable
@@ -33,12 +37,14 @@ class WhitenedTarget:
         self._starts: Sequence[Solution] | None = None
         self._solved: WhitenedPoint | None = None
         self.solve_cost, self._points = model.solve_cost, [0]  # which copies share
+        self.before_solve: Callable[[], None] = lambda: None
 
     @property
     def points(self) -> int:
         return self._points[0]
 
     def at(self, position: PETSc.Vec) -> "WhitenedPoint":
+        self.before_solve()
         self._points[0] += 1
         square = position.dot(position)
         if not square < np.inf:

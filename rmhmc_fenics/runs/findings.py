@@ -1,6 +1,7 @@
 """The set-up of a run, and what its reader is told of it."""
 
 import time
+from contextlib import suppress
 
 import numpy as np
 
@@ -9,31 +10,46 @@ from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.criticism import criticise
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
 from rmhmc_fenics.runs.loop import Job
+from rmhmc_fenics.runs.setup_memo import SetupMemo, SetupStoppedError
 from rmhmc_fenics.samplers.approximation.setup import Setup
 from rmhmc_fenics.samplers.preparation import set_up
 
 
-def shared_setup(job: Job, origin: WhitenedPoint, solves_before: int, began: float) -> Setup:
-    """From the store if it has it. Called by all groups."""
-    state = job.store.load_shared("setup")
+def shared_setup(job: Job, origin: WhitenedPoint, solves_before: int, began: float) -> Setup | None:
+    """From the store if it has it, or else made by the first group. Called by all groups.
+
+    There is none if a signal has stopped it.
+    """
+    groups, state = job.groups, job.store.load_shared("setup")
     if state is None:
-        with together(job.groups.everyone):
-            setup, searches = set_up(job.target, origin, job.plan, job.settings.warmup)
-            own = _findings(job, setup)
-        if job.plan.chooses:
-            weights = np.exp([mode.log_weight - setup.log_weight for mode in setup.modes])
-            own.facts["modes"] = {
-                "searches": searches,
-                "weights": (weights / weights.sum()).tolist(),
-            }
-            own.facts["choice"] = job.stager(setup).first().describe()
-        own.facts["setup_solves"] = job.target.model.solves - solves_before
-        own.facts["setup_seconds"] = time.perf_counter() - began
-        own.facts = job.groups.everyone.bcast(own.facts)
-        # Groups of unequal size round differently, and must agree on what was found.
-        found = job.groups.share_snapshot(0, setup.snapshot(), job.target.layout)
-        state = job.store.save_shared("setup", (own, found))
+        own, found = Snapshot(), None
+        with together(groups.everyone), suppress(SetupStoppedError):
+            if groups.owns(0):
+                own, found = _made(job, origin, SetupMemo(job, solves_before), began)
+        own.facts, number = groups.share(0, (own.facts, job.stop.signal))
+        if not own.facts:
+            job.stop.signal = number
+            return None
+        own = groups.share_snapshot(0, own, job.recorder.fields.layout)
+        state = own, groups.share_snapshot(0, found, job.target.layout)
+        state = job.store.save_shared("setup", state)
+    job.store.drop_pieces()
     return Setup.restored(job.target, state[1])
+
+
+def _made(
+    job: Job, origin: WhitenedPoint, memo: SetupMemo, began: float
+) -> tuple[Snapshot, Snapshot]:
+    target = job.target.given(job.target.levels)
+    target.before_solve = memo.report
+    setup, searches = set_up(target, origin, job.plan, job.settings.warmup, memo)
+    own = _findings(job, setup)
+    if job.plan.chooses:
+        weights = np.exp([mode.log_weight - setup.log_weight for mode in setup.modes])
+        own.facts["modes"] = {"searches": searches, "weights": (weights / weights.sum()).tolist()}
+        own.facts["choice"] = job.stager(setup).first().describe()
+    own.facts |= {"setup_solves": memo.solves, "setup_seconds": time.perf_counter() - began}
+    return own, setup.snapshot()
 
 
 def _findings(job: Job, setup: Setup) -> Snapshot:

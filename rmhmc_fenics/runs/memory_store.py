@@ -42,6 +42,15 @@ class MemoryStore:
         self._about, self._constants = with_setup(self._about, self._constants, state[0])
         return state
 
+    def load_piece(self, name: str) -> None:
+        return None
+
+    def save_piece(self, name: str, state: Snapshot) -> None:
+        """There is nothing to resume from memory."""
+
+    def drop_pieces(self) -> None:
+        """There are none."""
+
     def make_room(self, draws: int) -> None:
         self._about = self._about | {"settings": self._about["settings"] | {"draws": draws}}
         for name, array in self._arrays.items():

@@ -7,6 +7,7 @@ from tqdm import tqdm
 
 _FIRST_LINE_SECONDS = 10.0
 _LONGEST_SILENCE = 300.0
+_LONGEST_SILENCE_IN_SETUP = 30.0
 
 
 class Progress:
@@ -20,10 +21,18 @@ class Progress:
         self._phase, self._accepted, self._seen, self._ess = "", 0, 0, ""
         self._bar: tqdm | None = None
 
+    def note_setup(self, piece: str, solves: int) -> None:
+        """Say now and then where a long set-up is."""
+        if self._visible and (elapsed := time.monotonic() - self._began) >= self._next_line:
+            self._next_line = elapsed + min(elapsed, _LONGEST_SILENCE_IN_SETUP)
+            waited = tqdm.format_interval(elapsed)
+            line = f"{self._name}: set-up, {piece}, {solves} PDE solves, {waited} so far"
+            print(line, file=sys.stderr, flush=True)
+
     def start_at(self, done: int) -> None:
         """Start the clock, with this many transitions from earlier calls."""
         self._first = self._done = done
-        self._began = time.monotonic()
+        self._began, self._next_line = time.monotonic(), _FIRST_LINE_SECONDS
         if self._visible and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             self._bar = tqdm(desc=self._name, initial=done, file=sys.stderr)
 

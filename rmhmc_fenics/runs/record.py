@@ -143,13 +143,22 @@ class Record:
 
 
 class Store(Protocol):
-    """Where a run's draws go. Methods that take no chain are called by all groups."""
+    """Where a run's draws go. Unless they take a chain or a piece, all groups call its methods."""
 
     def load_shared(self, name: str) -> tuple[Snapshot, Snapshot] | None:
         """An earlier call's set-up or stage of warm-up, in the fields' layout and in that of z."""
 
     def save_shared(self, name: str, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
         """Keep one, and return it as a later call would find it."""
+
+    def load_piece(self, name: str) -> Snapshot | None:
+        """A piece of a set-up that an earlier call did not finish. Called by the first group."""
+
+    def save_piece(self, name: str, state: Snapshot) -> None:
+        """Keep one, in the layout of z. Called by the first group."""
+
+    def drop_pieces(self) -> None:
+        """Remove them all."""
 
     def make_room(self, draws: int) -> None:
         """Ask for more draws per chain."""

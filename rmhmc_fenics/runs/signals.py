@@ -1,4 +1,4 @@
-"""Turning Ctrl-C and SIGTERM into a request to stop after the set-up or transition."""
+"""Turning Ctrl-C and SIGTERM into a request to stop at the next transition or piece of work."""
 
 import os
 import signal

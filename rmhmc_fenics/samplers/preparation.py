@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from rmhmc_fenics.core.layout import as_block
 from rmhmc_fenics.core.loose import loose_solves
+from rmhmc_fenics.core.snapshot import Memo, Snapshot, unsaved
 from rmhmc_fenics.posterior.linearised import Linearised
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
-from rmhmc_fenics.posterior.mode import blaming, find_mode
+from rmhmc_fenics.posterior.mode import Mode, blaming, find_mode
 from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.spectrum import Spectrum
 from rmhmc_fenics.samplers.adaptation import choice
 from rmhmc_fenics.samplers.approximation.mode_search import all_modes
 from rmhmc_fenics.samplers.approximation.nonlinearity import nonlinearity_left
@@ -22,20 +25,22 @@ from rmhmc_fenics.samplers.settings.base import Plan
 _SEARCH_TRANSITIONS = 100
 
 
-def set_up(target: Target, origin: Point, plan: Plan, warmup: int | None) -> tuple[Setup, int]:
+def set_up(
+    target: Target, origin: Point, plan: Plan, warmup: int | None, memo: Memo = unsaved
+) -> tuple[Setup, int]:
     """From the prior's mean. Also gives the number of searches for other modes. Collective."""
     layout, searches = target.layout, 0
     if plan.recipe is None:
         prior = Gaussian(origin.position, Metric.identity(layout))
         shear = Shear.none(layout, prior.centre)
         return Setup(prior, np.empty((0, len(origin.residual))), shear), searches
-    setup, point = _at_mode(target, origin, plan)
+    setup, point = _at_mode(target, plan, origin, memo)
     if plan.searches_modes and not setup.trouble:
         transitions = min(_SEARCH_TRANSITIONS, np.inf if warmup is None else warmup)
         budget = transitions * min(choice.predicted_costs(setup, target.solve_cost).values())
         given = target.given(point.levels)
         modes, searches = all_modes(
-            given, setup, budget, lambda at: _at_mode(given, at, plan, softest=0.0)[0]
+            given, setup, budget, lambda *start: _at_mode(given, plan, *start, softest=0.0)[0], memo
         )
         if modes[0] is not setup:
             assert modes[0].linearised is not None
@@ -45,31 +50,55 @@ def set_up(target: Target, origin: Point, plan: Plan, warmup: int | None) -> tup
         not plan.chooses or choice.may_gain_by_shear(setup, target.solve_cost)
     ):
         with loose_solves(setup.rtol):
-            shear = fitted_shear(target.given(point.levels), point, setup.spectrum)
+            shear = fitted_shear(target.given(point.levels), point, setup.spectrum, memo)
         setup = replace(setup, shear=shear)
     return setup, searches
 
 
-def _at_mode(target: Target, start: Point, plan: Plan, **limits: Any) -> tuple[Setup, Point]:
-    assert plan.recipe is not None
-    mode = find_mode(target, start, **limits)
-    point = mode.search.point
-    with blaming(target.data, start.prediction), loose_solves(mode.rtol):
-        spectrum = plan.recipe.build(target.layout, point, mode.headroom)
+def _at_mode(
+    target: Target, plan: Plan, start: Point, memo: Memo, **limits: Any
+) -> tuple[Setup, Point]:
+    mode = memo("MAP point", lambda: _snapshot(find_mode(target, start, **limits)))
+    rtol, headroom, layout = mode.facts["rtol"], mode.facts["headroom"], target.layout
+    target = target.given(target.data.levels(mode.shared["level_scores"]))
+    point = target.at(layout.vector(mode.spread["position"][0]))
+
+    def metric() -> Snapshot:
+        assert plan.recipe is not None
+        with loose_solves(rtol):
+            return plan.recipe.build(layout, point, headroom).snapshot()
+
+    def nonlinearity() -> Snapshot:
+        with np.errstate(all="ignore"), loose_solves(rtol):
+            return Snapshot(shared={"left": nonlinearity_left(target, point, spectrum, headroom)})
+
+    with blaming(target.data, start.prediction):
+        spectrum = Spectrum.restored(layout, memo("metric", metric))
         linearised = Linearised.at(target.data, point, spectrum)
     potential = point.potential + target.data.level_potential(point.levels)
     setup = Setup(
         Gaussian(point.position, spectrum.metric),
         spectrum.readings,
-        Shear.none(target.layout, point.position),
+        Shear.none(layout, point.position),
         linearised,
         spectrum.missed,
-        "" if mode.search.converged else mode.search.message,
-        float(np.log(mode.spreads).sum()) - potential - spectrum.metric.log_determinant() / 2,
-        rtol=mode.rtol,
+        mode.facts["trouble"],
+        mode.facts["log_spreads"] - potential - spectrum.metric.log_determinant() / 2,
+        rtol=rtol,
     )
     if plan.chooses:
-        with np.errstate(all="ignore"), loose_solves(mode.rtol):
-            left = nonlinearity_left(mode.target, point, spectrum, mode.headroom)
-        setup = replace(setup, nonlinearity=left)
+        setup = replace(setup, nonlinearity=memo("nonlinearity", nonlinearity).shared["left"])
     return setup, point
+
+
+def _snapshot(mode: Mode) -> Snapshot:
+    point = mode.search.point
+    facts = {
+        "trouble": "" if mode.search.converged else mode.search.message,
+        "log_spreads": float(np.log(mode.spreads).sum()),
+        "headroom": mode.headroom,
+        "rtol": mode.rtol,
+    }
+    return Snapshot(
+        facts, {"level_scores": point.levels.scores}, {"position": as_block(point.position)}
+    )

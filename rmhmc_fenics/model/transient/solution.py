@@ -153,7 +153,7 @@ class _Solution:
             )
         if (start := self._start) is not None:
             values, (states,) = start.adjoint_solve(sweep.sources(0)), tangents.states[0]
-            found += start.derivatives.second_derivatives(values, tangents.directions, states, {})
+            found += start.derivatives.second_derivatives(values, tangents.directions, states)
         return found
 
     def _forward(

@@ -1,11 +1,13 @@
 """Snapshots on disk. Replacing the manifest is what commits one."""
 
 import json
+import shutil
+import zipfile
 import zlib
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.runs.disk.files import reading, replacing, writing
 
 _MANIFEST = "manifest.json"
+_BYTES_AT_ONCE = 2**20
 
 
 class Checkpoint:
@@ -49,6 +52,10 @@ class Checkpoint:
                 for index, layout in enumerate(self._layouts)
             )
 
+    def remove(self) -> None:
+        """Delete the folder, if there is one."""
+        on_root(self._comm, lambda: shutil.rmtree(self._folder, ignore_errors=True))
+
     def _reading(self) -> Any:
         advice = (
             " The stored draws can still be read with load(). To go on, delete that folder and run "
@@ -82,15 +89,41 @@ class Checkpoint:
         return manifest["content"]
 
     def _snapshot(self, stem: str, part: dict[str, Any], layout: Layout) -> Snapshot:
-        bounds, pieces = part["bounds"], []
-        for rank, (first, last) in enumerate(pairwise(bounds)):
-            columns = slice(max(layout.start - first, 0), max(layout.stop - first, 0))
+        spread: dict[str, np.ndarray] = {}
+        for rank, (first, last) in enumerate(pairwise(part["bounds"])):
+            start, stop = max(first, layout.start), min(last, layout.stop)
             # A rank with no columns still needs the number of rows.
-            if (first < layout.stop and last > layout.start) or not (rank or layout.local_size):
-                arrays = self._read(f"{stem}-{rank}.npz")
-                pieces.append({name: block[:, columns] for name, block in arrays.items()})
-        spread = {name: np.hstack([piece[name] for piece in pieces]) for name in pieces[0]}
+            if start >= stop and (rank or layout.local_size):
+                continue
+            with zipfile.ZipFile(self._folder / f"{stem}-{rank}.npz") as archive:
+                for member in archive.namelist():
+                    with archive.open(member) as file:
+                        np.lib.format.read_magic(file)
+                        shape, by_column, kind = np.lib.format.read_array_header_1_0(file)
+                        name = member.removesuffix(".npy")
+                        if name not in spread:
+                            spread[name] = np.empty((shape[0], layout.local_size), kind)
+                        if start < stop:
+                            own = spread[name][:, start - layout.start : stop - layout.start]
+                            _read_columns(file, own, start - first, last - stop, by_column)
         return Snapshot(part["facts"], self._read(f"{stem}-shared.npz"), spread)
+
+
+def _read_columns(
+    file: IO[bytes], own: np.ndarray, before: int, after: int, by_column: bool
+) -> None:
+    """Fill `own` from an array that has more columns. They are read too, for the checksum."""
+
+    def skip(numbers: int) -> None:
+        for left in range(numbers * own.itemsize, 0, -_BYTES_AT_ONCE):
+            file.read(min(left, _BYTES_AT_ONCE))
+
+    # An array that is stored by column is read as one long row.
+    for row in [own.T] if by_column else own:
+        height = len(own) if by_column else 1
+        skip(before * height)
+        row[...] = np.frombuffer(file.read(row.nbytes), own.dtype).reshape(row.shape)
+        skip(after * height)
 
 
 def _checksum(content: dict[str, Any]) -> int:

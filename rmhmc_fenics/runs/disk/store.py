@@ -1,13 +1,15 @@
 """Streaming a run to disk, and continuing one that is there."""
 
 import json
-from contextlib import ExitStack
+import re
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rmhmc_fenics.core.errors import StorageError
 from rmhmc_fenics.core.layout import Layout, reslice
 from rmhmc_fenics.core.parallel import on_root, together
 from rmhmc_fenics.core.snapshot import Snapshot
@@ -62,6 +64,19 @@ class DiskStore:
         assert saved is not None
         return saved
 
+    def load_piece(self, name: str) -> Snapshot | None:
+        with suppress(StorageError):  # one that is damaged is computed anew
+            return (self._piece(name).load() or [None])[0]
+        self._piece(name).remove()
+        return None
+
+    def save_piece(self, name: str, state: Snapshot) -> None:
+        self._piece(name).save([state])
+
+    def drop_pieces(self) -> None:
+        if self._groups.index == 0:
+            self._piece("").remove()
+
     def make_room(self, draws: int) -> None:
         self._draws, everyone = draws, self._groups.everyone
         everyone.Barrier()  # no group is still reading
@@ -103,6 +118,10 @@ class DiskStore:
 
     def _checkpoint(self, name: str) -> Checkpoint:
         return Checkpoint(self._path, name, self._layouts)
+
+    def _piece(self, name: str) -> Checkpoint:
+        folder = re.sub(r"\W+", "-", name)
+        return Checkpoint(self._path, f"setup-pieces/{folder}", self._layouts[1:])
 
     def _own_chunks(self, name: str) -> range:
         """The columns that this rank writes: whole chunks, so that no two write one file."""

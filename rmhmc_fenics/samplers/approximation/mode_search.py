@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rmhmc_fenics.core.errors import StepError
-from rmhmc_fenics.core.layout import Layout, combine
+from rmhmc_fenics.core.layout import Layout, as_block, combine
 from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.core.snapshot import Memo, Snapshot
 from rmhmc_fenics.posterior.newton_cg import minimise
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.approximation.setup import Setup
@@ -21,7 +22,11 @@ _HOPELESS = 60.0  # a rise in the potential that no width makes up for
 
 
 def all_modes(
-    target: Target, first: Setup, budget: float, set_up_from: Callable[[Point], Setup]
+    target: Target,
+    first: Setup,
+    budget: float,
+    set_up_from: Callable[[Point, Memo], Setup],
+    memo: Memo,
 ) -> tuple[list[Setup], int]:
     """The modes that matter, the heaviest first, and the number of searches that were finished.
 
@@ -47,21 +52,31 @@ def all_modes(
     def is_over(allowed: float, point: Point, work: float) -> bool:
         return work > allowed or is_known(point)
 
-    for start in _spread_draws(target.layout):
-        left = budget * min(len(modes), 2) - spent
+    def search(start: np.ndarray, allowed: float) -> Snapshot:
+        point = target.at(target.layout.vector(start))
+        end = minimise(target, point, *_ROUGHLY, halt=partial(is_over, allowed), rtol=first.rtol)
+        is_new = end.converged and not is_known(end.point)
+        facts = {
+            "work": end.work,
+            "is_new": bool(is_new and end.point.potential < min(floors) + _HOPELESS),
+        }
+        return Snapshot(facts, spread={"end": as_block(end.point.position)})
+
+    def within(part: str, name: str, work: Callable[[], Snapshot]) -> Snapshot:
+        return memo(f"{part}, {name}", work)
+
+    for index, start in enumerate(_spread_draws(target.layout), 1):
+        left, name = budget * min(len(modes), 2) - spent, f"search {index} for other modes"
         if left <= 0 or len(modes) == _MOST_MODES:
             break
         try:
-            point = target.at(target.layout.vector(start))
-            search = minimise(
-                target, point, *_ROUGHLY, halt=partial(is_over, left), rtol=first.rtol
-            )
-            spent += search.work
-            searches += search.work <= left
-            is_new = search.converged and not is_known(search.point)
-            if is_new and search.point.potential < min(floors) + _HOPELESS:
-                spent += search.work / 2  # about what the rest of it takes
-                mode = set_up_from(search.point)
+            ended = memo(name, partial(search, start, left))
+            spent += (work := ended.facts["work"])
+            searches += work <= left
+            if ended.facts["is_new"]:
+                spent += work / 2  # about what the rest of it takes
+                point = target.at(target.layout.vector(ended.spread["end"][0]))
+                mode = set_up_from(point, partial(within, name))
                 if not is_known(found := target.at(mode.gaussian.centre)):
                     modes.append(mode)
                     floors.append(found.potential)

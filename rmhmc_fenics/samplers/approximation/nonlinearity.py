@@ -10,7 +10,6 @@ from rmhmc_fenics.posterior.spectrum import Spectrum
 
 MOST_LIFTED = 128
 _DRAWS = 3
-_AT_ONCE = 32
 _UNSOLVABLE = 1e6
 
 
@@ -30,8 +29,7 @@ def nonlinearity_left(
         try:
             there = target.at(layout.vector(point.position.array_r + offset))
             parts = []
-            for first in range(0, count, _AT_ONCE):
-                rows = slice(first, min(first + _AT_ONCE, count))
+            for rows in layout.batches(count):
                 at_map = np.sqrt(metric.values[rows, None]) * metric.vectors[rows]
                 turns = metric.power(-0.5, there.rows(spectrum.readings[rows]).values - at_map)
                 parts.append(np.einsum("ij,ij->i", turns, turns))

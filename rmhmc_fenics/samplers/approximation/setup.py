@@ -92,20 +92,12 @@ class Setup:
 
     def snapshot(self) -> Snapshot:
         """What `restored` needs."""
-        state = Snapshot({"missed": float(self.missed), "trouble": self.trouble})
-        state.facts |= {
-            "log_weight": self.log_weight,
-            "rtol": self.rtol,
-            "others": len(self.others),
-        }
-        centre, metric = self.gaussian.centre, self.gaussian.metric
-        state.shared = {"readings": self.readings, "eigenvalues": metric.values}
+        state = self.spectrum.snapshot()
+        state.facts |= {"trouble": self.trouble, "log_weight": self.log_weight}
+        state.facts |= {"rtol": self.rtol, "others": len(self.others)}
         state.shared["nonlinearity"] = self.nonlinearity
-        state.spread = {"centre": as_block(centre), "eigenvectors": metric.vectors}
-        if len(self.shear.tensor):
-            state.facts["shear_left"] = self.shear.left
-            state.shared["shear_tensor"] = self.shear.tensor
-            state.spread["shear_basis"] = self.shear.basis
+        state.spread["centre"] = as_block(self.gaussian.centre)
+        self.shear.write_to(state)
         if (linearised := self.linearised) is not None and linearised.data.inferred:
             state.shared["level_scores"] = linearised.levels.scores
             state.shared |= {"prediction": linearised.prediction, "jacobian": linearised.jacobian}
@@ -116,15 +108,9 @@ class Setup:
     @classmethod
     def restored(cls, target: Target, state: Snapshot) -> "Setup":
         """The set-up that gave this snapshot."""
-        # The order in memory decides the order of BLAS's sums, and so the last bits.
-        arrays = {k: np.ascontiguousarray(v) for k, v in (state.shared | state.spread).items()}
-        layout, data, linearised, facts = target.layout, target.data, None, state.facts
-        centre = layout.vector(arrays["centre"][0])
-        metric = Metric(layout, arrays["eigenvalues"], arrays["eigenvectors"])
-        shear = Shear.none(layout, centre)
-        if "shear_basis" in arrays:
-            basis, tensor = arrays["shear_basis"], arrays["shear_tensor"]
-            shear = Shear(layout, centre, basis, tensor, facts.get("shear_left", 0.0))
+        arrays, data, linearised, facts = state.arrays(), target.data, None, state.facts
+        centre = target.layout.vector(arrays["centre"][0])
+        metric = Spectrum.restored(target.layout, state).metric
         if "level_scores" in arrays:
             levels = data.levels(arrays["level_scores"])
             linearised = Linearised(data, levels, metric, arrays["prediction"], arrays["jacobian"])
@@ -132,7 +118,7 @@ class Setup:
         return cls(
             Gaussian(centre, metric),
             arrays["readings"],
-            shear,
+            Shear.restored(target.layout, centre, state),
             linearised,
             facts["missed"],
             facts["trouble"],

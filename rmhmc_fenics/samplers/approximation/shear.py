@@ -12,6 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import Block, Layout
+from rmhmc_fenics.core.snapshot import Snapshot
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,20 @@ class Shear:
     def none(cls, layout: Layout, centre: PETSc.Vec) -> "Shear":
         """The identity."""
         return cls(layout, centre, np.empty((0, layout.local_size)), np.empty((0, 0, 0)))
+
+    @classmethod
+    def restored(cls, layout: Layout, centre: PETSc.Vec, state: Snapshot) -> "Shear":
+        """The one that was written to this snapshot."""
+        if "shear_basis" not in (arrays := state.arrays()):
+            return cls.none(layout, centre)
+        left = state.facts.get("shear_left", 0.0)
+        return cls(layout, centre, arrays["shear_basis"], arrays["shear_tensor"], left)
+
+    def write_to(self, state: Snapshot) -> None:
+        """Add what `restored` needs."""
+        if len(self.tensor):
+            state.facts["shear_left"] = self.left
+            state.shared["shear_tensor"], state.spread["shear_basis"] = self.tensor, self.basis
 
     def apply(self, position: PETSc.Vec) -> tuple[PETSc.Vec, np.ndarray]:
         """z at y, and the slopes Tᵢs there."""

@@ -7,6 +7,7 @@ unit normals move between the MAP point and a typical draw. The step size falls 
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import free_dropped, on_root
 from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.core.snapshot import Memo, Snapshot
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.posterior.spectrum import Spectrum
 from rmhmc_fenics.samplers.approximation.shear import Shear
@@ -21,7 +23,10 @@ from rmhmc_fenics.samplers.approximation.shear import Shear
 MOST_MOVED = 16
 _MOST_CAUSES = 64
 _DRAWS = 16
-_ROWS_TO_FIT, _ROWS_TO_TEST = 6, 2  # at each draw
+# The rows that are solved for at a draw, to fit and to test, where solves or vectors are dear. That
+# leaves about a fifth more nonlinearity than all rows do, for a third of the work.
+_FEW_ROWS = 6, 2
+_DEAR_SOLVE, _LONG_VECTOR = 0.5, 65_000
 _FIRST_LOOK = 3
 _FAR = 2.5
 _POWER_STEPS = 5
@@ -34,47 +39,49 @@ _LARGEST_NONLINEARITY_LEFT = 3.0
 _LARGEST_SHARE_LEFT = 0.7
 
 
-def fitted_shear(target: Target, point: Point, spectrum: Spectrum) -> Shear:
+def fitted_shear(target: Target, point: Point, spectrum: Spectrum, memo: Memo) -> Shear:
     """The shear at the MAP point, or none if there is little to straighten or it would not help."""
     none = Shear.none(target.layout, point.position)
     values = spectrum.metric.values
     count = int(np.sum(values * (1 - _LEAST_GAP) > values[MOST_MOVED:].max(initial=1.0)))
     if count:
         with suppress(StepError), np.errstate(all="ignore"):
-            return _Fit(target, point, spectrum, count).shear(none) or none
+            return _Fit(target, point, spectrum, count, memo).shear(none) or none
     return none
 
 
 class _Fit:
-    def __init__(self, target: Target, point: Point, spectrum: Spectrum, count: int) -> None:
+    def __init__(
+        self, target: Target, point: Point, spectrum: Spectrum, count: int, memo: Memo
+    ) -> None:
         self._target, self._layout, self._centre = target, target.layout, point.position
         self._metric, self._stream = spectrum.metric, RandomStream(0, Purpose.SHEAR)
         self._values, self._moved = self._metric.values[:count], self._metric.vectors[:count]
+        self._readings, self._memo = spectrum.readings[:count], memo
         # Scaled so that a change of 1 in a combination shifts the sheet by one deviation.
-        self._readings = spectrum.readings[:count]
         self._weights = self._readings * np.sqrt(1 - 1 / (1 + self._values))[:, None]
         self._rows = point.rows(self._weights)
+        is_dear = target.solve_cost > _DEAR_SOLVE or self._layout.size > _LONG_VECTOR
+        self._to_fit, self._to_test = np.minimum(_FEW_ROWS if is_dear else [count] * 2, count)
 
     def shear(self, none: Shear) -> Shear | None:
         """Built from some draws, and tried on others."""
-        causes, nonlinearity = self._causes(none)
-        if causes is None:
+        basis, nonlinearity = self._basis(none)
+        if basis is None:
             return None
-        basis, values = np.vstack([self._moved, causes]), self._values
-        levels = np.append(values, np.zeros(len(causes)))
-        less_informed = levels < values[:, None] * (1 - _LEAST_GAP)
-        tensor = self._rows.second_derivatives(self._metric.power(-0.5, basis))
-        tensor *= less_informed[:, :, None] & less_informed[:, None, :]
-        shifts = tensor / -(1 + values)[:, None, None]
-        shear = Shear(self._layout, self._centre, self._metric.power(0.5, basis), shifts)
+        state = self._memo("shear, curvature", partial(self._quadratics, basis))
+        shear = Shear.restored(self._layout, self._centre, state)
+
+        def square_left(number: int, draw: np.ndarray, count: int) -> float:
+            def work() -> Snapshot:
+                return Snapshot({"square": self._square(self._turn(shear, draw, count, number))})
+
+            return self._memo(f"shear, test {number - _DRAWS + 1}", work).facts["square"]
 
         # A parabola that leaves the sheet within the posterior's bulk would hold the chain back.
-        squares = [
-            self._square(self._turn(shear, self._stream.block(self._layout)[0], _ROWS_TO_TEST))
-            for _ in range(_DRAWS)
-        ]
-        far = self._far_point(basis, tensor)
-        squares += [self._square(self._turn(shear, end, _ROWS_TO_FIT)) for end in (far, -far)]
+        squares = [square_left(_DRAWS + i, self._draw(), self._to_test) for i in range(_DRAWS)]
+        far = self._far_point(shear)
+        squares += [square_left(2 * _DRAWS + i, (-1) ** i * far, self._to_fit) for i in range(2)]
         left, *far_out = np.sqrt([np.mean(squares[:_DRAWS]), *squares[_DRAWS:]])
         fits = all(np.less([left, *far_out], _LARGEST_NONLINEARITY_LEFT))
         return (
@@ -83,53 +90,72 @@ class _Fit:
             else None
         )
 
-    def _far_point(self, basis: Block, tensor: np.ndarray) -> np.ndarray:
+    def _quadratics(self, basis: Block) -> Snapshot:
+        levels = np.append(self._values, np.zeros(len(basis) - len(self._values)))
+        less_informed = levels < self._values[:, None] * (1 - _LEAST_GAP)
+        tensor = self._rows.second_derivatives(self._metric.power(-0.5, basis))
+        tensor *= less_informed[:, :, None] & less_informed[:, None, :]
+        shifts, state = tensor / -(1 + self._values)[:, None, None], Snapshot()
+        Shear(self._layout, self._centre, self._metric.power(0.5, basis), shifts).write_to(state)
+        return state
+
+    def _far_point(self, shear: Shear) -> np.ndarray:
         """Out along the most curved direction, where few draws go.
 
         Unlike an eigenvector, the power method's result is the same in any basis.
         """
-        (along,) = self._layout.inner(self._stream.block(self._layout), basis)
+        (along,) = self._layout.inner(self._metric.power(-0.5, self._draw()[None]), shear.basis)
+        tensor = shear.tensor * (1 + self._values)[:, None, None]
         for _ in range(_POWER_STEPS):
             along = np.tensordot(tensor @ along, tensor)
             along /= np.linalg.norm(along) or 1.0
-        return _FAR * along @ basis
+        return self._metric.power(-0.5, _FAR * along[None] @ shear.basis)[0]
 
-    def _causes(self, none: Shear) -> tuple[Block | None, float]:
-        """The directions towards which the normals turn, if worth following; the nonlinearity."""
-        count, squares = min(len(self._moved), _ROWS_TO_FIT), []
-        turns = np.empty((_DRAWS * count, self._layout.local_size))
+    def _basis(self, none: Shear) -> tuple[Block | None, float]:
+        """The moved directions and those towards which their normals turn; the nonlinearity."""
+        turns, squares = np.empty((_DRAWS, self._to_fit, self._layout.local_size)), []
         for index in range(_DRAWS):
-            turn = self._turn(none, self._stream.block(self._layout)[0], count)
+            draw = self._draw()
+
+            def work(draw: np.ndarray = draw, index: int = index) -> Snapshot:
+                return Snapshot(spread={"turn": self._turn(none, draw, self._to_fit, index)})
+
+            turn = self._memo(f"shear, draw {index + 1}", work).spread["turn"]
             squares.append(self._square(turn))
             nonlinearity = math.sqrt(np.mean(squares))
             if not nonlinearity < _HOPELESS_NONLINEARITY or (
                 len(squares) == _FIRST_LOOK and nonlinearity < _NEGLIGIBLE_NONLINEARITY
             ):
                 return None, nonlinearity
-            turns[index * count : (index + 1) * count] = self._unmoved(turn)
+            turns[index] = self._unmoved(turn)
         # The Gram matrix is accurate enough here, and needs no copy of the turns.
+        turns = turns.reshape(_DRAWS * self._to_fit, self._layout.local_size)
         gram = self._layout.inner(turns, turns)
         sizes, mixtures = on_root(self._layout.comm, lambda: np.linalg.eigh(gram))
         kept = np.flatnonzero(np.cumsum(sizes) > _DRAWS * _IGNORED_NONLINEARITY**2)[::-1][
             :_MOST_CAUSES
         ]
-        return self._unmoved((mixtures[:, kept] / np.sqrt(sizes[kept])).T @ turns), nonlinearity
+        turns = (mixtures[:, kept] / np.sqrt(sizes[kept])).T @ turns
+        return np.vstack([self._moved, self._unmoved(turns)]), nonlinearity
 
-    def _turn(self, shear: Shear, draw: np.ndarray, count: int) -> Block:
+    def _draw(self) -> np.ndarray:
+        return self._stream.block(self._layout)[0]
+
+    def _turn(self, shear: Shear, draw: np.ndarray, count: int, number: int) -> Block:
         """How the normals, as seen through a shear, have moved at a standard normal draw.
 
-        Only `count` random mixtures of them are solved for, whose squares add up to as much on
+        `count` orthogonal mixtures of them stand for all: their squares add up to as much on
         average. They are drawn per reading, so that the eigenvectors' signs do not matter.
         """
         free_dropped(self._layout.comm)
-        blend = self._readings @ self._stream.normal(self._readings.shape[1], count)
-        mixtures = on_root(self._layout.comm, lambda: np.linalg.qr(blend).Q.T)
-        mixtures *= math.sqrt(len(blend) / len(mixtures))
+        normals = RandomStream(0, Purpose.SHEAR, number).normal(self._readings.shape[1], count)
+        mixtures = on_root(self._layout.comm, lambda: np.linalg.qr(self._readings @ normals).Q.T)
+        mixtures *= math.sqrt(len(self._readings) / count)
         (offset,) = self._metric.power(-0.5, draw[None])
         position, slopes = shear.apply(self._layout.vector(self._centre.array_r + offset))
         rows = self._target.at(position).rows(mixtures @ self._weights)
-        normals = shear.pull_back(slopes, rows.values)
-        return self._metric.power(-0.5, normals - mixtures @ self._rows.values)
+        turned = shear.pull_back(slopes, rows.values) - mixtures @ self._rows.values
+        return self._metric.power(-0.5, turned)
 
     def _unmoved(self, block: Block) -> Block:
         return block - self._layout.inner(block, self._moved) @ self._moved
