@@ -1,80 +1,104 @@
-"""Time per step and memory of the 2D and 3D fins, by size and number of ranks.
+"""The classical fin by size and by number of ranks, and beside the first release.
 
-Each case is a job of its own: the MAP point, the metric and 20 draws of SplitHMC. Its shear is
-left out unless asked for: on the largest mesh it takes far longer to build than the 20 draws.
+For the part "before", check that release out: git worktree add ../first d719c69.
 """
 
 import argparse
-import json
-import subprocess
+import os
 import sys
+from functools import partial
+from pathlib import Path
 
-from shared import QUIET, megabytes
+import numpy as np
+from shared import ROOT, Worker, interleaved_seconds, report
 
-RESOLUTIONS = {2: (8, 27), 3: (3, 6)}
-
-
-def case(dim: int, resolution: int, shear: bool) -> None:
-    from mpi4py import MPI
-
-    from fin_job import classical_posterior
-
-    import rmhmc_fenics as rf
-
-    comm = MPI.COMM_WORLD
-    posterior, _ = classical_posterior(comm, resolution, dim, data_resolution=resolution)
-    run = rf.sample(
-        posterior, rf.SplitHMC(step_size=0.3, steps=2, straighten=shear), 20, 0, **QUIET
-    )
-    result = {
-        "parameters": run.space.dofmap.index_map.size_global,
-        "setup": run.seconds["setup"],
-        "step": run.seconds["sampling"] / (run.pde_solves["sampling"] / 2),
-        "accepted": run.acceptance_rate,
-        "memory": comm.allreduce(megabytes("VmHWM")),
-    }
-    if comm.rank == 0:
-        print(json.dumps(result))
+TURNS, DRAWS_PER_TURN = 5, 4
+SIZES = {2: (8, 27), 3: (3, 6)}
+MILLION = 12
+DATA = 3  # the resolution that makes the readings, which are the same at every size
+PROBES = [(x, y, 0.5) for x in (-2.5, -1, 0.2, 1.5) for y in (0.875, 1.875, 2.875, 3.875)]
+PROBES += [(x, y, z) for x, z in ((-0.3, 0.1), (0.2, 0.5)) for y in (0.2, 1.4, 2.4, 3.4)]
 
 
-def launched(ranks: int, dim: int, resolution: int) -> dict:
-    command = ["mpirun", "-n", ranks, sys.executable, __file__, "--case", dim, resolution]
-    output = subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True)
-    result = json.loads(output.stdout.splitlines()[-1])
-    print(
-        f"{dim}D, {result['parameters']:,} parameters, {ranks} rank(s): "
-        f"set-up {result['setup']:.1f} s, {result['step']:.4f} s per step, "
-        f"accepted {result['accepted']:.2f}, peak {result['memory']:.0f} MB",
-        flush=True,
-    )
-    return result
+def fin(dim: int, resolution: int, ranks: int = 1, code: Path = ROOT) -> Worker:
+    script = [sys.executable, Path(__file__).with_name("fin_cases.py"), dim, resolution, DATA]
+    environment = os.environ | {"PYTHONPATH": f"{code}:{code / 'demos'}"}
+    # MPICH's waiting ranks then sleep.
+    environment |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"} if ranks > os.cpu_count() else {}
+    return Worker(["mpirun", "-n", ranks] * (ranks > 1) + script, environment)
 
 
-def main() -> None:
-    flags = argparse.ArgumentParser(description=__doc__)
-    flags.add_argument(
-        "--dims", type=int, nargs="+", choices=RESOLUTIONS, default=list(RESOLUTIONS)
-    )
-    flags.add_argument("--case", type=int, nargs=2, help="this dimension and resolution alone")
-    flags.add_argument("--shear", action="store_true", help="with --case: build the shear")
-    args = flags.parse_args()
-    if args.case:
-        case(*args.case, args.shear)
-        return
-    for dim in args.dims:
-        coarse, fine = RESOLUTIONS[dim]
-        small, large, split = (
-            launched(1, dim, coarse),
-            launched(1, dim, fine),
-            launched(2, dim, fine),
-        )
-        growth = {name: large[name] / small[name] for name in ("parameters", "step", "memory")}
+def steps_in_turns(workers: dict[str, Worker], straighten: bool) -> dict[str, np.ndarray]:
+    last = {}
+
+    def turn(name: str) -> float:
+        last[name] = workers[name].ask("steps", DRAWS_PER_TURN, straighten)
+        return last[name]["step"]
+
+    times = interleaved_seconds({name: partial(turn, name) for name in workers}, TURNS)
+    for name, found in last.items():
         print(
-            "{dim}D: {parameters:.1f}× the parameters take {step:.1f}× the time per step and "
-            "{memory:.1f}× the memory".format(dim=dim, **growth)
-            + f"; two ranks are {large['step'] / split['step']:.2f}× as fast as one"
+            f"{name}: {workers[name].ask('size')['parameters']:,} parameters, set-up "
+            f"{found['setup']:.1f} s, step {np.median(times[name]):.3g} s, accepted "
+            f"{found['accepted']:.2f}, {sum(found['peaks']):.2f} GB",
+            flush=True,
+        )
+    return times | {f"{name}, set-up": np.array([last[name]["setup"]]) for name in last}
+
+
+def before(args: argparse.Namespace) -> None:
+    """SplitHMC with its shear was the default then, and its set-up does not depend on the step."""
+    with fin(3, SIZES[3][1]) as now, fin(3, SIZES[3][1], code=args.first.absolute()) as then:
+        setup = np.array([now.ask("default_setup")["setup"]])
+        times = steps_in_turns({"before": then, "now": now}, straighten=True)
+    report("a step, before over now", times["before"], times["now"], "s")
+    report("the default's set-up, before over now", times["before, set-up"], setup, "s")
+    report("SplitHMC's set-up, before over now", times["before, set-up"], times["now, set-up"], "s")
+
+
+def growth(args: argparse.Namespace) -> None:
+    for dim in args.dims:
+        with fin(dim, SIZES[dim][0]) as small, fin(dim, SIZES[dim][1]) as large:
+            factor = large.ask("size")["parameters"] / small.ask("size")["parameters"]
+            times = steps_in_turns({f"{dim}D small": small, f"{dim}D large": large}, False)
+        tenfold = times[f"{dim}D large"] * 10 / factor
+        report("a step for ten times the parameters", tenfold, times[f"{dim}D small"], "s")
+
+
+def mixing(args: argparse.Namespace) -> None:
+    for resolution in args.resolutions:
+        with fin(3, resolution) as worker:
+            found = worker.ask("size") | worker.ask("default_run", args.draws, None, PROBES)
+        print(
+            f"{found['solves']['sampling'] / found['min_ess']:.1f} solves per min ESS: {found}",
+            flush=True,
+        )
+
+
+def million(args: argparse.Namespace) -> None:
+    with fin(3, MILLION, ranks=2) as worker:
+        found = worker.ask("size") | worker.ask("default_run", 20, 20, PROBES)
+    print(f"{sum(found['peaks']):.1f} GB in all: {found}")
+
+
+def memory(args: argparse.Namespace) -> None:
+    """A stored run is made, resumed and opened again."""
+    for ranks in (1, 2, 4, 8):
+        with fin(3, 7, ranks) as worker:
+            worker.ask("steps", 1, False), worker.ask("steps", 1, False)
+            found = worker.ask("size") | worker.ask("reopen")
+        print(
+            f"{ranks} rank(s): the largest takes {max(found['peaks']):.2f} GB: {found}", flush=True
         )
 
 
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (before, growth, mixing, million, memory)}
+    flags = argparse.ArgumentParser(description=__doc__)
+    flags.add_argument("part", choices=parts)
+    flags.add_argument("--first", type=Path, default=ROOT.parent / "first", help="its checkout")
+    flags.add_argument("--dims", type=int, nargs="+", choices=SIZES, default=list(SIZES))
+    flags.add_argument("--resolutions", type=int, nargs="+", default=[1, 3, 6], help="for mixing")
+    flags.add_argument("--draws", type=int, default=600, help="for mixing")
+    arguments = flags.parse_args()
+    parts[arguments.part](arguments)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import numpy as np
@@ -36,23 +37,17 @@ def megabytes(field: str) -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
-class Peer:
-    """A driver of hIPPYlib, in a process of its own."""
+class Worker(AbstractContextManager):
+    """A process that answers each line of JSON with one that starts with ANSWER."""
 
-    def __init__(self, python: str, driver: str, problem: dict) -> None:
-        # It has an MPI and a Python of its own.
-        environment = {
-            k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "VIRTUAL_ENV")
-        }
-        environment["PATH"] = os.defpath
+    def __init__(self, command: list, environment: dict[str, str]) -> None:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         self._process = subprocess.Popen(
-            [Path(python).absolute(), Path(__file__).with_name(driver)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            env=environment,
+            list(map(str, command)), text=True, env=environment, **pipes
         )
-        self._send({name: np.asarray(value).tolist() for name, value in problem.items()})
+
+    def __exit__(self, *_: object) -> None:
+        self._process.communicate()
 
     def ask(self, *command: object) -> dict:
         self._send(command)
@@ -61,6 +56,18 @@ class Peer:
 
     def _send(self, message: object) -> None:
         print(json.dumps(message), file=self._process.stdin, flush=True)
+
+
+class Peer(Worker):
+    """A driver of hIPPYlib, which has an MPI and a Python of its own."""
+
+    def __init__(self, python: str, driver: str, problem: dict) -> None:
+        environment = {
+            k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "VIRTUAL_ENV")
+        }
+        command = [Path(python).absolute(), Path(__file__).with_name(driver)]
+        super().__init__(command, environment | {"PATH": os.defpath})
+        self._send({name: np.asarray(value).tolist() for name, value in problem.items()})
 
 
 def report(label: str, over: np.ndarray, under: np.ndarray, unit: str = "ms") -> None:

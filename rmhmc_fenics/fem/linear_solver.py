@@ -62,7 +62,7 @@ class LinearSolver:
         self._comm = matrix.comm.tompi4py()
         self._solvers: dict[Kind, PETSc.KSP] = {}
         self._options: dict[Kind, Options] = {}
-        self._own_rtols: dict[Kind, float] = {}  # of the solvers that may be loosened
+        self._exact_tests: dict[Kind, tuple[float, int]] = {}  # of solvers that may be loosened
         self._spoilt: set[Kind] = set()
         self._kind = Kind.GENERAL
         self._solution, self._load = matrix.createVecs()
@@ -209,9 +209,9 @@ class LinearSolver:
             except PETSc.Error as error:
                 message = f"PETSc could not set up a solver with the options {options}: {error}"
                 raise SolveError(message) from None
-        self._own_rtols.pop(kind, None)
+        self._exact_tests.pop(kind, None)
         if self._choice.may_be_loose and ksp.getType() != "preonly":
-            self._own_rtols[kind] = ksp.rtol
+            self._exact_tests[kind] = ksp.rtol, ksp.getNormType()
         return ksp
 
     def _solve(self, loads: Block, transpose: bool) -> Block:
@@ -231,19 +231,28 @@ class LinearSolver:
             self._check(self._work.norm(), float(np.linalg.norm(blend * sizes)))
             return solutions
 
-        own_rtol = self._own_rtols.get(self._kind, math.inf)
-        if own_rtol < math.inf:
-            ksp.setTolerances(rtol=max(own_rtol, allowed_rtol()))
+        is_loose = self._set_convergence_test()
 
         def solve_and_check(load: PETSc.Vec, solution: PETSc.Vec) -> None:
             (ksp.solveTranspose if transpose else ksp.solve)(load, solution)
-            if allowed_rtol() > own_rtol and ksp.getConvergedReason() > 0:
+            if is_loose and ksp.getConvergedReason() > 0:
                 return
             multiply(solution, self._work)
             self._work.axpy(-1.0, load)
             self._check(self._work.norm(), load.norm())
 
         return row_by_row(solve_and_check, loads, self._load, self._solution)
+
+    def _set_convergence_test(self) -> bool:
+        """And say whether it is a loose one."""
+        if self._kind not in self._exact_tests:
+            return False
+        ksp, (rtol, norm) = self.ksp, self._exact_tests[self._kind]
+        is_loose = allowed_rtol() > rtol
+        ksp.setTolerances(rtol=max(rtol, allowed_rtol()))
+        if ksp.getType() == "cg":  # whose preconditioned norm costs one more cycle
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED if is_loose else norm)
+        return is_loose
 
     def _at_once(self, loads: Block, solutions: Block, transpose: bool) -> None:
         sizes = (self._load.getSizes(), (PETSc.DECIDE, len(loads)))

@@ -22,6 +22,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _TOO_SHORT_TO_SEE = 1e-2
 _NEAR = 3.0
 _NUDGE = 0.01
+_LOOSER = 10  # than a force: the next step corrects this one
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def minimise(
     """Search from `point` until Newton's step is below `tolerance` posterior deviations.
 
     `halt` is shown each point and the work so far, and can end the search. `known` is about
-    the Hessian at every point. Its actions are solved to `rtol`, which does not move the minimum.
+    the Hessian at every point. Its actions are loose, by the target's `rtol`: no minimum moves.
     """
     first, actions = target.points, 0
 
@@ -67,7 +68,7 @@ def minimise(
         accuracy = min(0.1, max(previous, 1e-4)) if near else 0.1
         try:
             point.gradient()
-            with loose_solves(rtol):
+            with loose_solves(_LOOSER * rtol):
                 step, solved, count = _newton_step(point, memory, near, accuracy, tolerance / 4)
         except StepError:
             reason = "it came to values at which the PDE can hardly be solved"

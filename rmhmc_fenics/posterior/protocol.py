@@ -14,6 +14,8 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.model.data import Data, Levels
 
+_DEAR_SOLVE, _LONG_VECTOR = 0.5, 65_000
+
 
 class Rows(Protocol):
     """The gradients Jᵀyⱼ of a few combinations yⱼ·f of the readings."""
@@ -78,7 +80,7 @@ class Target(Protocol):
     def loose_rtol(self, point: Point) -> float:
         """For `loose_solves` near this point: f and J are then good to a small part of the noise.
 
-        It is 0 if that would save nothing. Otherwise finding it takes about two gradients.
+        It is 0 if that would save nothing. Otherwise finding it takes about three gradients.
         """
 
     def softened(self, width: float) -> AbstractContextManager[bool]:
@@ -86,3 +88,8 @@ class Target(Protocol):
 
         It says whether any has. Points made inside it must not be used outside, nor the reverse.
         """
+
+
+def is_large(target: Target) -> bool:
+    """Whether its solves are so dear, or its vectors so long, that a set-up must be frugal."""
+    return target.solve_cost > _DEAR_SOLVE or target.layout.size > _LONG_VECTOR

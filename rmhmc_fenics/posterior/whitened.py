@@ -20,8 +20,8 @@ from rmhmc_fenics.model.protocol import Solution
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
 from rmhmc_fenics.posterior.protocol import Point
 
-_TRIAL_RTOL, _LOOSEST = 1e-5, 1e-3
-_LOOSE_ERROR = 3e-3  # of all of f, and of all of J, in deviations of the noise
+_TRIAL_RTOL, _LOOSEST = 3e-4, 3e-3
+_LOOSE_ERROR = 1e-2  # of all of f, and of all of J, in deviations of the noise
 
 
 class WhitenedTarget:
@@ -66,14 +66,14 @@ class WhitenedTarget:
     def loose_rtol(self, point: Point) -> float:
         if not all(one.may_be_loose for one in self.model.equations):
             return 0.0
-        weights = RandomStream(0, Purpose.PROBES).normal(1, len(point.residual))
-        (exact,) = point.rows(weights).values
+        stream = RandomStream(0, Purpose.PROBES)
+        weights, direction = stream.normal(1, len(point.residual)), stream.block(self.layout)
+        (row,), (column,) = point.rows(weights).values, point.push(direction)
         with loose_solves(_TRIAL_RTOL):
             loose = self.given(point.levels).at(point.position)
-            change = loose.rows(weights).values[0] - exact
-        error = math.hypot(
-            *(loose.residual - point.residual), self.layout.dot(change, change) ** 0.5
-        )
+            row, column = row - loose.rows(weights).values[0], column - loose.push(direction)[0]
+        misses = (*(loose.residual - point.residual), *column, self.layout.dot(row, row) ** 0.5)
+        error = math.hypot(*misses)
         return min(_TRIAL_RTOL * _LOOSE_ERROR / error, _LOOSEST) if error > 0 else 0.0
 
     @contextmanager

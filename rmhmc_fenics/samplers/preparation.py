@@ -11,7 +11,7 @@ from rmhmc_fenics.core.snapshot import Memo, Snapshot, unsaved
 from rmhmc_fenics.posterior.linearised import Linearised
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.posterior.mode import Mode, blaming, find_mode
-from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.protocol import Point, Target, is_large
 from rmhmc_fenics.posterior.spectrum import Spectrum
 from rmhmc_fenics.samplers.adaptation import choice
 from rmhmc_fenics.samplers.approximation.mode_search import all_modes
@@ -21,8 +21,7 @@ from rmhmc_fenics.samplers.approximation.shear import Shear
 from rmhmc_fenics.samplers.approximation.shear_fit import fitted_shear
 from rmhmc_fenics.samplers.settings.base import Plan
 
-# The search for modes may take as long as this many transitions: a tenth of a usual run.
-_SEARCH_TRANSITIONS = 100
+_LAST_STEP_IF_LARGE = 0.05  # in deviations, of the search for the MAP point
 
 
 def set_up(
@@ -35,8 +34,10 @@ def set_up(
         shear = Shear.none(layout, prior.centre)
         return Setup(prior, np.empty((0, len(origin.residual))), shear), searches
     setup, point = _at_mode(target, plan, origin, memo)
-    if plan.searches_modes and not setup.trouble:
-        transitions = min(_SEARCH_TRANSITIONS, np.inf if warmup is None else warmup)
+    if plan.mode_search and not setup.trouble:
+        transitions = plan.mode_search
+        if warmup is not None and transitions < np.inf:
+            transitions = min(transitions, warmup)
         budget = transitions * min(choice.predicted_costs(setup, target.solve_cost).values())
         given = target.given(point.levels)
         modes, searches = all_modes(
@@ -58,6 +59,7 @@ def set_up(
 def _at_mode(
     target: Target, plan: Plan, start: Point, memo: Memo, **limits: Any
 ) -> tuple[Setup, Point]:
+    limits |= {"tolerance": _LAST_STEP_IF_LARGE} if is_large(target) else {}
     mode = memo("MAP point", lambda: _snapshot(find_mode(target, start, **limits)))
     rtol, headroom, layout = mode.facts["rtol"], mode.facts["headroom"], target.layout
     target = target.given(target.data.levels(mode.shared["level_scores"]))

@@ -11,10 +11,11 @@ from rmhmc_fenics.core.layout import Layout, as_block, combine
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.snapshot import Memo, Snapshot
 from rmhmc_fenics.posterior.newton_cg import minimise
-from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.protocol import Point, Target, is_large
 from rmhmc_fenics.samplers.approximation.setup import Setup
 
 _STARTS = 16
+_STARTS_IF_LARGE = 4  # if all of them lead to the first mode
 _MOST_MODES = 8
 _ROUGHLY = 0.05, 60  # a search's tolerance, in deviations, and its Newton steps
 _NEGLIGIBLE = 12.0  # the logarithm of a ratio of weights
@@ -32,10 +33,12 @@ def all_modes(
 
     Args:
         target: Given the first mode's noise levels.
-        budget: In forward solves. It is doubled once there are two modes.
+        budget: In forward solves. It is doubled once there are two modes. If it is infinite, all
+            starts are searched from.
         set_up_from: Finishes a search, and builds the Gaussian there.
     """
-    modes, spent, searches = [first], 0.0, 0
+    modes, spent, searches, returns = [first], 0.0, 0, 0
+    fewest = _STARTS_IF_LARGE if is_large(target) and budget < np.inf else _STARTS
     floors = [target.at(first.gaussian.centre).potential if budget else 0.0]
 
     def is_known(point: Point) -> bool:
@@ -55,11 +58,9 @@ def all_modes(
     def search(start: np.ndarray, allowed: float) -> Snapshot:
         point = target.at(target.layout.vector(start))
         end = minimise(target, point, *_ROUGHLY, halt=partial(is_over, allowed), rtol=first.rtol)
-        is_new = end.converged and not is_known(end.point)
-        facts = {
-            "work": end.work,
-            "is_new": bool(is_new and end.point.potential < min(floors) + _HOPELESS),
-        }
+        facts = {"work": end.work, "has_returned": is_known(end.point)}
+        is_low = end.converged and end.point.potential < min(floors) + _HOPELESS
+        facts["is_new"] = bool(is_low and not facts["has_returned"])
         return Snapshot(facts, spread={"end": as_block(end.point.position)})
 
     def within(part: str, name: str, work: Callable[[], Snapshot]) -> Snapshot:
@@ -67,12 +68,13 @@ def all_modes(
 
     for index, start in enumerate(_spread_draws(target.layout), 1):
         left, name = budget * min(len(modes), 2) - spent, f"search {index} for other modes"
-        if left <= 0 or len(modes) == _MOST_MODES:
+        if left <= 0 or len(modes) == _MOST_MODES or (index > fewest and returns == index - 1):
             break
         try:
             ended = memo(name, partial(search, start, left))
             spent += (work := ended.facts["work"])
             searches += work <= left
+            returns += ended.facts["has_returned"] and len(modes) == 1
             if ended.facts["is_new"]:
                 spent += work / 2  # about what the rest of it takes
                 point = target.at(target.layout.vector(ended.spread["end"][0]))

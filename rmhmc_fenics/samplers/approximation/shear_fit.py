@@ -16,17 +16,16 @@ from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import free_dropped, on_root
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.snapshot import Memo, Snapshot
-from rmhmc_fenics.posterior.protocol import Point, Target
+from rmhmc_fenics.posterior.protocol import Point, Target, is_large
 from rmhmc_fenics.posterior.spectrum import Spectrum
 from rmhmc_fenics.samplers.approximation.shear import Shear
 
 MOST_MOVED = 16
 _MOST_CAUSES = 64
 _DRAWS = 16
-# The rows that are solved for at a draw, to fit and to test, where solves or vectors are dear. That
+# The rows that are solved for at a draw, to fit and to test, if the problem is large. That
 # leaves about a fifth more nonlinearity than all rows do, for a third of the work.
 _FEW_ROWS = 6, 2
-_DEAR_SOLVE, _LONG_VECTOR = 0.5, 65_000
 _FIRST_LOOK = 3
 _FAR = 2.5
 _POWER_STEPS = 5
@@ -61,8 +60,9 @@ class _Fit:
         # Scaled so that a change of 1 in a combination shifts the sheet by one deviation.
         self._weights = self._readings * np.sqrt(1 - 1 / (1 + self._values))[:, None]
         self._rows = point.rows(self._weights)
-        is_dear = target.solve_cost > _DEAR_SOLVE or self._layout.size > _LONG_VECTOR
-        self._to_fit, self._to_test = np.minimum(_FEW_ROWS if is_dear else [count] * 2, count)
+        self._to_fit, self._to_test = np.minimum(
+            _FEW_ROWS if is_large(target) else [count] * 2, count
+        )
 
     def shear(self, none: Shear) -> Shear | None:
         """Built from some draws, and tried on others."""

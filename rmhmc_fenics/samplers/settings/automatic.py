@@ -17,6 +17,7 @@ from rmhmc_fenics.samplers.settings.base import Plan, Sampler
 _TOLERANCES = Tolerances(miss=1e-3, start=1e-2, readings=1e-3)
 _MOST_ITERATIONS = 20
 _ACCEPTANCE, _LIFTED_ACCEPTANCE = 0.88, 0.8
+_SEARCH_TRANSITIONS = 100  # a tenth of a usual run
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,16 +30,19 @@ class AutoHMC(Sampler):
         lifted: The best-informed directions that get the moving metric. By default chosen.
         target_acceptance: What the step is tuned to. By default 0.88, or 0.8 with a moving metric,
             whose steps are dearer. Raise it if trajectories diverge.
-        modes: Whether to search for other modes, and jump between them.
+        modes: Whether to search for other modes, and jump between them. "thorough" searches from
+            all 16 starts, whatever that costs.
     """
 
     lifted: int | None = None
     target_acceptance: float | None = None
-    modes: bool = True
+    modes: bool | str = True
 
     def __post_init__(self) -> None:
         if self.lifted is not None:
             checks.count("lifted", self.lifted, least=0)
+        if isinstance(self.modes, str):
+            checks.one_of("modes", self.modes, ("thorough",))
         if self.target_acceptance is not None:
             checks.share("target_acceptance", self.target_acceptance)
 
@@ -55,7 +59,9 @@ class AutoHMC(Sampler):
             straightens=not self.lifted,
             chooses=True,
             lifted=self.lifted,
-            searches_modes=bool(self.modes),
+            mode_search=math.inf
+            if self.modes == "thorough"
+            else _SEARCH_TRANSITIONS * bool(self.modes),
         )
 
 

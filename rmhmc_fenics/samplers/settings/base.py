@@ -31,7 +31,7 @@ class Plan:
         straightens: Whether to look for a shear.
         forms_tensor: The sampler's name, if it forms the metric's whole derivative.
         chooses: Whether the chains share a warm-up that chooses the dynamics, unless `lifted` does.
-        searches_modes: Whether the set-up looks for other modes.
+        mode_search: The transitions whose cost the search for other modes may take.
     """
 
     dynamics: Proposal
@@ -49,7 +49,7 @@ class Plan:
     forms_tensor: str = ""
     chooses: bool = False
     lifted: int | None = None
-    searches_modes: bool = False
+    mode_search: float = 0
 
     @property
     def warmup(self) -> int | None:

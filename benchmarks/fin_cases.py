@@ -1,0 +1,79 @@
+"""Jobs on the classical fin, for scaling.py. They run under the first release too.
+
+Each line of the input names a method of `Fin` and its arguments, and is answered in JSON.
+"""
+
+import json
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from unittest import mock
+
+from mpi4py import MPI
+
+from fin_job import classical_posterior
+
+import rmhmc_fenics as rf
+
+COMM = MPI.COMM_WORLD
+QUIET = {"progress": False, "warn": False}
+FIXED = {"step_size": 0.5, "steps": 3}
+
+
+def peaks() -> list[float]:
+    """Each rank's largest memory so far, in GB."""
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return COMM.allgather(int(peak) * 1024 / 1e9)
+
+
+class Fin:
+    def __init__(self, folder: Path, dim: int, resolution: int, data_resolution: int) -> None:
+        self.posterior = classical_posterior(COMM, resolution, dim, data_resolution)[0]
+        self.path, self.draws, self.spent = folder / "run", 0, (0.0, 0)
+
+    def size(self) -> dict:
+        return {"parameters": self.posterior.prior.space.dofmap.index_map.size_global}
+
+    def default_setup(self) -> dict:
+        """Until the first transition."""
+        began = time.perf_counter()
+        with mock.patch("rmhmc_fenics.runs.loop.Job.run", side_effect=InterruptedError):
+            with suppress(InterruptedError):
+                rf.sample(self.posterior, **QUIET)
+        return {"setup": time.perf_counter() - began, "peaks": peaks()}
+
+    def steps(self, more: int, straighten: bool) -> dict:
+        """Extend a stored run of SplitHMC with a fixed step. The first call makes its set-up."""
+        self.draws += more
+        sampler = rf.SplitHMC(**FIXED, straighten=straighten)
+        run = rf.sample(self.posterior, sampler, self.draws, 0, path=self.path, **QUIET)
+        before, self.spent = self.spent, (run.seconds["sampling"], run.pde_solves["sampling"])
+        step = (self.spent[0] - before[0]) / (self.spent[1] - before[1]) * 2
+        found = {"setup": run.seconds["setup"], "step": step, "accepted": run.acceptance_rate}
+        return found | {"peaks": peaks()}
+
+    def default_run(self, draws: int, warmup: int | None, points: list | None) -> dict:
+        run = rf.sample(
+            self.posterior, None, draws, warmup, path=self.path, probes=points, warn=False
+        )
+        found = {"seconds": run.seconds, "solves": run.pde_solves, "accepted": run.acceptance_rate}
+        return found | {"min_ess": run.summary().min_ess, "peaks": peaks()}
+
+    def reopen(self) -> dict:
+        rf.load(self.path, COMM).mean()
+        return {"peaks": peaks()}
+
+
+if __name__ == "__main__":
+
+    def next_line() -> list | None:
+        return COMM.bcast(json.loads(sys.stdin.readline() or "null") if COMM.rank == 0 else None)
+
+    with tempfile.TemporaryDirectory() as own:
+        fin = Fin(Path(COMM.bcast(own)), *map(int, sys.argv[1:]))
+        while command := next_line():
+            answer = getattr(fin, command[0])(*command[1:])
+            if COMM.rank == 0:
+                print("ANSWER", json.dumps(answer), flush=True)
