@@ -13,7 +13,10 @@ from unittest import mock
 
 from mpi4py import MPI
 
+import numpy as np
+import zarr
 from fin_job import classical_posterior
+from petsc4py import PETSc
 
 import rmhmc_fenics as rf
 
@@ -39,9 +42,9 @@ class Fin:
     def default_setup(self) -> dict:
         """Until the first transition."""
         began = time.perf_counter()
-        with mock.patch("rmhmc_fenics.runs.loop.Job.run", side_effect=InterruptedError):
-            with suppress(InterruptedError):
-                rf.sample(self.posterior, **QUIET)
+        stop = mock.patch("rmhmc_fenics.runs.loop.Job.run", side_effect=InterruptedError)
+        with stop, suppress(InterruptedError):
+            rf.sample(self.posterior, **QUIET)
         return {"setup": time.perf_counter() - began, "peaks": peaks()}
 
     def steps(self, more: int, straighten: bool) -> dict:
@@ -51,7 +54,8 @@ class Fin:
         run = rf.sample(self.posterior, sampler, self.draws, 0, path=self.path, **QUIET)
         before, self.spent = self.spent, (run.seconds["sampling"], run.pde_solves["sampling"])
         step = (self.spent[0] - before[0]) / (self.spent[1] - before[1]) * 2
-        found = {"setup": run.seconds["setup"], "step": step, "accepted": run.acceptance_rate}
+        chances = zarr.open_array(self.path / "sample_stats" / "acceptance_rate", mode="r")[:]
+        found = {"setup": run.seconds["setup"], "step": step, "accepted": chances.mean()}
         return found | {"peaks": peaks()}
 
     def default_run(self, draws: int, warmup: int | None, points: list | None) -> dict:
@@ -60,6 +64,40 @@ class Fin:
         )
         found = {"seconds": run.seconds, "solves": run.pde_solves, "accepted": run.acceptance_rate}
         return found | {"min_ess": run.summary().min_ess, "peaks": peaks()}
+
+    def messages(self) -> dict:
+        """Of one step, as the difference between a trajectory of 11 and one of 1.
+
+        PETSc counts its own. DOLFINx's four exchanges of ghost values are left out.
+        """
+        PETSc.Log.begin()
+        counts = []
+        for steps in (1, 11):
+            sampler, reductions = rf.SplitHMC(step_size=0.2, steps=steps, straighten=False), []
+
+            def note(frame, event, _, sizes=reductions):
+                if event == "call" and frame.f_code.co_name == "total":
+                    sizes.append(frame.f_locals["values"].nbytes)
+
+            with PETSc.Log.Event(f"{steps} steps") as event:
+                exchanges = PETSc.Log.Event("VecScatterBegin").getPerfInfo()["count"]
+                sys.setprofile(note)
+                rf.sample(self.posterior, sampler, 1, 0, **QUIET)
+                sys.setprofile(None)
+            exchanges = PETSc.Log.Event("VecScatterBegin").getPerfInfo()["count"] - exchanges
+            info = event.getPerfInfo()
+            own = [info[key] for key in ("numReductions", "numMessages", "messageLength")]
+            counts.append([*own, exchanges, len(reductions), sum(reductions)])
+        names = [
+            "PETSc's reductions",
+            "messages",
+            "bytes",
+            "exchanges",
+            "our reductions",
+            "their bytes",
+        ]
+        largest = np.max(COMM.allgather(np.diff(counts, axis=0)[0] / 10), axis=0)
+        return dict(zip(names, largest.tolist(), strict=True))
 
     def reopen(self) -> dict:
         rf.load(self.path, COMM).mean()

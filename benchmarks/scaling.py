@@ -92,8 +92,14 @@ def memory(args: argparse.Namespace) -> None:
         )
 
 
+def messages(args: argparse.Namespace) -> None:
+    for ranks in (2, 8):
+        with fin(3, 4, ranks) as worker:
+            print(f"{ranks} ranks, on the busiest: {worker.ask('size') | worker.ask('messages')}")
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (before, growth, mixing, million, memory)}
+    parts = {part.__name__: part for part in (before, growth, mixing, million, memory, messages)}
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("part", choices=parts)
     flags.add_argument("--first", type=Path, default=ROOT.parent / "first", help="its checkout")

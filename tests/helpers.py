@@ -5,8 +5,9 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -17,6 +18,7 @@ from arviz_stats.base import array_stats
 from dolfinx import fem, mesh
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.fem import solver_choice
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
@@ -69,6 +71,15 @@ def unit_fin(dim, cells, comm=SELF, noise_std=0.02, prior=None, **options):
     observations = rf.synthetic_observations(pde, truth, points, noise_std, seed=0)
     settings = {"alpha": 1.0, "s": 2.0, "diffusion": 0.1} | (prior or {})
     return rf.Posterior(pde, observations, rf.GaussianPrior(V, **settings))
+
+
+@contextmanager
+def as_if_large():
+    """A block in which a small 2D problem gets multigrid, loose solves and a frugal set-up."""
+    with ExitStack() as patches:
+        for limits in ("_SMALL", "_COPIED_UP_TO", "_DIRECT_UP_TO"):
+            patches.enter_context(mock.patch.dict(getattr(solver_choice, limits), {2: 0}))
+        yield
 
 
 def is_sheared(posterior):

@@ -24,11 +24,11 @@ def ready_ranks(process, ranks):
     return pids
 
 
-def kill_until_done(path, draws, ranks, delays):
+def kill_until_done(path, draws, ranks, delays, *groups):
     """Kill after each delay, then let it finish. Returns how many kills met a running job."""
     kills = 0
     for delay in [*delays, 240]:
-        with started(ranks, JOB, path, draws) as process:
+        with started(ranks, JOB, path, draws, *groups) as process:
             pids = ready_ranks(process, ranks)
             try:
                 output, _ = process.communicate(timeout=delay)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import xarray
 from dolfinx import fem, mesh
-from helpers import SELF, is_sheared, left_facets, sample, unit_fin, unit_space
+from helpers import SELF, as_if_large, is_sheared, left_facets, sample, unit_fin, unit_space
 from paper_multi_parameter import make_posterior as make_rod
 from paper_two_parameter import CASES, make_posterior
 from pde_kinds import KINDS, POINTS
@@ -99,7 +99,7 @@ def kinds(comm, folder=None):
 
 
 def groups(comm, folder=None):
-    """Three chains on groups of up to two ranks, in memory and on disk."""
+    """Four chains on groups of up to two ranks, in memory and on disk."""
     posterior = unit_fin(2, 4, comm.Split(comm.rank // 2))
     results = {}
     for name, options in {
@@ -107,12 +107,12 @@ def groups(comm, folder=None):
         "moments": {"keep_field": False, "probes": POINTS},
         "disk": {"path": folder / f"run{comm.size}"},
     }.items():
-        run = sample(posterior, rf.PCN(), 10, 10, 3, 1, comm, **options)
+        run = sample(posterior, rf.PCN(), 10, 10, 4, 1, comm, **options)
         squares = fem.assemble_scalar(fem.form(run.std() ** 2 * dx))
         results[name] = run.at(POINTS).tolist()
         results[f"{name} spread"] = run.space.mesh.comm.allreduce(squares)
     for name, path in (("shared warm-up", None), ("stored", folder / f"auto{comm.size}")):
-        stopped = sample(posterior, None, 999, 40, 3, 1, comm, path, min_ess=60)
+        stopped = sample(posterior, None, 999, 40, 4, 1, comm, path, min_ess=60)
         results[name] = stopped.at(POINTS).tolist()
     results["one draw"] = run.space.mesh.comm.allreduce(
         fem.assemble_scalar(fem.form(run.field(2, 9) ** 2 * dx))
@@ -120,6 +120,17 @@ def groups(comm, folder=None):
     stored = xarray.open_datatree(folder / f"run{comm.size}", engine="zarr")
     results |= {name: stored["mesh"][name].values.tolist() for name in ("nodes", "cells")}
     results["loaded"] = rf.load(folder / f"run{comm.size}", comm).at(POINTS).tolist()
+    return results
+
+
+def loose(comm, folder):
+    """Draws by loose multigrid solves. Groups are of up to two ranks."""
+    results = {}
+    for name, group in (("one mesh", comm), ("groups", comm.Split(comm.rank // 2))):
+        with as_if_large():
+            posterior = unit_fin(2, 24, group)
+            run = sample(posterior, None, 5, 10, 4, 1, comm, folder / f"{name}{comm.size}")
+        results[name] = run.at(POINTS).tolist()
     return results
 
 

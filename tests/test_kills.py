@@ -14,13 +14,25 @@ import rmhmc_fenics as rf
 POINTS = [[0.3, 0.4], [1.0, 1.0]]
 
 
+def on_several(*values):
+    return pytest.param(*values, marks=[pytest.mark.parallel, pytest.mark.slow])
+
+
 @pytest.mark.parametrize(
-    "ranks", [1, pytest.param(2, marks=[pytest.mark.parallel, pytest.mark.slow])]
+    ("ranks", "per_chain", "draws", "longest"),
+    [
+        (1, 1, 150, 1.3),
+        on_several(2, 2, 150, 1.3),
+        on_several(8, 8, 20, 15),
+        on_several(8, 2, 60, 8),
+    ],
 )
-def test_a_killed_run_ends_bit_for_bit_as_an_unbroken_one(ranks, tmp_path):
-    launch(ranks, JOB, tmp_path / "whole", 150)
-    delays = np.sort(np.random.default_rng(ranks).uniform(0.1, 1.3, 4))
-    assert kill_until_done(tmp_path / "killed", 150, ranks, delays) >= 2
+def test_a_killed_run_ends_bit_for_bit_as_an_unbroken_one(
+    ranks, per_chain, draws, longest, tmp_path
+):
+    launch(ranks, JOB, tmp_path / "whole", draws, per_chain)
+    delays = np.sort(np.random.default_rng(ranks).uniform(0.1, longest, 4))
+    assert kill_until_done(tmp_path / "killed", draws, ranks, delays, per_chain) >= 2
     assert_same_bits(tmp_path / "whole", tmp_path / "killed")
 
 
@@ -35,7 +47,7 @@ def wait_for_draws(path):
     ("ranks", "number", "groups"),
     [
         (1, signal.SIGTERM, []),
-        pytest.param(2, signal.SIGTERM, ["groups"], marks=pytest.mark.parallel),
+        pytest.param(2, signal.SIGTERM, [1], marks=pytest.mark.parallel),
         pytest.param(2, signal.SIGINT, [], marks=pytest.mark.parallel),
     ],
 )

@@ -1,18 +1,23 @@
 """Assembly into PETSc's matrices, and the solver that holds their factors."""
 
 import copy
+from unittest import mock
 
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import unit_space
+from helpers import function, unit_space
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import Kind, SolverChoice
+from rmhmc_fenics.fem.vector_form import VectorForm
 
 each_shape = pytest.mark.parametrize("shape", [(), (2,)], ids=["scalar", "vector"])
 
@@ -34,6 +39,35 @@ def test_each_assembly_gives_what_dolfinx_gives(shape):
         ours.assemble()
         expected = fem.assemble_matrix(form.parts[0], bcs).to_dense()
         np.testing.assert_allclose(ours.matrix[:, :], expected, atol=1e-15)
+
+
+@given(
+    st.sampled_from([("P", 1), ("P", 3), ("DG", 1), ("N1curl", 2)]),
+    st.sampled_from([("P", 2), ("DG", 0)]),
+    st.sets(st.sampled_from(["cells", "tagged", "boundary", "inner facets"]), min_size=1),
+    st.integers(1, 20),
+)
+@settings(max_examples=12)
+def test_assembly_in_batches_gives_what_dolfinx_gives(rows, columns, kinds, batch):
+    V = unit_space(2, 3, rows)
+    domain, Q = V.mesh, fem.functionspace(V.mesh, columns)
+    tags = mesh.meshtags(domain, 2, np.arange(18), (np.arange(18) % 3).astype(np.int32))
+    dx, k = ufl.dx(subdomain_data=tags), function(Q, lambda x: 1 + x[0] + 2 * x[1])
+    u, v = ufl.TrialFunction(Q), ufl.TestFunction(V)
+    v = v[0] if v.ufl_shape else v
+    terms = {
+        "cells": k * u * v * dx,
+        "tagged": 2 * u * v * dx(1) + k**2 * u * v * dx(2) + u * v * dx(7),
+        "boundary": k * u * v * ufl.ds,
+        "inner facets": ufl.avg(k) * u("+") * v("-") * ufl.dS,
+    }
+    form = sum(terms[kind] for kind in sorted(kinds))
+    with mock.patch.object(internals, "_BATCH", batch):
+        (ours := matrix_form(compile_form(form))).assemble()
+        vector = VectorForm(ufl.action(form, k), V).assemble()
+    expected = fem.assemble_matrix(compile_form(form).parts[0]).to_dense()
+    np.testing.assert_allclose(ours.matrix[:, :], expected, atol=1e-13)
+    np.testing.assert_allclose(vector, expected @ k.x.array, atol=1e-13)
 
 
 @each_shape

@@ -1,4 +1,4 @@
-"""Real runs on two and three ranks, each within a time limit, against one rank."""
+"""Real runs on several ranks, each within a time limit, against one rank."""
 
 import functools
 import json
@@ -30,17 +30,25 @@ def serial_chains():
     return parallel_job.chains(SELF)
 
 
-@pytest.mark.parametrize("ranks", [2, slow(3)])
+@pytest.mark.parametrize("ranks", [2, slow(3), slow(8)])
 def test_the_same_seed_gives_the_same_chain(ranks, tmp_path):
-    assert_all_equal(on_ranks(ranks, "chains", tmp_path), serial_chains(), 1e-6)
+    assert_all_equal(on_ranks(ranks, "chains", tmp_path, seconds=900), serial_chains(), 1e-6)
 
 
 def test_every_kind_of_pde_on_two_ranks(tmp_path):
     assert_all_equal(on_ranks(2, "kinds", tmp_path), parallel_job.kinds(SELF), 1e-8)
 
 
-def test_chains_side_by_side_equal_chains_in_turn(tmp_path):
-    assert_all_equal(on_ranks(3, "groups", tmp_path), parallel_job.groups(SELF, tmp_path), 1e-6)
+@pytest.mark.parametrize("ranks", [3, slow(8)])
+def test_chains_side_by_side_equal_chains_in_turn(ranks, tmp_path):
+    expected = parallel_job.groups(SELF, tmp_path)
+    assert_all_equal(on_ranks(ranks, "groups", tmp_path), expected, 1e-6)
+
+
+@pytest.mark.parametrize("ranks", [2, slow(8)])
+def test_loose_solves_give_nearly_the_same_chain(ranks, tmp_path):
+    expected = parallel_job.loose(SELF, tmp_path)
+    assert_all_equal(on_ranks(ranks, "loose", tmp_path, seconds=900), expected, 0.02)
 
 
 def test_a_stored_run_repeats_bit_for_bit_where_mumps_would_not(tmp_path):

@@ -123,8 +123,9 @@ def _is_linear(target: Target, point: Point, origin: Point | None = None) -> boo
         return False
     probe = RandomStream(0, Purpose.PROBES).block(target.layout)
     try:
+        here = point.push(probe)  # while its operator is factored
         origin = origin or target.at(target.layout.vector(point.position.array_r + 0.1 * probe[0]))
-        here, there = point.push(probe), origin.push(probe)
+        there = origin.push(probe)
     except StepError:
         return False
     # The bound is absolute too, since small eigenvalues hide beside large ones.

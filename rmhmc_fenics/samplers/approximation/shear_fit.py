@@ -23,9 +23,9 @@ from rmhmc_fenics.samplers.approximation.shear import Shear
 MOST_MOVED = 16
 _MOST_CAUSES = 64
 _DRAWS = 16
-# The rows that are solved for at a draw, to fit and to test, if the problem is large. That
-# leaves about a fifth more nonlinearity than all rows do, for a third of the work.
-_FEW_ROWS = 6, 2
+# The rows solved for at a draw of the fit, those at a draw of the test, and the test's draws, if
+# the problem is large. That leaves about a fifth more nonlinearity, for a quarter of the solves.
+_IF_LARGE = 6, 3, 8
 _FIRST_LOOK = 3
 _FAR = 2.5
 _POWER_STEPS = 5
@@ -60,9 +60,8 @@ class _Fit:
         # Scaled so that a change of 1 in a combination shifts the sheet by one deviation.
         self._weights = self._readings * np.sqrt(1 - 1 / (1 + self._values))[:, None]
         self._rows = point.rows(self._weights)
-        self._to_fit, self._to_test = np.minimum(
-            _FEW_ROWS if is_large(target) else [count] * 2, count
-        )
+        *rows, self._tests = _IF_LARGE if is_large(target) else (count, count, _DRAWS)
+        self._to_fit, self._to_test = (min(one, count) for one in rows)
 
     def shear(self, none: Shear) -> Shear | None:
         """Built from some draws, and tried on others."""
@@ -72,17 +71,22 @@ class _Fit:
         state = self._memo("shear, curvature", partial(self._quadratics, basis))
         shear = Shear.restored(self._layout, self._centre, state)
 
-        def square_left(number: int, draw: np.ndarray, count: int) -> float:
-            def work() -> Snapshot:
-                return Snapshot({"square": self._square(self._turn(shear, draw, count, number))})
+        squares: list[float] = []
 
-            return self._memo(f"shear, test {number - _DRAWS + 1}", work).facts["square"]
+        def square_left(draw: np.ndarray, count: int) -> Snapshot:
+            turn = self._turn(shear, draw, count, _DRAWS + len(squares))
+            return Snapshot({"square": self._square(turn)})
 
+        def test(draw: np.ndarray, count: int) -> None:
+            found = self._memo(f"shear, test {len(squares) + 1}", partial(square_left, draw, count))
+            squares.append(found.facts["square"])
+
+        for _ in range(self._tests):
+            test(self._draw(), self._to_test)
         # A parabola that leaves the sheet within the posterior's bulk would hold the chain back.
-        squares = [square_left(_DRAWS + i, self._draw(), self._to_test) for i in range(_DRAWS)]
-        far = self._far_point(shear)
-        squares += [square_left(2 * _DRAWS + i, (-1) ** i * far, self._to_fit) for i in range(2)]
-        left, *far_out = np.sqrt([np.mean(squares[:_DRAWS]), *squares[_DRAWS:]])
+        test(far := self._far_point(shear), self._to_fit)
+        test(-far, self._to_fit)
+        left, *far_out = np.sqrt([np.mean(squares[:-2]), *squares[-2:]])
         fits = all(np.less([left, *far_out], _LARGEST_NONLINEARITY_LEFT))
         return (
             replace(shear, left=float(left))
@@ -113,23 +117,22 @@ class _Fit:
 
     def _basis(self, none: Shear) -> tuple[Block | None, float]:
         """The moved directions and those towards which their normals turn; the nonlinearity."""
-        turns, squares = np.empty((_DRAWS, self._to_fit, self._layout.local_size)), []
+        turns, squares = np.empty((_DRAWS * self._to_fit, self._layout.local_size)), []
+
+        def turned(draw: np.ndarray, index: int) -> Snapshot:
+            return Snapshot(spread={"turn": self._turn(none, draw, self._to_fit, index)})
+
         for index in range(_DRAWS):
-            draw = self._draw()
-
-            def work(draw: np.ndarray = draw, index: int = index) -> Snapshot:
-                return Snapshot(spread={"turn": self._turn(none, draw, self._to_fit, index)})
-
-            turn = self._memo(f"shear, draw {index + 1}", work).spread["turn"]
+            found = self._memo(f"shear, draw {index + 1}", partial(turned, self._draw(), index))
+            turn = found.spread["turn"]
             squares.append(self._square(turn))
             nonlinearity = math.sqrt(np.mean(squares))
             if not nonlinearity < _HOPELESS_NONLINEARITY or (
                 len(squares) == _FIRST_LOOK and nonlinearity < _NEGLIGIBLE_NONLINEARITY
             ):
                 return None, nonlinearity
-            turns[index] = self._unmoved(turn)
+            turns[index * len(turn) : (index + 1) * len(turn)] = self._unmoved(turn)
         # The Gram matrix is accurate enough here, and needs no copy of the turns.
-        turns = turns.reshape(_DRAWS * self._to_fit, self._layout.local_size)
         gram = self._layout.inner(turns, turns)
         sizes, mixtures = on_root(self._layout.comm, lambda: np.linalg.eigh(gram))
         kept = np.flatnonzero(np.cumsum(sizes) > _DRAWS * _IGNORED_NONLINEARITY**2)[::-1][
