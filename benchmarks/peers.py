@@ -7,7 +7,7 @@ hIPPYlib needs legacy DOLFIN. On Debian 12:
     peer/bin/pip install --no-deps hippylib==3.2.0
     ./run python benchmarks/peers.py --peer-python peer/bin/python
 
-Without --peer-python, only the lines that need no peer are measured. Compilation is not timed.
+Without --peer-python, we are compared with the bare loop instead. Compilation is not timed.
 """
 
 import argparse
@@ -30,7 +30,7 @@ from dolfinx import fem
 
 import rmhmc_fenics as rf
 
-WANTED_ESS = 400
+WANTED_ESS, STEADY_ESS = 400, 200
 
 
 def baseline(posterior: rf.Posterior, is_rod: bool):
@@ -126,17 +126,15 @@ def against_hippylib(python: str) -> None:
     report("misfit gradient", *interleaved_seconds(jobs, 60).values())
 
     step, draws, seconds, runs = best_step(peer), [], 0.0, []
-    while len(runs) < 3 or min_ess(draws) < 100:  # the two take turns
+    while len(runs) < 3 or min_ess(draws) < STEADY_ESS:  # the two take turns
         part = peer.ask("chain", step, 4000, False)
         draws, seconds = draws + part["draws"], seconds + part["seconds"]
-        if len(runs) < 3:
-            options = {"seed": len(runs) + 1, "probes": subsurface.PROBES, **QUIET}
-            runs.append(rf.sample(posterior, **options))
+        runs.append(rf.sample(posterior, seed=len(runs) + 1, probes=subsurface.PROBES, **QUIET))
     theirs = min_ess(draws) / seconds
     rates = np.array([run.summary().min_ess / run.seconds["sampling"] for run in runs])
     print(f"gpCN: step {step}, {len(draws):,} draws, min ESS {min_ess(draws):.0f}, {seconds:.0f} s")
     costs = [run.pde_solves["sampling"] / run.summary().min_ess for run in runs]
-    print(f"SplitHMC: {np.median(costs):.1f} solves per min ESS")
+    print(f"The default: {np.median(costs):.1f} solves per min ESS")
     report("min ESS per second", rates, np.array([theirs]), unit="per s")
     before = np.array([run.seconds["setup"] + run.seconds["warmup"] for run in runs])
     waits = (
@@ -155,8 +153,8 @@ if __name__ == "__main__":
     args = flags.parse_args()
     if args.two_chains:
         two_chains()
+    elif args.peer_python:
+        against_hippylib(args.peer_python)
     else:
         against_the_baseline()
         side_by_side()
-        if args.peer_python:
-            against_hippylib(args.peer_python)
