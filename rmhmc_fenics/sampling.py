@@ -74,7 +74,8 @@ def sample(
         warmup: Transitions that are discarded. By default until the tuning has settled; for a
             named sampler, 400 if anything is tuned and else 100.
         chains: Independent chains. R-hat needs several to be of much use.
-        seed: The same seed gives the same chains on any number of ranks, up to rounding.
+        seed: The same seed gives the same chains on any number of ranks: up to rounding, or with
+            multigrid to about a hundredth of a deviation.
         comm: Contains several groups of ranks, each with its own copy of the problem, which then
             share the chains. Every rank gets the whole run.
         path: A folder to stream the run to. The same call resumes it; more `draws` extend it.
@@ -121,7 +122,7 @@ def sample(
     if is_compared:
         _require_same_problem(groups, about["fingerprint"])
     kept = settings.chains * about["settings"]["draws"] * (settings.keep_field and path is None)
-    require_memory(memory_needs(target, plan, len(groups.chains(chains)), kept), groups)
+    require_memory(memory_needs(target, plan, groups, settings.chains, kept), groups)
 
     signals = (signal.SIGINT,) if path is None else (signal.SIGINT, signal.SIGTERM)
     with catching(*signals) as stop, ExitStack() as held:

@@ -15,6 +15,7 @@ import rmhmc_fenics as rf
 from rmhmc_fenics.core import layout
 from rmhmc_fenics.runs import memory_need, progress
 from rmhmc_fenics.runs.disk.store import DiskStore
+from rmhmc_fenics.samplers import preparation
 
 CALL = {"draws": 3, "warmup": 20, "checkpoint_seconds": 0}
 
@@ -78,6 +79,18 @@ def test_a_signal_ends_a_set_up_and_a_damaged_piece_is_made_anew(number, tmp_pat
     np.testing.assert_allclose(found.at(POINTS), expected.at(POINTS), atol=1e-12)
 
 
+def test_a_signal_saves_the_pieces_that_were_not_yet_due(tmp_path, monkeypatch):
+    def signalled(*_):
+        signal.raise_signal(signal.SIGTERM)
+        return np.zeros(1)
+
+    monkeypatch.setattr(preparation, "nonlinearity_left", signalled)
+    with pytest.raises(SystemExit):
+        sample(unit_fin(2, 4), path=tmp_path / "run", checkpoint_seconds=3600)
+    saved = {folder.name for folder in tmp_path.glob("run/checkpoints/setup-pieces/*")}
+    assert saved == {"MAP-point", "metric", "nonlinearity"}
+
+
 def test_a_long_set_up_says_where_it_is(monkeypatch, capsys):
     sample(fin := unit_fin(2, 4), rf.SplitHMC(), 1, 0, progress=True)
     assert "set-up" not in capsys.readouterr().err
@@ -105,7 +118,7 @@ def test_a_large_problem_makes_few_searches_for_modes_unless_asked(modes, search
 
 
 def test_a_large_problem_makes_all_searches_once_it_has_two_modes(monkeypatch):
-    monkeypatch.setattr("rmhmc_fenics.posterior.protocol._LONG_VECTOR", 0)
+    monkeypatch.setattr("rmhmc_fenics.posterior.whitened._LONG_VECTOR", 0)
     found = sample(mirrored(SELF), None, 1, 100).record.about["modes"]
     assert len(found["weights"]) > 1 and found["searches"] > 4
 
@@ -120,5 +133,5 @@ def test_draws_that_cannot_fit_are_refused_before_any_search():
 
 def test_a_run_that_may_not_fit_is_warned_of(monkeypatch):
     monkeypatch.setattr(memory_need, "_room", lambda held, ranks: held)
-    with pytest.warns(rf.SamplingWarning, match="This run needs about .*straighten=False"):
+    with pytest.warns(rf.SamplingWarning, match="This run needs up to .*straighten=False"):
         assert sample(unit_fin(2, 4), None, 1, 0).complete

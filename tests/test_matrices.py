@@ -70,6 +70,14 @@ def test_assembly_in_batches_gives_what_dolfinx_gives(rows, columns, kinds, batc
     np.testing.assert_allclose(vector, expected @ k.x.array, atol=1e-13)
 
 
+def test_a_form_can_guard_against_missing_values():
+    Q = unit_space(2, 4, ("DG", 0))
+    known, v = function(Q, lambda x: np.where(x[0] < 0.5, 1.0, np.nan)), ufl.TestFunction(Q)
+    for guarded in (ufl.conditional(ufl.eq(known, known), known, 0), ufl.max_value(known, 0)):
+        assert VectorForm(guarded * v * ufl.dx, Q).assemble().sum() == pytest.approx(0.5)
+    assert np.isnan(VectorForm(known * v * ufl.dx, Q).assemble()).sum() == 16
+
+
 @each_shape
 def test_a_dropped_matrix_is_released(shape):
     watcher = copy.copy(matrix_form(transport(shape)[0]).matrix)

@@ -29,6 +29,7 @@ class Quadratic:
         self.layout, self.wall = Layout.even(MPI.COMM_SELF, size), wall
         self.data = Data([(np.zeros(count), Noise(count, 1.0))])
         self.levels, self.solve_cost, self.points = self.data.median, 0.15, 0
+        self.is_large = False
 
     def given(self, levels, solved=None):
         return self

@@ -1,6 +1,7 @@
 """How vectors are split over ranks, and the dense algebra on blocks of them."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from mpi4py import MPI
 
@@ -93,9 +94,9 @@ class Layout:
         The Gram matrix would lose the orthogonality of the small singular vectors. The block is
         overwritten.
         """
-        orthogonal, triangle = linalg.qr(
-            block.T, overwrite_a=True, mode="economic", check_finite=False
-        )
+        in_place = partial(linalg.qr, overwrite_a=True, mode="economic", check_finite=False)
+        # An early SciPy refuses a rank's empty part.
+        orthogonal, triangle = in_place(block.T) if block.size else np.linalg.qr(block.T)
         triangles = self.comm.allgather(triangle)
         # One rank decides, so that all agree on the signs.
         left, values, right = on_root(

@@ -22,16 +22,20 @@ import basix
 import ffcx
 import ufl
 from dolfinx import fem, jit
+from ufl.algorithms import extract_type
 
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.fem.quadrature import separated
 
-# Sums may be reordered, and products with the zeros of a basis dropped. NaN and infinity, which
-# tell of overflow, still come out: the processor makes them, and no kernel tests for them.
+# Sums may be reordered. Unlike -ffast-math, these keep NaN and infinity, which tell of overflow.
 _FLAGS = (
     "-O3 -g0 -march=native -ffp-contract=fast -fassociative-math -fno-signed-zeros "
-    "-fno-trapping-math -fno-math-errno -ffinite-math-only"
+    "-fno-trapping-math -fno-math-errno"
 )
+# This drops products with the zeros of a basis, which are 40% of a P1 matrix's work. The processor
+# still makes NaN and infinity, but a comparison can no longer be trusted to see them.
+_IF_NOTHING_IS_COMPARED = "-ffinite-math-only"
+_COMPARISONS = (ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue)
 _CONTENTS = "contents.json"
 _ABANDONED_AFTER = 86400  # seconds
 
@@ -59,6 +63,9 @@ def compile_form(form: ufl.Form) -> CompiledForm:
 
 def _compiled(form: ufl.Form) -> fem.Form:
     comm, (cache, options) = form.ufl_domain().ufl_cargo().comm, _settings()
+    flags = options["cffi_extra_compile_args"]
+    if flags == _FLAGS.split() and not extract_type(form, _COMPARISONS):
+        options = options | {"cffi_extra_compile_args": [*flags, _IF_NOTHING_IS_COMPARED]}
     name = on_root(comm, lambda: _whole_entry(cache / form.signature()[:40]))
     if name is not None:
         with suppress(ImportError, OSError, RuntimeError):  # it may be cleaned at this moment
@@ -108,7 +115,13 @@ def _settings() -> tuple[Path, dict]:
     if features and flags == jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"][0]:
         flags = _FLAGS.split()
     # Nodes of a cluster share a home folder but not always a processor.
-    build = [features, flags, ffcx.get_options(), *sysconfig.get_config_vars("SOABI", "CFLAGS")]
+    build = [
+        features,
+        flags,
+        _IF_NOTHING_IS_COMPARED,
+        ffcx.get_options(),
+        *sysconfig.get_config_vars("SOABI", "CFLAGS"),
+    ]
     build += [package.__version__ for package in (basix, ffcx, ufl)]
     name = f"rmhmc-{hashlib.sha256(repr(build).encode()).hexdigest()[:8]}"
     cache = Path(defaults["cache_dir"]) / name

@@ -64,7 +64,7 @@ class LinearSolver:
         self._options: dict[Kind, Options] = {}
         self._exact_tests: dict[Kind, tuple[float, int]] = {}  # of solvers that may be loosened
         self._spoilt: set[Kind] = set()
-        self._kind = Kind.GENERAL
+        self._kind = self._first_kind = Kind.GENERAL
         self._solution, self._load = matrix.createVecs()
         self._work, self.generic = matrix.createVecs()
         self.generic.array[:] = 1 + np.sin(np.arange(*matrix.getOwnershipRange()) ** 2.0) / 2
@@ -106,6 +106,7 @@ class LinearSolver:
         differs = self._solution.maxPointwiseDivide(self._work) > _ASYMMETRY
         kind = Kind.GENERAL if differs else Kind.SYMMETRIC
         self._use(Kind.NEEDS_PIVOTING if self._avoids_multigrid else kind)
+        self._first_kind = self._kind
 
     def solve(self, loads: Block, *, transpose: bool = False, checked: bool = True) -> Block:
         """Solve for each row. Factors that have passed a check need not be `checked` each time.
@@ -145,6 +146,8 @@ class LinearSolver:
 
     def _solve_somehow(self, loads: Block, transpose: bool) -> Block:
         """If the first choice fails, a factorisation with pivoting is tried."""
+        if allowed_rtol() and self._first_kind in self._exact_tests:
+            self._kind = self._first_kind  # a loose result must not depend on earlier failures
         kind = self._kind
         try:
             return self._solve(loads, transpose and kind is not Kind.SYMMETRIC)

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.fem.solver_choice import SolverChoice
 from rmhmc_fenics.model.observations import Observations
 from rmhmc_fenics.model.unknowns import Unknowns
 
@@ -74,6 +75,7 @@ class Equations(Protocol):
 
     unknowns: Unknowns
     space: fem.FunctionSpace
+    choice: SolverChoice
     givens: list[Any]
     load_count: int | None
 

@@ -40,14 +40,12 @@ class Mode:
         target: Given the levels that were found.
         spreads: The deviations of their scores.
         headroom: As `Linearised.headroom`.
-        rtol: For loose solves near the mode.
     """
 
     search: Search
     target: Target
     spreads: np.ndarray
     headroom: float
-    rtol: float
 
 
 def find_mode(
@@ -94,7 +92,7 @@ def find_mode(
     if not search.converged:
         search = replace(search, message=f"{search.message}. {_likely_cause(data, first)}")
     search = replace(search, iterations=search.iterations + steps)
-    return Mode(search, target, spreads, headroom, rtol)
+    return Mode(search, target, spreads, headroom)
 
 
 def _sharpened(

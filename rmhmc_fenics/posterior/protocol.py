@@ -14,8 +14,6 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.model.data import Data, Levels
 
-_DEAR_SOLVE, _LONG_VECTOR = 0.5, 65_000
-
 
 class Rows(Protocol):
     """The gradients Jᵀyⱼ of a few combinations yⱼ·f of the readings."""
@@ -66,6 +64,8 @@ class Target(Protocol):
     levels: Levels
     solve_cost: float
     """Of a solve with a factored operator, as a share of `at`: by a fixed model, not a clock."""
+    is_large: bool
+    """Whether its solves are so dear, or its vectors so long, that a set-up must be frugal."""
 
     @property
     def points(self) -> int:
@@ -88,8 +88,3 @@ class Target(Protocol):
 
         It says whether any has. Points made inside it must not be used outside, nor the reverse.
         """
-
-
-def is_large(target: Target) -> bool:
-    """Whether its solves are so dear, or its vectors so long, that a set-up must be frugal."""
-    return target.solve_cost > _DEAR_SOLVE or target.layout.size > _LONG_VECTOR

@@ -20,6 +20,7 @@ from rmhmc_fenics.model.protocol import Solution
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
 from rmhmc_fenics.posterior.protocol import Point
 
+_LONG_VECTOR = 65_000
 _TRIAL_RTOL, _LOOSEST = 3e-4, 3e-3
 _LOOSE_ERROR = 1e-2  # of all of f, and of all of J, in deviations of the noise
 
@@ -37,6 +38,9 @@ class WhitenedTarget:
         self._starts: Sequence[Solution] | None = None
         self._solved: WhitenedPoint | None = None
         self.solve_cost, self._points = model.solve_cost, [0]  # which copies share
+        self.is_large = self.layout.size > _LONG_VECTOR or any(
+            one.choice.is_large for one in model.equations
+        )
         self.before_solve: Callable[[], None] = lambda: None
 
     @property
@@ -68,9 +72,11 @@ class WhitenedTarget:
             return 0.0
         stream = RandomStream(0, Purpose.PROBES)
         weights, direction = stream.normal(1, len(point.residual)), stream.block(self.layout)
+        anew = self.given(point.levels)  # the point may hold loose results
+        point = anew.at(point.position)
         (row,), (column,) = point.rows(weights).values, point.push(direction)
         with loose_solves(_TRIAL_RTOL):
-            loose = self.given(point.levels).at(point.position)
+            loose = anew.at(point.position)
             row, column = row - loose.rows(weights).values[0], column - loose.push(direction)[0]
         misses = (*(loose.residual - point.residual), *column, self.layout.dot(row, row) ** 0.5)
         error = math.hypot(*misses)

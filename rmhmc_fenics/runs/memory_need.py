@@ -11,36 +11,43 @@ from mpi4py import MPI
 import numpy as np
 
 from rmhmc_fenics.core.errors import SamplingWarning
+from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.model.protocol import Equations
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
 from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.samplers.settings.base import Plan
 
 _GB = 1e9
-_HOPELESS = 1.5  # times what there is; the estimate is not as far off as that
-_BYTES_PER_ENTRY = 24  # of a cell's matrix, in the two further matrices that are held at a time
-_VECTORS_OF_SEARCH, _VECTORS_OF_SHEAR, _VECTORS_OF_CHAIN = 120, 270, 30
+_HOPELESS = 1.5  # times what there is
+_BYTES_PER_ENTRY = 12  # of a cell's matrix, in one assembled matrix
+_VECTORS_OF_SEARCH, _VECTORS_OF_CHAIN = 120, 30
+_VECTORS_OF_SHEAR, _VECTORS_TO_FIT_SHEAR = 80, 190
 _COPIES_OF_BATCH = 4
 
 
 def memory_needs(
-    target: WhitenedTarget, plan: Plan, chains: int, draws_in_memory: int
+    target: WhitenedTarget, plan: Plan, groups: ChainGroups, chains: int, draws_in_memory: int
 ) -> dict[str, float]:
-    """The bytes that this rank will add to what it holds, by what a user can change."""
-    layout, model = target.layout, target.model
-    vector = 8.0 * max(layout.local_size, model.unknowns.layout.local_size)
-    pairs = (
-        0 if plan.recipe is None else plan.recipe.most_pairs(layout.size, len(model.data.values))
-    )
-    batch = layout.batches(max(pairs, 1))[0].stop
-    cells = (one.space.dofmap for one in model.equations)
-    entries = sum(len(one.list) * (one.list.shape[1] * one.bs) ** 2 for one in cells)
-    fixed = _COPIES_OF_BATCH * batch + _VECTORS_OF_CHAIN * chains + _VECTORS_OF_SEARCH * bool(pairs)
+    """The most bytes that this rank will add to what it holds, by what a user can change."""
+    layout, model, sets_up = target.layout, target.model, groups.owns(0) and bool(plan.recipe)
+    latent, field = 8.0 * layout.local_size, 8.0 * model.unknowns.layout.local_size
+    pairs = plan.recipe.most_pairs(layout.size, len(model.data.values)) if plan.recipe else 0
+    # Each PDE has its ∂R/∂u, and the shear takes one block of a Hessian at a time.
+    entries = [_coupling_entries(one) for one in model.equations]
+    work = _COPIES_OF_BATCH * layout.batches(max(pairs, 1))[0].stop * field
+    work += _VECTORS_OF_SEARCH * latent + _BYTES_PER_ENTRY * sum(entries)
+    fit = _VECTORS_TO_FIT_SHEAR * field + _BYTES_PER_ENTRY * max(entries)
     return {
-        "the mesh": _BYTES_PER_ENTRY * entries + fixed * vector,
-        "the metric": pairs * vector,
-        "the shear": plan.straightens * _VECTORS_OF_SHEAR * vector,
-        "the draws": draws_in_memory * vector,
+        "the mesh": sets_up * work + _VECTORS_OF_CHAIN * len(groups.chains(chains)) * field,
+        "the metric": pairs * latent,
+        "the shear": plan.straightens * (_VECTORS_OF_SHEAR * latent + sets_up * fit),
+        "the draws": draws_in_memory * field,
     }
+
+
+def _coupling_entries(equations: Equations) -> int:
+    widths = [space.dofmap.list.shape[1] for space in equations.unknowns.fields.values()]
+    return equations.space.dofmap.list.size * equations.space.dofmap.bs * sum(widths)
 
 
 def require_memory(needs: dict[str, float], groups: ChainGroups) -> None:
@@ -50,9 +57,10 @@ def require_memory(needs: dict[str, float], groups: ChainGroups) -> None:
     ranks = node.size
     node.Free()
     room = _room(held, ranks)
-    share, room, held, parts = max(
-        groups.everyone.allgather(((held + sum(parts)) / room, room, held, parts))
-    )
+    # Only the draws are certain: a set-up may end early, or have been stored.
+    is_hopeless = anywhere(groups.everyone, held + parts[-1] > _HOPELESS * room)
+    fullest = max(groups.everyone.allgather(((held + sum(parts)) / room, room, held, parts)))
+    share, room, held, parts = fullest
     if share <= 1:
         return
     parts[0] += held
@@ -64,14 +72,14 @@ def require_memory(needs: dict[str, float], groups: ChainGroups) -> None:
     }
     listed = sorted(zip(parts, needs, strict=True), reverse=True)
     message = (
-        f"This run needs about {share * room / _GB:.3g} GB of memory on a machine that has "
+        f"This run needs up to {share * room / _GB:.3g} GB of memory on a machine that has "
         f"{room / _GB:.3g} GB for it: "
         + "; ".join(
             f"{size / _GB:.2g} for {name} ({advice[name]})" for size, name in listed if size
         )
         + "."
     )
-    if share > _HOPELESS:
+    if is_hopeless:
         raise MemoryError(message)
     if groups.everyone.rank == 0:
         warnings.warn(message, SamplingWarning, stacklevel=3)

@@ -22,6 +22,7 @@ class SetupMemo:
     def __init__(self, job: Job, solves_before: int) -> None:
         self._job, self._uncounted = job, solves_before
         self._began, self._piece = time.monotonic(), ""
+        self._unsaved: dict[str, Snapshot] = {}
 
     @property
     def solves(self) -> int:
@@ -34,10 +35,10 @@ class SetupMemo:
         if (state := job.store.load_piece(name)) is not None:
             self._uncounted -= state.facts["solves"]
             return state
-        state = work()
+        state = self._unsaved[name] = work()
         state.facts["solves"] = self.solves - before
         if anywhere(job.groups.group, time.monotonic() >= self._began + job.interval):
-            job.store.save_piece(name, state)
+            self._save()
         return state
 
     def report(self) -> None:
@@ -46,4 +47,9 @@ class SetupMemo:
         job.progress.note_setup(self._piece, self.solves)
         if number := total(job.groups.group, np.array([job.stop.signal]), MPI.MAX).item():
             job.stop.signal = number
+            self._save()
             raise SetupStoppedError
+
+    def _save(self) -> None:
+        for name in list(self._unsaved):
+            self._job.store.save_piece(name, self._unsaved.pop(name))

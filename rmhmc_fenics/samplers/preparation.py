@@ -11,7 +11,7 @@ from rmhmc_fenics.core.snapshot import Memo, Snapshot, unsaved
 from rmhmc_fenics.posterior.linearised import Linearised
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.posterior.mode import Mode, blaming, find_mode
-from rmhmc_fenics.posterior.protocol import Point, Target, is_large
+from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.posterior.spectrum import Spectrum
 from rmhmc_fenics.samplers.adaptation import choice
 from rmhmc_fenics.samplers.approximation.mode_search import all_modes
@@ -46,6 +46,8 @@ def set_up(
         if modes[0] is not setup:
             assert modes[0].linearised is not None
             point = target.given(modes[0].linearised.levels).at(modes[0].gaussian.centre)
+        # A point may keep a loose result when the chain changes its mode.
+        modes = [replace(one, rtol=min(mode.rtol for mode in modes)) for one in modes]
         setup = replace(modes[0], others=tuple(modes[1:]))
     if plan.straightens and (
         not plan.chooses or choice.may_gain_by_shear(setup, target.solve_cost)
@@ -59,7 +61,7 @@ def set_up(
 def _at_mode(
     target: Target, plan: Plan, start: Point, memo: Memo, **limits: Any
 ) -> tuple[Setup, Point]:
-    limits |= {"tolerance": _LAST_STEP_IF_LARGE} if is_large(target) else {}
+    limits |= {"tolerance": _LAST_STEP_IF_LARGE} if target.is_large else {}
     mode = memo("MAP point", lambda: _snapshot(find_mode(target, start, **limits)))
     rtol, headroom, layout = mode.facts["rtol"], mode.facts["headroom"], target.layout
     target = target.given(target.data.levels(mode.shared["level_scores"]))
@@ -99,7 +101,7 @@ def _snapshot(mode: Mode) -> Snapshot:
         "trouble": "" if mode.search.converged else mode.search.message,
         "log_spreads": float(np.log(mode.spreads).sum()),
         "headroom": mode.headroom,
-        "rtol": mode.rtol,
+        "rtol": mode.target.loose_rtol(point) if mode.search.converged else 0.0,
     }
     return Snapshot(
         facts, {"level_scores": point.levels.scores}, {"position": as_block(point.position)}

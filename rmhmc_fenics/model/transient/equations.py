@@ -71,7 +71,7 @@ class Equations:
         memory: float,
     ) -> None:
         self.unknowns, self.workspace, self.forms = unknowns, workspace, workspace.forms
-        self.grid, self.initial, self._clocks, self._choice = grid, initial, clocks, choice
+        self.grid, self.initial, self._clocks, self.choice = grid, initial, clocks, choice
         self.space, self.solves, self._repeatable = self.forms.w.function_space, 0, False
         self.givens = workspace.givens + (
             initial.givens if isinstance(initial, Stationary) else [initial]
@@ -111,7 +111,7 @@ class Equations:
     @cached_property
     def newton(self) -> NewtonSolver:
         """For the steps of a nonlinear PDE."""
-        return NewtonSolver(self.forms, self.new_operator(), self._choice.user_options())
+        return NewtonSolver(self.forms, self.new_operator(), self.choice.user_options())
 
     @cached_property
     def summed_gradient(self) -> Summed:
@@ -132,7 +132,7 @@ class Equations:
     def new_operator(self) -> Operator:
         """An empty one."""
         bcs = self.workspace.dirichlet.bcs
-        operator = Operator(matrix_form(self._step_form, bcs), bcs, self._choice)
+        operator = Operator(matrix_form(self._step_form, bcs), bcs, self.choice)
         operator.forget(self._repeatable)
         return operator
 

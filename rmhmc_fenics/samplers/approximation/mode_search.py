@@ -11,7 +11,7 @@ from rmhmc_fenics.core.layout import Layout, as_block, combine
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.snapshot import Memo, Snapshot
 from rmhmc_fenics.posterior.newton_cg import minimise
-from rmhmc_fenics.posterior.protocol import Point, Target, is_large
+from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.approximation.setup import Setup
 
 _STARTS = 16
@@ -38,7 +38,7 @@ def all_modes(
         set_up_from: Finishes a search, and builds the Gaussian there.
     """
     modes, spent, searches, returns = [first], 0.0, 0, 0
-    fewest = _STARTS_IF_LARGE if is_large(target) and budget < np.inf else _STARTS
+    fewest = _STARTS_IF_LARGE if target.is_large and budget < np.inf else _STARTS
     floors = [target.at(first.gaussian.centre).potential if budget else 0.0]
 
     def is_known(point: Point) -> bool:

@@ -16,7 +16,7 @@ from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import free_dropped, on_root
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.snapshot import Memo, Snapshot
-from rmhmc_fenics.posterior.protocol import Point, Target, is_large
+from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.posterior.spectrum import Spectrum
 from rmhmc_fenics.samplers.approximation.shear import Shear
 
@@ -60,7 +60,7 @@ class _Fit:
         # Scaled so that a change of 1 in a combination shifts the sheet by one deviation.
         self._weights = self._readings * np.sqrt(1 - 1 / (1 + self._values))[:, None]
         self._rows = point.rows(self._weights)
-        *rows, self._tests = _IF_LARGE if is_large(target) else (count, count, _DRAWS)
+        *rows, self._tests = _IF_LARGE if target.is_large else (count, count, _DRAWS)
         self._to_fit, self._to_test = (min(one, count) for one in rows)
 
     def shear(self, none: Shear) -> Shear | None:
