@@ -36,10 +36,18 @@ class Metric:
         """The prior's metric."""
         return cls(layout, np.empty(0), np.empty((0, layout.local_size)))
 
+    def components(self, block: Block) -> np.ndarray:
+        """Of each row, along the vᵢ."""
+        return self.layout.inner(block, self.vectors)
+
+    def combination(self, components: np.ndarray) -> Block:
+        """The transpose of `components`."""
+        return components @ self.vectors
+
     def power(self, exponent: float, block: Block) -> Block:
         """A power of G applied to each row. For -1 this is Woodbury's formula."""
         weights = (1 + self.values) ** exponent - 1
-        result = (self.layout.inner(block, self.vectors) * weights) @ self.vectors
+        result = self.combination(self.components(block) * weights)
         result += block
         return result
 
@@ -57,12 +65,25 @@ class Metric:
 
     def square(self, vector: PETSc.Vec) -> float:
         """xᵀGx."""
-        (along,) = self.layout.inner(as_block(vector), self.vectors)
+        (along,) = self.components(as_block(vector))
         return vector.dot(vector) + float(self.values @ along**2)
 
     def log_determinant(self) -> float:
         """log det G."""
         return float(np.log1p(self.values).sum())
+
+
+@dataclass(frozen=True)
+class RotatedMetric(Metric):
+    """Its vᵢ are `rotation @ vectors`, which is never formed: all chains share one `vectors`."""
+
+    rotation: np.ndarray
+
+    def components(self, block: Block) -> np.ndarray:
+        return super().components(block) @ self.rotation.T
+
+    def combination(self, components: np.ndarray) -> Block:
+        return super().combination(components @ self.rotation)
 
 
 @dataclass(frozen=True)

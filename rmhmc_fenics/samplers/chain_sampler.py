@@ -289,5 +289,5 @@ class ChainSampler:
         position = self._rescaling.undo(state.coordinates().array_r)
         pair = np.array([position, self._rescaling.linear(gradient, transpose=True)])
         self._notes.sums = self._notes.sums + pair
-        positions, gradients = self._target.layout.inner(pair, self._gaussians[0].metric.vectors)
+        positions, gradients = self._gaussians[0].metric.components(pair)
         self._notes.add(positions=positions, gradients=gradients)

@@ -8,7 +8,7 @@ import numpy as np
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.core.snapshot import Snapshot
-from rmhmc_fenics.posterior.metric import Gaussian, Metric
+from rmhmc_fenics.posterior.metric import Gaussian, Metric, RotatedMetric
 from rmhmc_fenics.samplers.adaptation import length
 from rmhmc_fenics.samplers.adaptation.choice import QUARTER_TURN
 from rmhmc_fenics.samplers.adaptation.metric import refitted_metric
@@ -71,7 +71,7 @@ class Tuning:
         if self.refit is None:
             return free.gaussian
         layout, vectors = free.gaussian.metric.layout, free.gaussian.metric.vectors
-        metric = Metric(layout, self.refit.values, self.refit.rotation @ vectors)
+        metric = RotatedMetric(layout, self.refit.values, vectors, self.refit.rotation)
         return Gaussian(layout.vector(self.refit.centre), metric)
 
     def snapshot(self) -> Snapshot:
@@ -161,7 +161,7 @@ def retuned(tuning: Tuning, notes: Notes, free: Setup) -> Tuning:
         rotation = np.ascontiguousarray(
             turn if tuning.refit is None else turn @ tuning.refit.rotation
         )
-        metric = Metric(layout, values, rotation @ free.gaussian.metric.vectors)
+        metric = RotatedMetric(layout, values, free.gaussian.metric.vectors, rotation)
         # The gradient's mean is zero, so it serves as a control variate. The plain mean of the
         # draws would carry an error that grows with the number of parameters.
         position, gradient = notes.sums / len(found["positions"])

@@ -47,7 +47,7 @@ class Component:
         square = (
             metric.layout.dot(offset, offset) + np.square((levels.scores - means) / spreads).sum()
         )
-        square += metric.values @ metric.layout.inner(offset, metric.vectors) ** 2
+        square += metric.values @ metric.components(offset) ** 2
         return -float(square) / 2 - self.log_volume(levels)
 
     def _rescaling(self, levels: Levels) -> Rescaling:
