@@ -130,17 +130,17 @@ def against_hippylib(python: str) -> None:
         part = peer.ask("chain", step, 4000, False)
         draws, seconds = draws + part["draws"], seconds + part["seconds"]
         runs.append(rf.sample(posterior, seed=len(runs) + 1, probes=subsurface.PROBES, **QUIET))
-    theirs = min_ess(draws) / seconds
+        print(f"gpCN, step {step}: {len(draws):,} draws, min ESS {min_ess(draws):.0f}")
+        report_waits(runs, min_ess(draws) / seconds, np.median(setup["peer"]))
+
+
+def report_waits(runs: list[rf.Run], their_rate: float, their_setup: float) -> None:
     rates = np.array([run.summary().min_ess / run.seconds["sampling"] for run in runs])
-    print(f"gpCN: step {step}, {len(draws):,} draws, min ESS {min_ess(draws):.0f}, {seconds:.0f} s")
     costs = [run.pde_solves["sampling"] / run.summary().min_ess for run in runs]
     print(f"The default: {np.median(costs):.1f} solves per min ESS")
-    report("min ESS per second", rates, np.array([theirs]), unit="per s")
+    report("min ESS per second", rates, np.array([their_rate]), unit="per s")
     before = np.array([run.seconds["setup"] + run.seconds["warmup"] for run in runs])
-    waits = (
-        np.median(setup["peer"], keepdims=True) + WANTED_ESS / theirs,
-        before + WANTED_ESS / rates,
-    )
+    waits = np.array([their_setup + WANTED_ESS / their_rate]), before + WANTED_ESS / rates
     report(f"the whole wait for min ESS {WANTED_ESS}", *waits, unit="s")
 
 
