@@ -28,8 +28,8 @@ from rmhmc_fenics.posterior.taylor import check_derivatives
 from rmhmc_fenics.prior.gaussian import GaussianPrior
 from rmhmc_fenics.prior.level_set import LevelSetPrior
 from rmhmc_fenics.prior.regions import RegionPrior
-from rmhmc_fenics.reports.pictures import plot_fields
-from rmhmc_fenics.run import Run
+from rmhmc_fenics.reports.figures.fields import plot_fields
+from rmhmc_fenics.reports.run import Run
 from rmhmc_fenics.samplers.settings.automatic import AutoHMC
 from rmhmc_fenics.samplers.settings.paper import RMHMC, RMMALA, SimplifiedRMHMC, SimplifiedRMMALA
 from rmhmc_fenics.samplers.settings.self_tuning import PCN, LiftedRMHMC, SplitHMC

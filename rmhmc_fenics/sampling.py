@@ -22,11 +22,12 @@ from rmhmc_fenics.core.parallel import on_root, same_everywhere, together
 from rmhmc_fenics.fem.spaces import require_space
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
-from rmhmc_fenics.run import Run
+from rmhmc_fenics.reports.run import Run
 from rmhmc_fenics.runs.disk.description import stored_sampler
 from rmhmc_fenics.runs.findings import shared_setup
 from rmhmc_fenics.runs.fingerprint import fingerprint, problem_difference
 from rmhmc_fenics.runs.groups import ChainGroups
+from rmhmc_fenics.runs.labels import Labels, Texts
 from rmhmc_fenics.runs.loop import Job
 from rmhmc_fenics.runs.memory_need import memory_needs, require_memory
 from rmhmc_fenics.runs.memory_store import MemoryStore
@@ -37,6 +38,7 @@ from rmhmc_fenics.runs.recorder import Recorder, Row, Tally
 from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.runs.signals import catching
 from rmhmc_fenics.runs.stopping import StoppingRule
+from rmhmc_fenics.runs.variables import result_names
 from rmhmc_fenics.samplers.integrators.dynamics import State
 from rmhmc_fenics.samplers.settings.automatic import AutoHMC
 from rmhmc_fenics.samplers.settings.base import Plan, Sampler, describe
@@ -59,6 +61,8 @@ def sample(
     keep_field: bool = True,
     probes: ArrayLike | None = None,
     quantities: Mapping[str, Quantity] | None = None,
+    units: Texts | None = None,
+    log_of: Texts | None = None,
     checkpoint_seconds: float = 10.0,
     progress: bool = True,
     warn: bool = True,
@@ -86,6 +90,10 @@ def sample(
         quantities: Names and functions of (w, u) that return a UFL functional, a number or a 1D
             array, recorded at each draw. u is as the residual gets it.
             With several PDEs, or many loads, w is the list of their states.
+        units: For figures and tables, and stored with the run: by the name of an unknown or a
+            quantity, and as "x", "time" and "readings". Nothing is converted.
+        log_of: For a field that is a logarithm, the name of what it is the logarithm of, as in
+            `{"log_k": "k"}`. Figures and exports then show that, in the units given for it.
         checkpoint_seconds: The longest time between checkpoints.
         progress: Whether rank 0 shows it.
         warn: Whether rank 0 issues the summary's warnings at the end.
@@ -118,6 +126,8 @@ def sample(
     with together(groups.everyone):
         origin = target.anchor_at_prior_mean()
         row = _example_row(recorder, origin, settings, plan)
+        labels = Labels().updated(units, log_of, about["fields"], result_names(row))
+        about |= {"labels": asdict(labels)} if labels != Labels() else {}
         about |= {"fingerprint": fingerprint(target, origin, wanted)} if is_compared else {}
     if is_compared:
         _require_same_problem(groups, about["fingerprint"])

@@ -55,10 +55,18 @@ def same_names(name: str, given: Collection[str], expected: Collection[str]) -> 
 
 def no_such(key: object, names: Collection[str]) -> str:
     """The end of a sentence about a name that is none of the unknowns'."""
+    return f"is not one of the unknowns ({', '.join(names)}).{_guess(key, names)}"
+
+
+def none_of(key: object, names: Collection[str]) -> str:
+    """The end of a sentence about a name that is not among these."""
+    return f"which is none of: {', '.join(names)}.{_guess(key, names)}"
+
+
+def _guess(key: object, names: Collection[str]) -> str:
     lowered = {name.lower(): name for name in names}
     close = difflib.get_close_matches(str(key).lower(), lowered, 1, cutoff=0.5)
-    guess = f" Did you mean {lowered[close[0]]!r}?" if close else ""
-    return f"is not one of the unknowns ({', '.join(names)}).{guess}"
+    return f" Did you mean {lowered[close[0]]!r}?" if close else ""
 
 
 def finite_array(name: str, values: ArrayLike) -> np.ndarray:

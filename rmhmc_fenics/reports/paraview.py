@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from dolfinx import fem, io
 
 from rmhmc_fenics.core.parallel import on_root
@@ -33,6 +34,10 @@ def write_fields(
     if field.is_kept and levels:
         rows = field.quantiles(levels)
         named |= {f"quantile_{level:g}": row for level, row in zip(levels, rows, strict=True)}
+    if physical := record.labels().log_of.get(name):
+        # The exponential of a quantile is the quantile of the exponential.
+        kinds = {label: label for label in named} | {"mean": "geometric_mean", "std": "factor"}
+        named |= {f"{physical}_{kind}": np.exp(named[label]) for label, kind in kinds.items()}
     functions = [order.function(values, label) for label, values in named.items()]
     # DOLFINx would report a failure to write on one rank only, or not at all.
     on_root(order.layout.comm, lambda: file.parent.mkdir(parents=True, exist_ok=True))

@@ -12,6 +12,7 @@ from rmhmc_fenics.runs.variables import PRIOR_SCORES, ScalarVariables, numbered
 class ScalarDraws:
     """Values and scores by chain and draw, and the prior's values at `PRIOR_SCORES`."""
 
+    name: str
     label: str
     values: np.ndarray
     scores: np.ndarray
@@ -30,5 +31,6 @@ def scalar_draws(record: Record) -> list[ScalarDraws]:
         values, scores = (np.atleast_3d(record.read(one)) for one in (own.draws, own.scores))
         priors = np.atleast_2d(record.constants[own.prior])
         for index, label in enumerate(numbered(name, len(priors))):
-            found.append(ScalarDraws(label, values[..., index], scores[..., index], priors[index]))
+            draws = values[..., index], scores[..., index]
+            found.append(ScalarDraws(name, label, *draws, priors[index]))
     return found

@@ -1,11 +1,12 @@
 """A run in numbers and words."""
 
 import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from rmhmc_fenics.reports import costs, data_warnings, modes, run_warnings
+from rmhmc_fenics.reports import costs, data_warnings, html, modes, run_warnings
 from rmhmc_fenics.runs import mixing
 from rmhmc_fenics.runs.record import Record
 
@@ -24,6 +25,7 @@ class Summary:
         max_r_hat: The largest rank-normalised R-hat.
         warnings: Empty for a healthy run.
         title: The sampler and the run's size.
+        units: Of the table's rows that have one.
     """
 
     table: dict[str, dict[str, float]]
@@ -35,22 +37,43 @@ class Summary:
     seconds: dict[str, float]
     warnings: list[str]
     title: str
+    units: dict[str, str]
     _shown: list[str]
     _choice: list[str]
 
     def __repr__(self) -> str:
-        width = max(map(len, self._shown))
-        columns = list(self.table[self._shown[0]])
-        lines = [self.title, " " * width + "  " + "".join(f"{name:>11}" for name in columns)]
+        rows = [["", *self._columns], *self._rows()]
+        width = max(len(row[0]) for row in rows)
+        lines = [self.title]
+        for label, mean, *cells in rows:
+            lines.append(f"{label:<{width}}{mean:>13}{''.join(f'{cell:>11}' for cell in cells)}")
+        warnings = (f"Warning: {warning}" for warning in self.warnings)
+        wrapped = (textwrap.fill(one, 100, subsequent_indent="  ") for one in warnings)
+        return "\n".join([*lines, *self._notes(), *wrapped])
+
+    def _repr_html_(self) -> str:
+        header = ["", *self._columns]
+        return html.table(self.title, header, self._rows(), self._notes(), self.warnings)
+
+    @property
+    def _columns(self) -> list[str]:
+        return list(self.table[self._shown[0]])
+
+    def _rows(self) -> Iterator[list[str]]:
         for label in self._shown:
-            row = self.table[label]
-            cells = (f"{row[name]:>11{_FORMATS.get(name, '.0f')}}" for name in columns[1:])
-            mean = f"{row['mean']:.{_digits(row['mean'], row['std'])}g}"
-            lines.append(f"{label:<{width}}{mean:>13}{''.join(cells)}")
-        if hidden := len(self.table) - len(self._shown):
-            lines.append(f"({hidden} values of fields that mix better are left out; see .table)")
+            row, unit = self.table[label], self.units.get(label)
+            yield [
+                f"{label} [{unit}]" if unit else label,
+                f"{row['mean']:.{_digits(row['mean'], row['std'])}g}",
+                *(f"{row[name]:{_FORMATS.get(name, '.0f')}}" for name in self._columns[1:]),
+            ]
+
+    def _notes(self) -> list[str]:
+        hidden = len(self.table) - len(self._shown)
         failures = [f"{count} {kind}" for kind, count in self.failures.items() if count]
-        lines += [
+        return [
+            *[f"({hidden} values of fields that mix better are left out; see .table)"]
+            * bool(hidden),
             *self._choice,
             f"Acceptance {self.acceptance_rate:.2f}, min ESS {self.min_ess:.0f}, "
             f"max R-hat {self.max_r_hat:.3f}, failures: {', '.join(failures) or 'none'}",
@@ -59,10 +82,6 @@ class Summary:
             + f"; {self.pde_solves['sampling'] / self.min_ess:,.1f} per effective draw",
             "Seconds: " + ", ".join(f"{time:.1f} {phase}" for phase, time in self.seconds.items()),
         ]
-        lines += [
-            textwrap.fill(f"Warning: {w}", 100, subsequent_indent="  ") for w in self.warnings
-        ]
-        return "\n".join(lines)
 
 
 def summarise(record: Record) -> Summary:
@@ -72,7 +91,7 @@ def summarise(record: Record) -> Summary:
     sizes = np.minimum(columns["ess_bulk"], columns["ess_square"])[: monitored.of_unknowns]
     slowest = np.sort(np.argsort(sizes[: monitored.of_fields])[:_MOST_PARAMETER_ROWS])
     min_ess = float(np.fmin.reduce(sizes))
-    name = record.about["sampler"]["name"]
+    name, units = record.about["sampler"]["name"], map(record.labels().unit, monitored.names)
     return Summary(
         {
             label: {name: float(column[row]) for name, column in columns.items()}
@@ -90,6 +109,7 @@ def summarise(record: Record) -> Summary:
             *data_warnings.reasons(record),
         ],
         f"{name}: {len(record.chains)} chain(s) of {record.draws} draws",
+        {label: unit for label, unit in zip(labels, units, strict=True) if unit},
         [labels[row] for row in slowest] + labels[monitored.of_fields :],
         modes.choice(record),
     )

@@ -16,11 +16,13 @@ class Monitored:
     """Labels, and draws by number, chain and draw.
 
     Attributes:
+        names: Of the unknown or the quantity that each is a value of.
         of_fields: How many come first that are values of fields.
         of_unknowns: The same with the scalars and noise levels, which follow.
     """
 
     labels: list[str]
+    names: list[str]
     draws: np.ndarray
     of_fields: int
     of_unknowns: int
@@ -46,7 +48,13 @@ def monitored(record: Record) -> Monitored:
     ]
     counts = [sum(values[name].shape[2] for name in names) for names in (of_fields, scalars)]
     draws = np.moveaxis(np.concatenate(list(values.values()), axis=2), 2, 0)
-    return Monitored(labels, draws, counts[0], sum(counts))
+    owners = {
+        variable: name
+        for name, own in record.fields.variables.items()
+        for variable in (own.probes, own.coefficients)
+    }
+    names = [owners.get(v, v.split("/")[1]) for v, one in values.items() for _ in one.T]
+    return Monitored(labels, names, draws, counts[0], sum(counts))
 
 
 def _field_labels(record: Record) -> dict[str, list[str]]:

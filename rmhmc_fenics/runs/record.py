@@ -13,8 +13,9 @@ from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.model.noise import CORRELATION_TIME, NOISE_STD
 from rmhmc_fenics.runs.chain import Chain, Cost
 from rmhmc_fenics.runs.fields import Fields
+from rmhmc_fenics.runs.labels import READING_UNIT, TIME, Labels, Texts
 from rmhmc_fenics.runs.moments import Moments
-from rmhmc_fenics.runs.variables import ScalarVariables
+from rmhmc_fenics.runs.variables import ScalarVariables, result_names
 
 MAP = "constant_data/map"
 
@@ -71,6 +72,17 @@ class Record:
             n for n, key in keys.items() if any(one.get(key) for one in self.about["noise"])
         ]
         return self.about["scalars"] + inferred
+
+    def labels(self, units: Texts | None = None, log_of: Texts | None = None) -> Labels:
+        """Those that were stored, and over them the given ones."""
+        stored, others = Labels(**self.about.get("labels", {})), result_names(self.small_variables)
+        labels = stored.updated(units, log_of, list(self.fields.orders), others)
+        has_units = not any(one["relative"] for one in self.about["noise"])
+        implied = {
+            NOISE_STD: labels.unit(READING_UNIT) * has_units,
+            CORRELATION_TIME: labels.unit(TIME),
+        }
+        return Labels(implied | labels.units, labels.log_of)
 
     @property
     def small_variables(self) -> list[str]:

@@ -96,6 +96,11 @@ def numbered(name: str, count: int) -> list[str]:
     return [name] if count == 1 else [f"{name}[{index}]" for index in range(count)]
 
 
+def result_names(variables: Iterable[str]) -> list[str]:
+    """Of those that are in the group "posterior"."""
+    return [name.removeprefix("posterior/") for name in variables if name.startswith("posterior/")]
+
+
 def taken_names(fields: list[str], scalars: list[str]) -> list[str]:
     """The variables and dimensions of the group "posterior", which no quantity may be named as.
 

@@ -85,11 +85,14 @@ class Arrays:
             self[f"{group}/draw"][:] = np.arange(length)
         for name in self.names:
             self[name].resize((self[name].shape[0], length, *self[name].shape[2:]))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the checkpoints
-            zarr.consolidate_metadata(self._store, zarr_format=2)
-            self.root.attrs["settings"] = self.root.attrs["settings"] | {"draws": length}
-            zarr.consolidate_metadata(self._store, zarr_format=2)
+        self._consolidate()
+        self.set_attribute("settings", self.root.attrs["settings"] | {"draws": length})
+
+    def set_attribute(self, name: str, value: object) -> None:
+        """One of the root's."""
+        if self.root.attrs.get(name) != value:
+            self.root.attrs[name] = value
+            self._consolidate()
 
     def completed(self) -> list[int]:
         """The draws of each chain that are whole."""
@@ -129,6 +132,11 @@ class Arrays:
             if np.isnan(values).any():
                 raise ValueError("a chunk of the field is missing")
         return values
+
+    def _consolidate(self) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the checkpoints
+            zarr.consolidate_metadata(self._store, zarr_format=2)
 
     def _reading(self) -> Any:
         return reading(f"The run at {self._path}")

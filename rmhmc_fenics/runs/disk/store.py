@@ -158,7 +158,10 @@ class DiskStore:
 
         def finish() -> None:
             with writing(path):
-                Arrays(path, mode="r+").make_room(self._draws)
+                arrays = Arrays(path, mode="r+")
+                arrays.make_room(self._draws)
+                if "labels" in about:
+                    arrays.set_attribute("labels", about["labels"])
                 if is_new:
                     lock.mark_created(path)
 

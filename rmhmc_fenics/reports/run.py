@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.unknowns import chosen, titled
 from rmhmc_fenics.prior.level_set import LevelSetPrior
-from rmhmc_fenics.reports import costs
+from rmhmc_fenics.reports import costs, html
 from rmhmc_fenics.reports.evidence import Evidence, log_evidence
 from rmhmc_fenics.reports.fields import FieldDraws, checked_level
 from rmhmc_fenics.reports.paraview import write_fields
 from rmhmc_fenics.reports.phases import phase_probabilities
 from rmhmc_fenics.reports.summary import Summary, summarise
+from rmhmc_fenics.runs.labels import Texts
 from rmhmc_fenics.runs.record import Record
 from rmhmc_fenics.runs.variables import ScalarVariables
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from xarray import DataTree
 
 
@@ -37,6 +39,23 @@ class Run:
     def __repr__(self) -> str:
         name = self.record.about["sampler"]["name"]
         return f"<Run of {name}: {self.chains} chain(s) of {self.draws} draws>"
+
+    def _repr_html_(self) -> str:
+        summary, labels, orders = self.summary(), self.record.labels(), self.record.fields.orders
+        fields = [
+            f"{labels.with_unit(n)}, of {one.layout.size:,} values" for n, one in orders.items()
+        ]
+        facts = {
+            "fields": "; ".join(fields),
+            "scalars and quantities": "; ".join(map(labels.with_unit, self.quantities)),
+            "acceptance": f"{summary.acceptance_rate:.2f}",
+            "min ESS": f"{summary.min_ess:.0f}",
+            "max R-hat": f"{summary.max_r_hat:.3f}",
+            "PDE solves": f"{sum(summary.pde_solves.values()):,}",
+            "seconds": f"{sum(summary.seconds.values()):.1f}",
+        }
+        rows = [row for row in facts.items() if row[1]]
+        return html.table(summary.title, (), rows, (), summary.warnings)
 
     @property
     def space(self) -> fem.FunctionSpace:
@@ -163,11 +182,27 @@ class Run:
 
         return to_tree(self.record, field)
 
-    def plot_report(self, path: str | os.PathLike) -> None:
-        """Draw one page: the fields, the scalars, the fit to the readings, and the mixing."""
-        from rmhmc_fenics.reports.page import draw_page
+    def plot_report(
+        self,
+        path: str | os.PathLike | None = None,
+        *,
+        units: Texts | None = None,
+        log_of: Texts | None = None,
+        through: ArrayLike | None = None,
+    ) -> "Figure | None":
+        """Draw one page: the fields, the scalars, the fit to the readings, and the mixing.
 
-        draw_page(self.record, path)
+        Args:
+            path: A file to write it to, whose ending gives the format.
+            units, log_of: As for `sample`, whose own they add to.
+            through: A point on all slices of a 3D field. By default where its mean is most unusual.
+
+        Returns:
+            The figure, on the mesh's first rank, and None on the others.
+        """
+        from rmhmc_fenics.reports.figures.page import draw_page
+
+        return draw_page(self.record, self.record.labels(units, log_of), through, path)
 
     def write_fields(
         self,

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from rmhmc_fenics.reports.scalars import ScalarDraws
+from rmhmc_fenics.runs.labels import Labels
 from rmhmc_fenics.runs.variables import PRIOR_SCORES
 
 _MOST_SCALARS = 8
@@ -14,12 +15,13 @@ _BINS = 35
 _LOG_SCALE_FROM = 30.0  # the ratio of the largest draw shown to the smallest
 
 
-def draw_pairs(panel: Any, scalars: list[ScalarDraws]) -> None:
+def draw_pairs(panel: Any, scalars: list[ScalarDraws], labels: Labels) -> None:
     """Each posterior with its prior on the diagonal, and the draws of each pair below it."""
     shown = scalars[:_MOST_SCALARS]
     if len(shown) < len(scalars):
         panel.suptitle(f"The first {len(shown)} of {len(scalars)} scalars")
     grid = panel.subplots(len(shown), len(shown), sharex="col", squeeze=False)
+    names = [labels.with_unit(one.label, one.name) for one in shown]
     windows = [_window(one.values) for one in shown]
     for (row, column), axes in np.ndenumerate(grid):
         axes.set_visible(column <= row)
@@ -32,9 +34,10 @@ def draw_pairs(panel: Any, scalars: list[ScalarDraws]) -> None:
                 *(shown[i].values.ravel()[::stride] for i in (column, row)), ".", ms=1.5, alpha=0.5
             )
             edges, scale = windows[row]
-            axes.set(yscale=scale, ylim=edges[[0, -1]], ylabel="" if column else shown[row].label)
+            axes.set(yscale=scale, ylim=edges[[0, -1]], ylabel="" if column else names[row])
         if row == len(shown) - 1:
-            axes.set_xlabel(shown[column].label)
+            axes.set_xlabel(names[column])
+    grid[0, 0].set_ylabel("probability")
     if len(shown) > 1:
         panel.legend(*grid[0, 0].get_legend_handles_labels(), loc="upper right")
     else:

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from rmhmc_fenics.reports.figures.figure import plain_ticks
+from rmhmc_fenics.runs.labels import LENGTH, READING_UNIT, TIME, Labels
 from rmhmc_fenics.runs.record import Record
 from rmhmc_fenics.runs.variables import READING_POINTS, READING_SENSORS, READING_TIMES, READINGS
 
@@ -13,7 +15,7 @@ _MOST_CURVES = 10
 _BAND = "95% predictive band"
 
 
-def draw_readings(panel: Any, record: Record) -> None:
+def draw_readings(panel: Any, record: Record, labels: Labels) -> None:
     """The band is often too thin to see beside the readings' range, so it is shown twice."""
     values, (whole, close) = record.constants[READINGS], panel.subplots(1, 2)
     stride = -(-len(values) * len(record.chains) * record.draws // _NUMBERS_FOR_BANDS)
@@ -28,11 +30,13 @@ def draw_readings(panel: Any, record: Record) -> None:
     apart = (rows - middle) / ((high - low) / 2 if has_sets else 1.0)
     draw = _curves if _has_curves(record) else _bars
     for axes, shown in ((whole, rows), (close, apart)):
-        draw(axes, record, *shown)
-    whole.set_title("Readings")
+        draw(axes, record, labels, *shown)
+    whole.set(title="Readings", ylabel=labels.with_unit("reading", READING_UNIT))
+    plain_ticks(whole.yaxis, 6)
     whole.legend(fontsize=8)
     close.axhline(0, color="black", lw=0.5)
-    close.set_title("Readings less their predictions" + ", in half-bands" * has_sets)
+    miss = "difference, in half-bands" if has_sets else labels.with_unit("difference", READING_UNIT)
+    close.set(title="Readings less their predictions", ylabel=miss)
 
 
 def _has_curves(record: Record) -> bool:
@@ -45,7 +49,9 @@ def _timed_sensors(record: Record) -> np.ndarray:
     return record.constants[READING_SENSORS][np.isfinite(record.constants[READING_TIMES])]
 
 
-def _bars(axes: Any, record: Record, values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+def _bars(
+    axes: Any, record: Record, labels: Labels, values: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> None:
     points = record.constants.get(READING_POINTS, np.empty((0, 0)))
     along_x = points.shape[1] == 1 and np.isfinite(points).all() and len(record.about["noise"]) == 1
     x = points[:, 0] if along_x else np.arange(len(values))
@@ -53,11 +59,11 @@ def _bars(axes: Any, record: Record, values: np.ndarray, low: np.ndarray, high: 
     axes.vlines(x, low, high, "lightsteelblue", lw=width, label=_BAND)
     for chosen, colour in ((~is_out, "black"), (is_out, "firebrick")):
         axes.plot(x[chosen], values[chosen], ".", color=colour, ms=width + 1)
-    axes.set_xlabel("x" if along_x else "reading")
+    axes.set_xlabel(labels.with_unit(LENGTH) if along_x else "row, from 0")
 
 
 def _curves(
-    axes: Any, record: Record, values: np.ndarray, low: np.ndarray, high: np.ndarray
+    axes: Any, record: Record, labels: Labels, values: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> None:
     times, sensors = record.constants[READING_TIMES], record.constants[READING_SENSORS]
     numbers = np.unique(_timed_sensors(record))
@@ -71,4 +77,4 @@ def _curves(
         )
         axes.plot(times[rows], values[rows], ".", ms=4, **style)
     is_geometric = times.min() > 0 and np.median(times) < times.max() / 10
-    axes.set(xlabel="time", xscale="log" if is_geometric else "linear")
+    axes.set(xlabel=labels.with_unit(TIME), xscale="log" if is_geometric else "linear")

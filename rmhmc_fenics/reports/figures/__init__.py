@@ -1,0 +1,1 @@
+"""Pictures of fields and of runs. Matplotlib is loaded when the first is drawn."""

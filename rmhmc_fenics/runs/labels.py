@@ -1,0 +1,57 @@
+"""The units and physical names under which results are shown. No number depends on them."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from rmhmc_fenics.core import checks
+
+LENGTH, TIME, READING_UNIT = "x", "time", "readings"
+
+type Texts = Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Labels:
+    """As `sample` takes them.
+
+    Attributes:
+        units: By name.
+        log_of: For a field that is a logarithm, the name of what it is the logarithm of.
+    """
+
+    units: dict[str, str] = field(default_factory=dict)
+    log_of: dict[str, str] = field(default_factory=dict)
+
+    def updated(
+        self,
+        units: Texts | None,
+        log_of: Texts | None,
+        fields: Collection[str],
+        others: Collection[str] = (),
+    ) -> "Labels":
+        """With a user's entries, which must be for these fields and other results."""
+        log_of = self.log_of | _checked("log_of", log_of, fields)
+        known = [*fields, *log_of.values(), *others, LENGTH, TIME, READING_UNIT]
+        return Labels(self.units | _checked("units", units, known), log_of)
+
+    def unit(self, name: str) -> str:
+        """Empty if it is not known."""
+        if name in self.units:
+            return self.units[name]
+        physical = self.units.get(self.log_of.get(name, ""))
+        return f"ln of {physical}" if physical else ""
+
+    def with_unit(self, text: str, name: str | None = None) -> str:
+        """The text, and the unit of `name`, which by default is the text itself."""
+        unit = self.unit(text if name is None else name)
+        return f"{text} [{unit}]" if unit else text
+
+
+def _checked(label: str, given: Texts | None, known: Collection[str]) -> dict[str, str]:
+    given = {} if given is None else given
+    if not isinstance(given, Mapping) or not all(isinstance(v, str) for v in given.values()):
+        raise TypeError(f"{label} must be a dict from names to text, got {given!r}")
+    for name in given:
+        if name not in known:
+            raise ValueError(f"{label} has an entry {name!r}, {checks.none_of(name, known)}")
+    return dict(given)
