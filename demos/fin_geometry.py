@@ -18,9 +18,8 @@ def fin_mesh(comm: MPI.Intracomm, resolution: int, dim: int) -> mesh.Mesh:
     """Triangles or tetrahedra, with `resolution` cells across a subfin."""
     cells, points = _simplices(resolution, dim, comm.rank, comm.size)
     cell = "triangle" if dim == 2 else "tetrahedron"
-    return mesh.create_mesh(
-        comm, cells, basix.ufl.element("Lagrange", cell, 1, shape=(dim,)), points
-    )
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
+    return mesh.create_mesh(comm, cells, e=element, x=points)
 
 
 def _simplices(resolution: int, dim: int, rank: int, ranks: int) -> tuple[np.ndarray, np.ndarray]:

@@ -40,9 +40,8 @@ class Tank:
             count = max(round(2 * np.pi * radius / spacing), 3)
         triangles = Delaunay(RADIUS * np.vstack([*rings, [0.0, 0.0]]))
         element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-        self.mesh = mesh.create_mesh(
-            MPI.COMM_SELF, triangles.simplices.astype(np.int64), element, triangles.points
-        )
+        corners = triangles.simplices.astype(np.int64)
+        self.mesh = mesh.create_mesh(MPI.COMM_SELF, corners, e=element, x=triangles.points)
         self.space = fem.functionspace(self.mesh, ("Lagrange", 1))
         wall = mesh.locate_entities_boundary(self.mesh, 1, lambda x: np.full(x.shape[1], True))
         x, y, _ = mesh.compute_midpoints(self.mesh, 1, wall).T

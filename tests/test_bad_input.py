@@ -180,7 +180,8 @@ def test_the_tensor_is_refused_for_a_large_problem_before_any_solve(rod, sampler
 def test_a_point_in_a_cells_bounding_box_but_outside_the_mesh():
     cell = V.mesh.ufl_domain().ufl_coordinate_element()
     corners = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
-    space = fem.functionspace(mesh.create_mesh(V.mesh.comm, [[0, 1, 2]], cell, corners), ("P", 1))
+    triangle = mesh.create_mesh(V.mesh.comm, np.array([[0, 1, 2]]), e=cell, x=corners)
+    space = fem.functionspace(triangle, ("P", 1))
     with pytest.raises(ValueError, match=r"distance of 0\.141"):
         reading((0.6, 0.6)).matrix(space)
     for moved in (reading((0.505, 0.505)), reading((0.6, 0.6), tolerance=0.2)):

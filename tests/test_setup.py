@@ -14,7 +14,7 @@ from rmhmc_fenics.fem import jit
 
 PACKAGE = ROOT / "rmhmc_fenics"
 FLOORS = {"core": 0, "fem": 1, "model": 2, "prior": 2, "posterior": 3, "files": 3}
-FLOORS |= {"samplers": 4, "runs": 5, "reports": 6, "run": 7, "sampling": 8}
+FLOORS |= {"samplers": 4, "runs": 5, "reports": 6, "sampling": 7}
 
 
 @pytest.mark.parametrize(

@@ -6,10 +6,13 @@ import time
 from importlib import import_module
 from types import TracebackType
 
+from rmhmc_fenics.core.version import release
+
 _HOW_TO_INSTALL = """
-rmhmc_fenics needs DOLFINx 0.11 with real-scalar petsc4py and slepc4py. Get them from one of:
+rmhmc_fenics needs DOLFINx 0.9 to 0.11 with real-scalar petsc4py and slepc4py. Get them from one of:
   the wheel (Linux x86-64, Python 3.12+):  pip install ".[binary]"  in a clone, or use ./run
   conda-forge:  conda install -c conda-forge fenics-dolfinx=0.11 slepc4py "petsc=*=real*"
+  Debian 13:    apt install python3-dolfinx-real python3-dolfinx python3-slepc4py
   Docker:       the image dolfinx/dolfinx:v0.11.0, in its default real mode"""
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -27,7 +30,7 @@ def start() -> None:
     if scalar != "float64":
         raise ImportError(f"This PETSc has {scalar} scalars, not real doubles.{_HOW_TO_INSTALL}")
     version = sys.modules["dolfinx"].__version__
-    if tuple(int(part) for part in version.split(".")[:2]) < (0, 11):
+    if release(version) < (0, 9):
         raise ImportError(f"DOLFINx {version} is too old.{_HOW_TO_INSTALL}")
     if sys.modules["mpi4py.MPI"].COMM_WORLD.size > 1:
         _use_one_thread()

@@ -1,3 +1,8 @@
 """The version of the package."""
 
 VERSION = "0.1.0"
+
+
+def release(version: str) -> tuple[int, ...]:
+    """The first two numbers of a version such as "0.10.0.post1"."""
+    return tuple(int(part) for part in version.split(".")[:2])

@@ -1,23 +1,38 @@
-"""The one place that reaches below DOLFINx's public interface."""
+"""The one place that reaches below DOLFINx's public interface, or tells its versions apart."""
 
 # ruff: noqa: SLF001
 
+from __future__ import annotations
+
 import copy
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 from dolfinx import cpp, fem, la, mesh
 from petsc4py import PETSc
 
-from rmhmc_fenics.fem.jit import CompiledForm
+from rmhmc_fenics.core.version import release
+
+if TYPE_CHECKING:
+    from rmhmc_fenics.fem.jit import CompiledForm
+
+_RELEASE = release(dolfinx.__version__)
+
+# Of two kernels for one tag, which two quadrature rules can cause, 0.9 calls one of them twice.
+ONE_RULE_PER_TAG = _RELEASE < (0, 10)
+CAN_SET_ALL_ENTRIES = hasattr(PETSc.Mat, "setValuesCOO")  # petsc4py 3.22 cannot
 
 # The compiled assemblers are called directly: their Python wrappers take longer than a small mesh.
 
 _BATCH = 2**14  # cells or facets
 _MOST_COEFFICIENTS = 127  # DOLFINx numbers them with one byte
+
+type _Integral = tuple[Any, int, np.ndarray, list[int]]
+"""Its kind, its kernel's address, its cells or facets, and the coefficients that it reads."""
 
 
 class Batches:
@@ -32,15 +47,17 @@ class Batches:
     def __init__(self, form: CompiledForm, places: np.ndarray | None = None) -> None:
         space = form.spaces[0] if places is None else _numbered(form.spaces[0], places)
         self._form = form  # which keeps the kernels loaded
-        self._batches = []
-        for part in form.parts:
-            self._batches += _batches(part, space) if _can_split(part) else [part._cpp_object]
+        self._parts = [
+            (part._cpp_object, _batches(part, space) if _can_split(part) else [part._cpp_object])
+            for part in form.parts
+        ]
 
     def add_to(self, array: np.ndarray) -> None:
         """Add to owned and ghost entries."""
-        for batch in self._batches:
-            packed = cpp.fem.pack_constants(batch), cpp.fem.pack_coefficients(batch)
-            cpp.fem.assemble_vector(array, batch, *packed)
+        for whole, batches in self._parts:
+            constants = cpp.fem.pack_constants(whole)
+            for batch in batches:
+                cpp.fem.assemble_vector(array, batch, constants, cpp.fem.pack_coefficients(batch))
 
 
 def has_cell_matrices(form: CompiledForm) -> bool:
@@ -62,29 +79,53 @@ def _numbered(space: Any, places: np.ndarray) -> Any:
     layout = cpp.fem.ElementDofLayout(1, inside, inside, [], [])
     cells = cpp.graph.AdjacencyList_int32(places)
     dofmap = cpp.fem.DofMap(layout, space.dofmap.index_map, 1, cells, 1)
-    return cpp.fem.FunctionSpace_float64(space.mesh, space.element, dofmap)
+    shape = [space.value_shape] if _RELEASE < (0, 10) else []
+    return cpp.fem.FunctionSpace_float64(space.mesh, space.element, dofmap, *shape)
 
 
 def _batches(form: fem.Form, space: Any) -> list[Any]:
-    whole, compiled, batches = form._cpp_object, form.ufcx_form, dict[int, dict]()
+    batches: dict[int, list[_Integral]] = {}
+    for kind, kernel, entities, read in _integrals(form):
+        for number, first in enumerate(range(0, len(entities), _BATCH)):
+            some = entities[first : first + _BATCH]
+            batches.setdefault(number, []).append((kind, kernel, some, read))
+    return [_joined(form, [space], integrals) for integrals in batches.values()]
+
+
+def _integrals(form: fem.Form) -> Iterator[_Integral]:
+    whole, compiled = form._cpp_object, form.ufcx_form
     for kind in whole.integral_types:
-        for index in range(whole.num_integrals(kind, 0)):
-            integral = compiled.form_integrals[compiled.form_integral_offsets[kind.value] + index]
+        first, last = compiled.form_integral_offsets[kind.value : kind.value + 2]
+        for index in range(first, last):
+            integral = compiled.form_integrals[index]
+            key = compiled.form_integral_ids[index] if _RELEASE < (0, 10) else index - first
+            if _RELEASE < (0, 10) and key not in whole.integral_ids(kind):
+                continue
             kernel = int(form.module.ffi.cast("uintptr_t", integral.tabulate_tensor_float64))
             read = [j for j in range(compiled.num_coefficients) if integral.enabled_coefficients[j]]
-            entities = whole.domains(kind, index)
-            for number, first in enumerate(range(0, len(entities), _BATCH)):
-                found = batches.setdefault(number, {}).setdefault(kind, [])
-                some = entities[first : first + _BATCH].ravel()
-                found.append((len(found), kernel, some, np.array(read, np.int8)))
-    rest: tuple = (
-        whole.coefficients,
-        whole.constants,
-        whole.needs_facet_permutations,
-        [],
-        whole.mesh,
-    )
-    return [cpp.fem.Form_float64([space], integrals, *rest) for integrals in batches.values()]
+            yield kind, kernel, whole.domains(kind, key), read
+
+
+def _joined(form: fem.Form, spaces: list[Any], integrals: list[_Integral]) -> Any:
+    """A form of these integrals, with the coefficients and the mesh of another."""
+    whole, by_kind = form._cpp_object, dict[Any, list]()
+    for kind, kernel, entities, read in integrals:
+        found = by_kind.setdefault(kind, [])
+        found.append((len(found), kernel, entities.ravel(), np.array(read, np.int8)))
+    no_maps = {} if _RELEASE < (0, 10) else []
+    rest = whole.coefficients, [], whole.needs_facet_permutations, no_maps, whole.mesh
+    return cpp.fem.Form_float64(spaces, by_kind, *rest)
+
+
+def sparsity_pattern(form: CompiledForm) -> Any:
+    """Of all parts of a bilinear form, and not yet finalised."""
+    if _RELEASE < (0, 10):
+        integrals = [(*one[:3], list[int]()) for part in form.parts for one in _integrals(part)]
+        return cpp.fem.create_sparsity_pattern(_joined(form.parts[0], form.spaces, integrals))
+    pattern = fem.create_sparsity_pattern(form.parts[0])
+    for part in form.parts[1:]:
+        fem.build_sparsity_pattern(pattern, part)
+    return pattern
 
 
 def add_lifting(array: np.ndarray, form: CompiledForm, bcs: Sequence[fem.DirichletBC]) -> None:
@@ -132,6 +173,22 @@ def constrained_part(space: fem.FunctionSpace, bc: fem.DirichletBC) -> list[int]
 def tags_belong_to(tags: mesh.MeshTags, domain: mesh.Mesh) -> bool:
     """Whether the tags were made for this mesh."""
     return tags._cpp_object.topology is domain.topology._cpp_object
+
+
+def cell_nodes(domain: mesh.Mesh) -> np.ndarray:
+    """Each cell's rows of the geometry's points."""
+    return domain.geometry.dofmap if _RELEASE < (0, 11) else domain.geometry.dofmaps[0]
+
+
+def coordinate_map(domain: mesh.Mesh) -> Any:
+    """From the reference cell to the mesh's."""
+    return domain.geometry.cmap if _RELEASE < (0, 11) else domain.geometry.cmaps[0]
+
+
+def ghosting_partitioner() -> Any:
+    """One that gives each rank the cells across its facets too."""
+    cells_at_a_facet = [] if _RELEASE < (0, 11) else [2]
+    return mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, *cells_at_a_facet)
 
 
 def _packed(form: fem.Form) -> tuple:

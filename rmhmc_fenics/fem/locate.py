@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import total
+from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.spaces import input_cell_numbers
 
 # How far a point may be moved unless the user says. A circle of 16 chords lies within 5% of a
@@ -117,8 +118,8 @@ class _Cells:
         topology, nodes = domain.topology, domain.geometry.x
         self.owned = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
         self._inputs = input_cell_numbers(domain)
-        self._nodes = domain.geometry.dofmaps[0]
-        self._map = domain.geometry.cmaps[0]
+        self._nodes = internals.cell_nodes(domain)
+        self._map = internals.coordinate_map(domain)
         self._simplex = len(basix.geometry(domain.basix_cell())) == topology.dim + 1
         extent, self.rounding = coordinate_rounding(domain.comm, nodes)
         if tolerance is not None:

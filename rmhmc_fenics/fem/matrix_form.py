@@ -31,7 +31,7 @@ def matrix_form(form: CompiledForm, bcs: Sequence[fem.DirichletBC] = ()) -> Matr
     """A form with its empty matrix, on the package's communicator. Collective."""
     # DOLFINx assembles into its own matrices for some block sizes only.
     unblocked = all(space.dofmap.bs == 1 for space in form.spaces)
-    return (_Staged if unblocked else _Direct)(form, bcs)
+    return (_Staged if unblocked and internals.CAN_SET_ALL_ENTRIES else _Direct)(form, bcs)
 
 
 def assemble_matrix(form: ufl.Form) -> PETSc.Mat:
@@ -42,9 +42,7 @@ def assemble_matrix(form: ufl.Form) -> PETSc.Mat:
 
 
 def _pattern(form: CompiledForm) -> Any:
-    pattern, (rows, columns) = fem.create_sparsity_pattern(form.parts[0]), form.spaces
-    for part in form.parts[1:]:
-        fem.build_sparsity_pattern(pattern, part)
+    pattern, (rows, columns) = internals.sparsity_pattern(form), form.spaces
     if rows is columns:  # PETSc's factorisations need a diagonal where no integral reaches, too
         pattern.insert_diagonal(np.arange(rows.dofmap.index_map.size_local, dtype=np.int32))
     pattern.finalize()

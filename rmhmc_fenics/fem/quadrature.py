@@ -8,6 +8,8 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
+from rmhmc_fenics.fem import internals
+
 _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1}
 
 
@@ -30,7 +32,8 @@ def separated(form: ufl.Form) -> list[ufl.Form]:
     groups: dict[str, dict[tuple, list[ufl.Integral]]] = {}
     for integral in form.integrals():
         kind, tags = integral.integral_type(), tags_of(integral, form)
-        group = groups.setdefault(kind, {}).setdefault((id(tags), _kernel_key(integral)), [])
+        key = id(tags), _kernel_key(integral, tags is not None and internals.ONE_RULE_PER_TAG)
+        group = groups.setdefault(kind, {}).setdefault(key, [])
         group.append(integral.reconstruct(subdomain_data=tags))
     parts: dict[int, list[ufl.Integral]] = {}
     for of_kind in groups.values():
@@ -45,12 +48,10 @@ def tags_of(integral: ufl.Integral, form: ufl.Form) -> Any:
     return next((one.subdomain_data() for one in alike if one.subdomain_data() is not None), None)
 
 
-def _kernel_key(integral: ufl.Integral) -> tuple:
+def _kernel_key(integral: ufl.Integral, stands_apart: bool) -> tuple:
     rule = integral.metadata()
-    if (
-        rule.get("quadrature_degree", -1) > 1
-        and rule.get("quadrature_rule", "default") == "default"
-    ):
+    is_default = rule.get("quadrature_rule", "default") == "default"
+    if is_default and rule.get("quadrature_degree", -1) > 1 and not stands_apart:
         return ()
     return tuple((key, np.asarray(value).tobytes()) for key, value in sorted(rule.items()))
 
@@ -68,7 +69,7 @@ def _rule(integral: ufl.Integral, degree: int | None) -> dict[str, Any]:
     # FFCx follows the pieces of a macro element only where that is an argument's.
     is_macro = any(one.polyset_type == basix.PolysetType.macroedge for one in elements)
     if is_macro and "quadrature_rule" not in rule:
-        cell = basix.CellType[integral.ufl_domain().ufl_cell().cellname]
+        cell = integral.ufl_domain().ufl_coordinate_element().cell_type
         shape = basix.cell.subentity_types(cell)[-1 - _CODIMENSIONS[integral.integral_type()]][0]
         if shape != basix.CellType.point:
             pieces = basix.PolysetType.macroedge

@@ -18,7 +18,7 @@ class VectorForm:
 
     def __init__(self, form: ufl.Form, space: fem.FunctionSpace) -> None:
         self._form = form
-        self._storage = fem.create_vector(space)
+        self._storage = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
         self._array = self._storage.array
         self._owned = self._array[: owned_size(space)]
 

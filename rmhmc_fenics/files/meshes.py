@@ -13,6 +13,7 @@ from dolfinx import graph, io, mesh
 
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import shared_comm, together
+from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.locate import point_label
 from rmhmc_fenics.files.dolfin_xml import read_dolfin_xml
 from rmhmc_fenics.files.pieces import unfused_place
@@ -124,10 +125,8 @@ def read_mesh(
     name, vertices = _CELLS[kind]
     element = basix.ufl.element("Lagrange", name, 1, shape=(gdim,))
     cells, points = cells.reshape(-1, len(vertices))[:, vertices], points.reshape(-1, gdim)
-    ghosted = (
-        mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2) if comm.size > 1 else None
-    )
-    domain = mesh.create_mesh(comm, cells, element, points, ghosted)
+    ghosted = internals.ghosting_partitioner() if comm.size > 1 else None
+    domain = mesh.create_mesh(comm, cells, e=element, x=points, partitioner=ghosted)
     dim = domain.topology.dim
     domain.topology.create_connectivity(dim - 1, dim)
     found: dict[int, dict[int, np.ndarray]] = {dim - 1: {}, dim: {}}

@@ -29,7 +29,7 @@ class WhitenedTarget:
     """The posterior of z, given the noise levels. See `protocol.Target`.
 
     Attributes:
-        before_solve: Called by `at`.
+        before_solve: Called by `at`, and by its points before each block of solves.
     """
 
     def __init__(self, model: ForwardMap, prior: JointPrior, repeatable: bool) -> None:
@@ -59,7 +59,7 @@ class WhitenedTarget:
             unknowns = self.prior.at(position.array_r)
             solutions = self.model.solve(unknowns.u, self._starts)
         misfit = Misfit(self.model, unknowns.u, self.levels, solutions)
-        return WhitenedPoint(self.prior, position, unknowns, misfit, self.levels, square / 2)
+        return WhitenedPoint(self, position, unknowns, misfit, square / 2)
 
     def given(self, levels: Levels, solved: Point | None = None) -> "WhitenedTarget":
         assert solved is None or isinstance(solved, WhitenedPoint)
@@ -117,14 +117,14 @@ class WhitenedPoint:
 
     def __init__(
         self,
-        prior: JointPrior,
+        target: WhitenedTarget,
         position: PETSc.Vec,
         unknowns: PriorPoint,
         misfit: Misfit,
-        levels: Levels,
         prior_term: float,
     ) -> None:
-        self._prior, self.unknowns, self.levels = prior, unknowns, levels
+        self._prior, self.unknowns, self.levels = target.prior, unknowns, target.levels
+        self._before_solve = target.before_solve
         self.position, self.misfit, self.prior_term = position, misfit, prior_term
         self.prediction, self.residual = misfit.prediction, misfit.residual.values
         self.potential = misfit.value + prior_term
@@ -149,10 +149,12 @@ class WhitenedPoint:
         return self._prior.apply_transpose(action[None])[0]
 
     def push(self, directions: Block) -> np.ndarray:
+        self._before_solve()
         along = self.unknowns.stretch(self._prior.apply(directions))
         return self.misfit.observe(self.misfit.tangents(along))
 
     def rows(self, weights: np.ndarray) -> "_Rows":
+        self._before_solve()
         return _Rows(self._prior, self.unknowns, self.misfit, weights)
 
     def expansion(self) -> tuple[np.ndarray, np.ndarray]:

@@ -11,13 +11,14 @@ from dolfinx import fem, mesh
 
 from rmhmc_fenics.core.parallel import shared_comm
 from rmhmc_fenics.core.sorting import KeyOrder
+from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.spaces import input_cell_numbers, owned_cells
 from rmhmc_fenics.runs.disk.pieces import Piece
 
 
 def describe(space: fem.FunctionSpace) -> dict[str, Any]:
     """What `rebuild` needs besides the arrays."""
-    element, shape = space.element.basix_element, space.mesh.geometry.cmaps[0]
+    element, shape = space.element.basix_element, internals.coordinate_map(space.mesh)
     return {
         "cell": space.mesh.basix_cell().name,
         "geometry_degree": shape.degree,
@@ -36,7 +37,7 @@ def mesh_pieces(space: fem.FunctionSpace) -> dict[str, Piece]:
     """The nodes and the cells in the input's order. Collective."""
     domain, geometry, comm = space.mesh, space.mesh.geometry, shared_comm(space.mesh.comm)
     nodes = KeyOrder(comm, geometry.input_global_indices)
-    cells = nodes.positions[geometry.dofmaps[0][: owned_cells(space)]]
+    cells = nodes.positions[internals.cell_nodes(domain)[: owned_cells(space)]]
     return {
         "mesh/nodes": Piece(comm, nodes.arranged(geometry.x[:, : geometry.dim])),
         "mesh/cells": Piece(comm, KeyOrder(comm, input_cell_numbers(domain)).arranged(cells)),
@@ -54,7 +55,7 @@ def rebuild_mesh(
         basix.LagrangeVariant[described["geometry_variant"]],
         shape=(nodes.shape[1],),
     )
-    return mesh.create_mesh(comm, cells, shape, nodes)
+    return mesh.create_mesh(comm, cells, e=shape, x=nodes)
 
 
 def rebuild(domain: mesh.Mesh, described: dict[str, Any]) -> fem.FunctionSpace:
