@@ -12,7 +12,7 @@ installed = {
     d.name.lower().replace("_", "-"): d.version for d in metadata.distributions() if d.name
 }
 extras = project["optional-dependencies"]
-wanted = project["dependencies"] + extras["demos"] + extras["dev"]
+wanted = project["dependencies"] + extras["demos"] + extras["dev"] + extras["docs"]
 missing = [requirement for requirement in wanted if requirement.split(">=")[0] not in installed]
 
 if missing:

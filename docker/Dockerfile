@@ -6,6 +6,7 @@ FROM dolfinx/dolfinx:v0.11.0
 WORKDIR /opt/rmhmc-fenics
 COPY pyproject.toml README.md LICENSE ./
 COPY rmhmc_fenics rmhmc_fenics
+COPY rmhmc_fenics_cli rmhmc_fenics_cli
 COPY demos demos
 
 # The image has its own DOLFINx and PETSc, which the extra [binary] would overwrite.

@@ -133,6 +133,10 @@ def test_each_measure_keeps_its_own_tags_and_an_absent_tag_is_warned_of():
 def test_two_rules_on_one_tag_are_both_assembled():
     square = unit_space(2, 2).mesh
     halves = mesh.meshtags(square, 2, np.arange(8, dtype=np.int32), np.repeat(np.int32([1, 2]), 4))
-    dx, one, ten = ufl.dx(square, subdomain_data=halves), fem.Constant(square, 1.0), fem.Constant(square, 10.0)
+    dx, one, ten = (
+        ufl.dx(square, subdomain_data=halves),
+        fem.Constant(square, 1.0),
+        fem.Constant(square, 10.0),
+    )
     form = one * dx(1, degree=2) + one * dx(2, degree=2) + ten * dx(1, degree=4)
     assert jit.compile_form(form).local_value() == pytest.approx(6)

@@ -55,15 +55,16 @@ def same_names(name: str, given: Collection[str], expected: Collection[str]) -> 
 
 def no_such(key: object, names: Collection[str]) -> str:
     """The end of a sentence about a name that is none of the unknowns'."""
-    return f"is not one of the unknowns ({', '.join(names)}).{_guess(key, names)}"
+    return f"is not one of the unknowns ({', '.join(names)}).{guess(key, names)}"
 
 
 def none_of(key: object, names: Collection[str]) -> str:
     """The end of a sentence about a name that is not among these."""
-    return f"which is none of: {', '.join(names)}.{_guess(key, names)}"
+    return f"which is none of: {', '.join(names)}.{guess(key, names)}"
 
 
-def _guess(key: object, names: Collection[str]) -> str:
+def guess(key: object, names: Collection[str]) -> str:
+    """A question to add to a message, if one of the names is like the key."""
     lowered = {name.lower(): name for name in names}
     close = difflib.get_close_matches(str(key).lower(), lowered, 1, cutoff=0.5)
     return f" Did you mean {lowered[close[0]]!r}?" if close else ""

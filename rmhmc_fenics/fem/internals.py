@@ -112,7 +112,7 @@ def _joined(form: fem.Form, spaces: list[Any], integrals: list[_Integral]) -> An
     for kind, kernel, entities, read in integrals:
         found = by_kind.setdefault(kind, [])
         found.append((len(found), kernel, entities.ravel(), np.array(read, np.int8)))
-    no_maps = {} if _RELEASE < (0, 10) else []
+    no_maps: Any = {} if _RELEASE < (0, 10) else []
     rest = whole.coefficients, [], whole.needs_facet_permutations, no_maps, whole.mesh
     return cpp.fem.Form_float64(spaces, by_kind, *rest)
 

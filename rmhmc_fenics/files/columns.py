@@ -44,7 +44,9 @@ def named_columns(columns: Columns | None) -> Named:
         raise TypeError(f"columns must be a dict such as {{'value': {columns!r}}}, or a list")
     if not isinstance(columns, Mapping):
         columns = {role: index for index, role in enumerate(columns or ()) if role}
-    return {checks.one_of("A role in columns", role, ROLES): one for role, one in columns.items()}
+    for role in (role for role in columns if role not in ROLES):
+        raise ValueError(f"A role in columns is {role!r}, {checks.none_of(role, ROLES)}")
+    return dict(columns)
 
 
 def is_header(cells: list[str], named: Named, key: str) -> bool:

@@ -11,6 +11,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import graph, io, mesh
 
+from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import shared_comm, together
 from rmhmc_fenics.fem import internals
@@ -73,7 +74,8 @@ class TaggedMesh:
         advice = f"Its {kind}s have no tags: in Gmsh, add physical groups."
         if wanted in self._names[kind]:
             advice = "That group is empty. Gmsh's version 2 loses groups under Mesh.SaveAll."
-        advice = f"Its {kind} tags are: {known}." if known else advice
+        if known:
+            advice = f"Its {kind} tags are: {known}.{checks.guess(wanted, self._names[kind])}"
         if kind == "facet" and tags["cell"] in self._groups["cell"]:
             advice += (
                 f" {name_or_tag!r} is a group of this {self.mesh.topology.dim}D mesh's cells. If "

@@ -27,6 +27,7 @@ def reasons(
         )
     elif unmet := record.about.get("unmet_min_ess"):
         yield f"The run reached its {wanted} draws before min_ess={unmet:g}. Allow more `draws`."
+    yield from record.about.get("model_warnings", ())
     yield from _of_setup(record)
     if record.draws:
         yield from _of_mixing(record, labels, table, min_ess)

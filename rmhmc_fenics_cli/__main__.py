@@ -1,0 +1,7 @@
+"""`python -m rmhmc_fenics_cli` is the command too."""
+
+import sys
+
+from rmhmc_fenics_cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,73 @@
+"""From a problem's file to its stored run, its report and its exports."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import rmhmc_fenics as rf
+from rmhmc_fenics.core.parallel import on_root
+from rmhmc_fenics.runs.disk.arrays import Arrays
+from rmhmc_fenics_cli import results
+from rmhmc_fenics_cli.problem.model import SECTIONS, Model
+from rmhmc_fenics_cli.problem.refinement import checked_posterior
+from rmhmc_fenics_cli.problem.table import Table, read_toml
+from rmhmc_fenics_cli.ranks import WORLD, plain_errors, say
+from rmhmc_fenics_cli.status import Status
+
+_SAMPLING = "draws", "min_ess", "chains", "seed", "warmup", "thin", "keep_field", "probes"
+
+
+def invert(file: Path, out: Path | None, draws: int | None) -> Status:
+    """Collective."""
+    folder = out or file.with_name(f"{file.stem}-results")
+    with plain_errors():
+        problem = read_toml(file, (*SECTIONS, "sampling"))
+        sampling = problem.table("sampling", (*_SAMPLING, "ranks_per_chain"))
+        settings = _settings(sampling)
+        settings |= {} if draws is None else {"draws": draws}
+        per_group = _ranks_per_chain(sampling, settings["chains"])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", rf.SamplingWarning)
+            model = Model(problem, MPI.Intracomm(WORLD.Split(WORLD.rank // per_group)))
+            say(model.outline())
+            posterior = checked_posterior(model)
+        of_model = list(dict.fromkeys(str(warning.message) for warning in caught))
+        for warning in of_model:
+            say(f"Warning: {warning}", is_warning=True)
+
+        path, labels = folder / results.STORE, model.labels()
+        run = rf.sample(posterior, comm=WORLD, path=path, warn=False, **settings, **labels)
+        run.record.about["model_warnings"] = of_model
+        on_root(WORLD, lambda: Arrays(path, "r+").set_attribute("model_warnings", of_model))
+        summary = on_root(WORLD, run.summary)
+        say(summary)
+        if not run.complete:
+            say(f"Stopped. The same command resumes {path}.")
+            return Status.INTERRUPTED
+        if WORLD.rank < per_group:  # every group has the whole run, and the first one writes
+            results.export(run, folder)
+            run.plot_report(folder / "report.png")
+    say(f"The report is {folder / 'report.png'}, and the tables and the fields are beside it.")
+    return Status.UNTRUSTED if summary.warnings else Status.OK
+
+
+def _settings(sampling: Table) -> dict[str, Any]:
+    return {
+        "draws": sampling.count("draws", 5000),
+        "min_ess": sampling.number("min_ess", 400, least=0) or None,
+        "chains": sampling.count("chains", 2),
+        "seed": sampling.count("seed", 1, least=0),
+        "warmup": sampling.count("warmup", None, least=0),
+        "thin": sampling.count("thin", 1),
+        "keep_field": sampling.get("keep_field", bool, True),
+        "probes": sampling.numbers("probes", None),
+    }
+
+
+def _ranks_per_chain(sampling: Table, chains: int) -> int:
+    """By default as many chains as possible run side by side."""
+    return sampling.count("ranks_per_chain", WORLD.size // math.gcd(WORLD.size, chains))

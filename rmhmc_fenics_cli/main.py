@@ -1,0 +1,109 @@
+"""The command line."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from rmhmc_fenics_cli import check, example, launcher
+from rmhmc_fenics_cli.status import InputError, Status
+
+_ABOUT = """\
+The posterior of a conductivity, and of other unknowns of a steady or transient diffusion, from a
+mesh, a table of readings and a TOML file. To start:
+
+  rmhmc-fenics example --run
+"""
+_EXIT_CODES = """\
+exit codes:
+  0  done, with no warning
+  2  bad input
+  3  the run has warnings or is unfinished: do not trust it as it stands
+  4  the install is broken
+  130, 143  stopped by Ctrl-C or SIGTERM, and saved: the same command resumes
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    args = _parser().parse_args(arguments)
+    try:
+        if args.command == "check":
+            return check.check_install()
+        if args.command == "example":
+            args.file = example.write(args.kind, args.folder or Path(args.kind))
+            _say(f"Wrote {args.file}." + f" Next: rmhmc-fenics run {args.file}" * (not args.run))
+            if not args.run:
+                return Status.OK
+        return _with_library(args)
+    except InputError as error:
+        _complain(error)
+        return Status.BAD_INPUT
+    except KeyboardInterrupt:
+        if launcher.size() > 1:
+            raise  # which ends the other ranks too
+        return Status.INTERRUPTED
+
+
+def _with_library(args: argparse.Namespace) -> int:
+    try:
+        import_module("rmhmc_fenics")
+    except ImportError as error:
+        _complain(f"{error}\n`rmhmc-fenics check` says more.")
+        return Status.BAD_INSTALL
+    if fault := launcher.mismatch():
+        _complain(fault)
+        return Status.BAD_INSTALL
+
+    from rmhmc_fenics_cli import inversion, results
+
+    if args.command in ("example", "run"):
+        return inversion.invert(args.file, args.out, args.draws)
+    return results.show(args.command, args.path, args.out)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "rmhmc-fenics",
+        description=_ABOUT,
+        epilog=_EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.set_defaults(out=None, draws=None)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose)
+
+    flags = command("example", "write a commented problem, with its mesh and its readings")
+    flags.add_argument("folder", nargs="?", type=Path, help="by default named as the kind")
+    flags.add_argument("--kind", choices=example.KINDS, default="heat", help="by default heat")
+    flags.add_argument("--run", action="store_true", help="and run it")
+
+    flags = command("run", "sample a problem, or resume it, and write its report and exports")
+    flags.add_argument("file", type=Path, help="the problem's TOML file")
+    flags.add_argument("--out", type=Path, help="by default NAME-results, beside NAME.toml")
+    flags.add_argument("--draws", type=int, help="the most per chain, in place of the file's")
+
+    for name, purpose, out in (
+        ("summary", "print a stored run's summary", None),
+        ("report", "draw a stored run's report", "a .png, .pdf or .svg; by default report.png"),
+        ("export", "write a stored run's tables and fields", "a folder; by default exports"),
+    ):
+        flags = command(name, purpose)
+        flags.add_argument("path", type=Path, help="the run, or its folder; it may be in progress")
+        if out:
+            flags.add_argument("--out", type=Path, help=out)
+    command("check", "check the install, and print its versions")
+    return parser
+
+
+def _say(text: str) -> None:
+    if launcher.rank() == 0:
+        print(text, flush=True)
+
+
+def _complain(error: object) -> None:
+    if launcher.rank() == 0:
+        print(f"error: {error}", file=sys.stderr, flush=True)

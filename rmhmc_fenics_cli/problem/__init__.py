@@ -1,0 +1,1 @@
+"""A diffusion problem, as a TOML file states it."""

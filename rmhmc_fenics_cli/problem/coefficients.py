@@ -1,0 +1,71 @@
+"""The values in an equation: each is a number, an unknown's name, or a table in time."""
+
+from collections.abc import Callable
+from typing import Any
+
+from dolfinx import fem, mesh
+
+import rmhmc_fenics as rf
+from rmhmc_fenics_cli.problem.priors import Unknown
+from rmhmc_fenics_cli.problem.table import Table, nearest
+
+type Coefficient = Callable[..., Any]
+"""Takes the unknowns and, if there is one, the time; returns UFL."""
+
+_POSITIVE = "conductivity", "capacity", "transfer"
+_NOT_NEGATIVE = ("decay",)
+
+
+class Coefficients:
+    """Reads them, and notes what they use.
+
+    Attributes:
+        used: The names of the unknowns.
+        histories: The tables in time.
+    """
+
+    def __init__(self, domain: mesh.Mesh, unknowns: dict[str, Unknown], has_time: bool) -> None:
+        self._domain, self._unknowns, self._has_time = domain, unknowns, has_time
+        self.used: set[str] = set()
+        self.histories: list[rf.TimeTable] = []
+
+    def read(self, table: Table, key: str) -> Coefficient:
+        """One that must be there."""
+        given = table.get(key, (float, str, dict))
+        if isinstance(given, str):
+            return self._unknown(table, key, given)
+        if isinstance(given, dict):
+            return self._history(table, key)
+        _require_sign(table, key, given)
+        constant = fem.Constant(self._domain, given)
+        return lambda p, t=None: constant
+
+    def _unknown(self, table: Table, key: str, given: str) -> Coefficient:
+        name, sign = given.removeprefix("-"), -1 if given.startswith("-") else 1
+        if (unknown := self._unknowns.get(name)) is None:
+            raise table.error(
+                key,
+                f"is {given!r}, which is not in [unknowns]. {nearest(name, self._unknowns)} A "
+                "number needs no quotes, and formulas are not evaluated.",
+            )
+        if key in _POSITIVE + _NOT_NEGATIVE and (sign < 0 or not unknown.is_positive):
+            raise table.error(key, f"cannot be negative, so give {name} a lognormal prior.")
+        self.used.add(name)
+        return lambda p, t=None: sign * unknown.value(p)
+
+    def _history(self, table: Table, key: str) -> Coefficient:
+        if not self._has_time or key == "initial":
+            raise table.error(key, "cannot follow a table" + " without [time]" * (key != "initial"))
+        entries = table.table(key, ("times", "values", "between"))
+        between = entries.choice("between", ("linear", "steps"), "linear")
+        with table.blamed(key):
+            history = rf.TimeTable(entries.numbers("times"), entries.numbers("values"), between)
+        _require_sign(table, key, history.values.min())
+        self.histories.append(history)
+        return lambda p, t: history(t)
+
+
+def _require_sign(table: Table, key: str, least: float) -> None:
+    may_be_zero = key in (*_NOT_NEGATIVE, "transfer")
+    if key in _POSITIVE + _NOT_NEGATIVE and (least < 0 or (least == 0 and not may_be_zero)):
+        raise table.error(key, f"must be positive, got {least:.12g}.")

@@ -1,0 +1,130 @@
+"""All of a problem's file but its sampling."""
+
+import datetime
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+import rmhmc_fenics as rf
+from rmhmc_fenics.model.unknowns import Unknowns
+from rmhmc_fenics.runs.labels import LENGTH, READING_UNIT, TIME
+from rmhmc_fenics_cli.problem.coefficients import Coefficients
+from rmhmc_fenics_cli.problem.diffusion import Diffusion
+from rmhmc_fenics_cli.problem.priors import Unknown, distribution
+from rmhmc_fenics_cli.problem.table import REQUIRED, Table
+from rmhmc_fenics_cli.problem.time_grid import first_grid
+
+SECTIONS = "mesh", "readings", "equation", "regions", "boundaries", "sources", "time", "unknowns"
+
+_MESH = "file", "facet_file", "tags", "unit", "degree", "check"
+_TIME = "initial", "start", "unit", "steps", "scheme", "check"
+_PASSED_ON: dict[str, Any] = {
+    "columns": (dict, list),
+    "sensors": dict,
+    "no_data": (float, str, list),
+    "sheet": (str, int),
+    "decimal": str,
+    "start": (str, datetime.datetime, datetime.date),
+    "date_format": str,
+    "degrees_of_freedom": float,
+    "relative": bool,
+    "tolerance": float,
+}
+_INFERABLE = "noise_std", "correlation_time"
+
+
+class Model:
+    """Collective.
+
+    Attributes:
+        mesh, time: Those tables.
+        grid: The times as the file gives them, if it has any.
+    """
+
+    def __init__(self, problem: Table, comm: MPI.Intracomm) -> None:
+        self._problem, self.mesh = problem, problem.table("mesh", _MESH, REQUIRED)
+        self._readings = problem.table(
+            "readings", ("file", "unit", *_INFERABLE, *_PASSED_ON), REQUIRED
+        )
+        self.time, self.degree = problem.table("time", _TIME), self.mesh.count("degree", 1)
+        self._time_unit = self.time.choice("unit", ("s", "min", "h", "d"), "s")
+        with self.mesh.blamed("file"):
+            facet_file, tags = self.mesh.path("facet_file", None), self.mesh.get("tags", str, None)
+            part = rf.read_mesh(self.mesh.path("file"), comm, facet_file=facet_file, tags=tags)
+        self._space = fem.functionspace(part.mesh, ("Lagrange", 1))
+        self._observations = self._read_observations()
+        self._unknowns = self._read_unknowns()
+        coefficients = Coefficients(part.mesh, self._unknowns, "time" in problem)
+        self._diffusion, self._in_time = Diffusion(problem, part, coefficients), {}
+        self.grid: np.ndarray | None = None
+        if "time" in problem:
+            initial = coefficients.read(self.time, "initial")
+            self._in_time["initial"] = initial
+            self._in_time["scheme"] = self.time.choice(
+                "scheme", ("bdf2", "euler", "midpoint"), "bdf2"
+            )
+            if (times := self._observations.times) is None:
+                raise self._readings.error(
+                    "file", f"gives no times. {self._observations.about_times}"
+                )
+            self.grid = first_grid(self.time, times, coefficients.histories)
+        for name in (name for name in self._unknowns if name not in coefficients.used):
+            raise problem.error(f"unknowns.{name}", "is not used by any key of the equation.")
+
+    def pde(self, degree: int, grid: np.ndarray | None) -> Any:
+        """With these elements and times."""
+        spaces = {one.sampled: one.space for one in self._unknowns.values()}
+        return self._diffusion.pde(degree, spaces, times=grid, **self._in_time)
+
+    def posterior(self, pde: Any) -> rf.Posterior:
+        """Given the readings."""
+        with self._readings.blamed("file"):
+            priors = {one.sampled: one.prior for one in self._unknowns.values()}
+            return rf.Posterior(pde, self._observations, priors)
+
+    def labels(self) -> dict[str, Any]:
+        """As `sample` takes them."""
+        units = {LENGTH: self.mesh.get("unit", str, ""), TIME: self._time_unit}
+        units[READING_UNIT] = self._readings.get("unit", str, "")
+        units |= {name: one.unit for name, one in self._unknowns.items() if one.unit}
+        log_of = {one.sampled: name for name, one in self._unknowns.items() if one.sampled != name}
+        return {"units": units, "log_of": log_of}
+
+    def outline(self) -> str:
+        """What was read, in a line."""
+        kinds = [
+            f"{n} ({'a number' if u.space is float else 'a field'})"
+            for n, u in self._unknowns.items()
+        ]
+        return (
+            f"A {'steady' if self.grid is None else 'transient'} problem in "
+            f"{self._space.mesh.topology.dim}D, with {self._space.dofmap.index_map.size_global:,} "
+            f"nodes and {len(self._observations.values):,} readings. Unknown: {', '.join(kinds)}."
+        )
+
+    def _read_observations(self) -> rf.PointObservations:
+        table = self._readings
+        options = {key: table.get(key, kinds) for key, kinds in _PASSED_ON.items() if key in table}
+        for key in (key for key in _INFERABLE if key in table):
+            is_inferred = isinstance(table.get(key, (float, dict)), dict)
+            given = table.table(key, None) if is_inferred else None
+            options[key] = distribution(given) if given else table.number(key, above=0)
+        with table.blamed():
+            return rf.read_observations(table.path("file"), time_unit=self._time_unit, **options)
+
+    def _read_unknowns(self) -> dict[str, Unknown]:
+        tables, unknowns = self._problem.tables("unknowns", None), {}
+        if not tables:
+            raise self._problem.error("unknowns", "is missing: add a table [unknowns.NAME].")
+        for name, table in tables.items():
+            unknowns[name] = one = Unknown.of(name, table, self._space)
+            if name in (LENGTH, TIME, READING_UNIT) or (
+                one.sampled != name and one.sampled in tables
+            ):
+                raise table.error("", "needs another name: this one is taken.")
+            with table.blamed():
+                Unknowns(self._space.mesh, {one.sampled: one.space})  # refuses a bad name
+        return unknowns

@@ -1,0 +1,44 @@
+"""Making sure that the steps and the mesh are fine enough for the readings' precision."""
+
+import warnings
+
+import numpy as np
+
+import rmhmc_fenics as rf
+from rmhmc_fenics.posterior.discretisation import DiscretisationCheck
+from rmhmc_fenics_cli.problem.model import Model
+from rmhmc_fenics_cli.ranks import WORLD, say
+
+_MOST_HALVINGS = 4
+
+
+def checked_posterior(model: Model) -> rf.Posterior:
+    """It warns of what is too coarse. Steps that the file leaves open are halved first."""
+    pde, fit = model.pde(model.degree, grid := model.grid), None
+    posterior = model.posterior(pde)
+    if grid is not None and model.time.get("check", bool, True):
+        for left in reversed(range(1 if "steps" in model.time else _MOST_HALVINGS + 1)):
+            verdict = rf.check_discretisation(posterior, fit := rf.find_map(posterior))
+            if WORLD.bcast(verdict.passed) or not left:
+                break
+            grid = np.interp(np.arange(2 * len(grid) - 1) / 2, range(len(grid)), grid)
+            posterior = model.posterior(pde := pde.with_times(grid))
+        _tell(verdict, f"Halving the {len(grid) - 1} time steps", "Raise time.steps.")
+    if model.mesh.get("check", bool, True):
+        verdict = rf.check_discretisation(posterior, fit, finer=model.pde(model.degree + 1, grid))
+        advice = f"Refine the mesh, or set mesh.degree = {model.degree + 1}."
+        _tell(verdict, f"Taking elements of degree {model.degree + 1}", advice)
+    return posterior
+
+
+def _tell(verdict: DiscretisationCheck, step: str, advice: str) -> None:
+    found = (
+        f"{step} would change the predictions by up to {np.abs(verdict.changes).max():.2g} times "
+        f"the noise, and move the posterior by {verdict.shift:.2g} deviations"
+    )
+    if verdict.passed:
+        say(f"{found}, which is harmless.")
+    else:
+        warnings.warn(
+            f"The model is too coarse. {found}. {advice}", rf.SamplingWarning, stacklevel=1
+        )

@@ -1,0 +1,30 @@
+"""The grid of a problem in time."""
+
+import itertools
+
+import numpy as np
+
+import rmhmc_fenics as rf
+from rmhmc_fenics_cli.problem.table import Table
+
+_STEPS = 40
+_OF_ONE_SIZE = 4  # so that there are few sizes to factor
+
+
+def first_grid(time: Table, readings: np.ndarray, histories: list[rf.TimeTable]) -> np.ndarray:
+    """To the last reading. Steps are short after the start and each jump, and then double."""
+    start, end = time.number("start", 0.0), float(readings.max())
+    if readings.min() < start or end == start:
+        raise time.error("start", f"is {start:.12g}, but a reading is at {readings.min():.12g}.")
+    steps = time.count("steps", _STEPS)
+    jumps = np.unique([jump for one in histories for jump in one.jumps(start, end)])
+    breaks = np.r_[start, jumps if len(jumps) <= steps else [], end]
+    longest, grid = (end - start) / steps, [start]
+    for first, last in itertools.pairwise(breaks):
+        soonest = readings[readings > first].min() - first
+        halvings = int(np.clip(np.ceil(np.log2(_OF_ONE_SIZE * longest / soonest)), 0, 20))
+        sizes = np.repeat(longest * 2.0 ** np.arange(-halvings, 0), _OF_ONE_SIZE)
+        times = first + np.cumsum(np.r_[sizes, np.full(steps, longest)])
+        is_inside = times + np.diff(times, prepend=first) / 2 < last
+        grid += [*times[is_inside], last]
+    return np.array(grid)
