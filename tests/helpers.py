@@ -96,10 +96,12 @@ def errors_off(draws, expected, expected_error=0.0):
 def started(ranks, *arguments, **options):
     """Python on some ranks. Whatever is left of it at the end is killed."""
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    paths = os.pathsep.join(str(folder) for folder in (ROOT, TESTS, ROOT / "demos"))
-    environment = options.pop("env", os.environ) | {"PYTHONPATH": paths}
+    environment = dict(options.pop("env", os.environ))
+    paths = ROOT, TESTS, ROOT / "demos", environment.get("PYTHONPATH", ROOT)
+    environment["PYTHONPATH"] = os.pathsep.join(map(str, paths))
     if ranks > 2:  # there may be fewer cores, so a waiting rank must not spin
         environment |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
+    environment |= {"PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}  # Open MPI 5's
     environment |= {"OMPI_MCA_rmaps_base_oversubscribe": "1"}
     process = subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],

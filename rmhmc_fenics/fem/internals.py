@@ -113,7 +113,7 @@ def _joined(form: fem.Form, spaces: list[Any], integrals: list[_Integral]) -> An
         found = by_kind.setdefault(kind, [])
         found.append((len(found), kernel, entities.ravel(), np.array(read, np.int8)))
     no_maps: Any = {} if _RELEASE < (0, 10) else []
-    rest = whole.coefficients, [], whole.needs_facet_permutations, no_maps, whole.mesh
+    rest: tuple = whole.coefficients, [], whole.needs_facet_permutations, no_maps, whole.mesh
     return cpp.fem.Form_float64(spaces, by_kind, *rest)
 
 

@@ -36,6 +36,6 @@ class InlineFigure(Figure):
 
 def plain_ticks(axis: Any, bins: int) -> None:
     """Whole values, as on a map, in place of an offset in a corner."""
-    axis.get_major_locator().set_params(nbins=bins, min_n_ticks=min(bins, 2))
+    axis.get_major_locator().set_params(nbins=bins, min_n_ticks=2)
     axis.get_major_formatter().set_useOffset(False)
-    axis.get_major_formatter().set_powerlimits((-4, 9))
+    axis.get_major_formatter().set_powerlimits((-3, 9))

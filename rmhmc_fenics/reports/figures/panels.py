@@ -12,8 +12,10 @@ from rmhmc_fenics.reports.figures.figure import plain_ticks
 from rmhmc_fenics.reports.figures.sections import Section
 from rmhmc_fenics.runs.labels import LENGTH, Labels
 
-_TRUE_SHAPES = 1 / 3, 8.0  # width over height; beyond these the short axis is stretched
-_STRETCHED_SHAPES = 1 / 2, 4.0
+# Width over height, by whether it is one of three slices. Beyond the true shapes, the short axis
+# is stretched.
+_TRUE_SHAPES = {False: (1 / 3, 8.0), True: (1 / 2, 2.0)}
+_STRETCHED_SHAPES = {False: (1 / 2, 4.0), True: (0.7, 1.4)}
 _WIDE = 2.2  # from which a field has a row to itself
 _WIDTH, _WIDE_WIDTH, _HEIGHT = 3.6, 8.2, 2.9  # inches
 _LABELS_WIDTH, _LABELS_HEIGHT = 1.9, 1.0
@@ -105,10 +107,9 @@ def _is_curve(section: Section) -> bool:
 def _shape(section: Section) -> float:
     if _is_curve(section) or len(section.axes) == 3:
         return 1.3
-    shape = section.extents[0] / section.extents[1]
-    return (
-        shape if _TRUE_SHAPES[0] <= shape <= _TRUE_SHAPES[1] else np.clip(shape, *_STRETCHED_SHAPES)
-    )
+    shape, is_slice = section.extents[0] / section.extents[1], section.plane is not None
+    least, most = _TRUE_SHAPES[is_slice]
+    return shape if least <= shape <= most else np.clip(shape, *_STRETCHED_SHAPES[is_slice])
 
 
 def _limits(panel: Panel) -> tuple[float, float]:
@@ -123,7 +124,7 @@ def _value_ticks(axis: Any, panel: Panel) -> None:
     if not panel.is_logarithmic:
         plain_ticks(axis, 6)
     elif high < 100 * low:
-        is_narrow = high < 5 * low
+        is_narrow = high < 10 * low
         axis.set_major_locator(
             ticker.MaxNLocator(6) if is_narrow else ticker.LogLocator(subs=(1, 2, 5))
         )
@@ -185,4 +186,4 @@ def _bins(coordinates: np.ndarray, inches: float) -> int:
     """As many ticks as fit side by side."""
     size, step = np.abs(coordinates).max(), np.ptp(coordinates) / 10
     digits = 2 + max(np.log10(size), 0) + np.clip(-np.log10(step), 0, 4)
-    return int(np.clip(inches / (0.1 * digits + 0.15), 1, 8))
+    return int(np.clip(inches / (0.09 * digits + 0.1), 1, 8))

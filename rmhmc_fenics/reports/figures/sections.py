@@ -47,7 +47,7 @@ def sections(function: fem.Function, through: np.ndarray) -> list[Section]:
         cells = np.repeat(np.arange(len(corners)), len(simplices))
         return _gathered(function, pieces, cells, tuple(range(gdim)))
     found = []
-    for across, axes in ((2, (0, 1)), (1, (0, 2)), (0, (2, 1))):
+    for across, axes in ((2, (0, 1)), (1, (0, 2)), (0, (1, 2))):
         cut = _cut(domain, corners, across, through[across])
         found += _gathered(function, *cut, axes, (across, float(through[across])))
     if not domain.comm.bcast(len(found)):
