@@ -5,7 +5,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
@@ -39,12 +39,12 @@ class Batches:
     """A form's kernels as linear forms on a few cells each, whose packed coefficients fit a cache.
 
     Args:
-        places: For a bilinear form, a row for each cell: where in the array the entries of its
-            matrix go. DOLFINx would search for each, which takes twice as long as the kernel.
+        places: For a bilinear form, gives a row for each cell: where in the array the entries of
+            its matrix go. DOLFINx would search for each, which takes twice as long as the kernel.
             The form must be one that `has_cell_matrices`.
     """
 
-    def __init__(self, form: CompiledForm, places: np.ndarray | None = None) -> None:
+    def __init__(self, form: CompiledForm, places: Callable[[], np.ndarray] | None = None) -> None:
         space = form.spaces[0] if places is None else _numbered(form.spaces[0], places)
         self._form = form  # which keeps the kernels loaded
         self._parts = [
@@ -71,13 +71,14 @@ def _can_split(form: fem.Form) -> bool:
     return form.integral_types <= kinds and form.ufcx_form.num_coefficients <= _MOST_COEFFICIENTS
 
 
-def _numbered(space: Any, places: np.ndarray) -> Any:
-    """The space with these as its cells' degrees of freedom."""
-    topology = space.mesh.topology
+def _numbered(space: Any, places: Callable[[], np.ndarray]) -> Any:
+    """The space with these as its cells' degrees of freedom. They are large, and copied twice."""
+    topology, table = space.mesh.topology, places()
     counts = [cpp.mesh.cell_num_entities(topology.cell_type, dim) for dim in range(topology.dim)]
-    inside = [*([[]] * count for count in counts), [list(range(places.shape[1]))]]
+    inside = [*([[]] * count for count in counts), [list(range(table.shape[1]))]]
     layout = cpp.fem.ElementDofLayout(1, inside, inside, [], [])
-    cells = cpp.graph.AdjacencyList_int32(places)
+    cells = cpp.graph.AdjacencyList_int32(table)
+    del table
     dofmap = cpp.fem.DofMap(layout, space.dofmap.index_map, 1, cells, 1)
     shape = [space.value_shape] if _RELEASE < (0, 10) else []
     return cpp.fem.FunctionSpace_float64(space.mesh, space.element, dofmap, *shape)

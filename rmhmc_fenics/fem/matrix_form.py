@@ -73,7 +73,8 @@ class _Staged:
         self._add: Callable[[], None]
         if internals.has_cell_matrices(form) and len(rows):
             self._values = np.zeros(len(rows))
-            self._add = partial(internals.Batches(form, _places(form, stage)).add_to, self._values)
+            batches = internals.Batches(form, partial(_places, form, stage))
+            self._add = partial(batches.add_to, self._values)
         else:
             self._values, self._add = stage.data, partial(internals.assemble_csr, stage, form)
         numbers, is_free = [], np.ones(len(rows), dtype=bool)
@@ -89,6 +90,7 @@ class _Staged:
                 is_free &= (marks.array == 0)[indices]
         is_own_diagonal = (numbers[0] == numbers[1]) & (rows < stage.index_map(0).size_local)
         self._ones = np.flatnonzero(is_own_diagonal & ~is_free)
+        del rows, stage, indices  # before PETSc makes its own tables
         sizes = [(owned_size(space), PETSc.DECIDE) for space in form.spaces]
         self.matrix = PETSc.Mat().create(shared_comm(form.spaces[0].mesh.comm))
         self.matrix.setSizes(sizes)

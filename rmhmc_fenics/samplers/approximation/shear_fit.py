@@ -95,12 +95,19 @@ class _Fit:
         )
 
     def _quadratics(self, basis: Block) -> Snapshot:
+        """The basis is overwritten, as this is where a set-up's memory peaks."""
         levels = np.append(self._values, np.zeros(len(basis) - len(self._values)))
         less_informed = levels < self._values[:, None] * (1 - _LEAST_GAP)
-        tensor = self._rows.second_derivatives(self._metric.power(-0.5, basis))
+        for rows in self._layout.batches(len(basis)):
+            basis[rows] = self._metric.power(-0.5, basis[rows])
+        tensor = self._rows.second_derivatives(basis)
+        # The first rows must be orthogonal to the others whatever the rounding in G.
+        for rows in self._layout.batches(len(basis)):
+            basis[rows] = self._unmoved(self._metric.power(1.0, basis[rows]))
+        basis[: len(self._moved)] = np.sqrt(1 + self._values)[:, None] * self._moved
         tensor *= less_informed[:, :, None] & less_informed[:, None, :]
         shifts, state = tensor / -(1 + self._values)[:, None, None], Snapshot()
-        Shear(self._layout, self._centre, self._metric.power(0.5, basis), shifts).write_to(state)
+        Shear(self._layout, self._centre, basis, shifts).write_to(state)
         return state
 
     def _far_point(self, shear: Shear) -> np.ndarray:
