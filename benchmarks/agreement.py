@@ -11,10 +11,9 @@ from shared import QUIET
 import paper_multi_parameter as rod
 import paper_two_parameter as two
 from arviz_stats.base import array_stats
-from fin_job import classical_posterior
+from fin_2d import classical_posterior
 from hard_cases import case
-from helpers import errors_off
-from test_posteriors import two_parameter_error
+from helpers import errors_off, two_parameter_error
 
 import rmhmc_fenics as rf
 

@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 import zarr
-from fin_job import classical_posterior
+from fin_2d import classical_posterior
 from petsc4py import PETSc
 
 import rmhmc_fenics as rf

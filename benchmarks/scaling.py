@@ -22,7 +22,7 @@ PROBES += [(x, y, z) for x, z in ((-0.3, 0.1), (0.2, 0.5)) for y in (0.2, 1.4, 2
 
 def fin(dim: int, resolution: int, ranks: int = 1, code: Path = ROOT) -> Worker:
     script = [sys.executable, Path(__file__).with_name("fin_cases.py"), dim, resolution, DATA]
-    environment = os.environ | {"PYTHONPATH": f"{code}:{code / 'demos'}"}
+    environment = os.environ | {"PYTHONPATH": f"{code}:{ROOT / 'demos'}"}
     # MPICH's waiting ranks then sleep.
     environment |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"} if ranks > os.cpu_count() else {}
     return Worker(["mpirun", "-n", ranks] * (ranks > 1) + script, environment)

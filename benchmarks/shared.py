@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
-sys.path[1:1] = [str(ROOT), str(ROOT / "demos"), str(ROOT / "tests")]
+sys.path[1:1] = [str(ROOT), str(ROOT / "demos"), str(ROOT / "tests" / "toolkit")]
 
 QUIET = {"progress": False, "warn": False}
 

@@ -5,10 +5,11 @@ from mpi4py import MPI
 from shared import timed
 
 # isort: split
-import fin_geometry
 from dolfinx import fem
+from support import fin_geometry
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.fem.solver_choice import has
 
 SOLVERS = {
     "PETSc": {
@@ -19,6 +20,16 @@ SOLVERS = {
     "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
     "GAMG": {"pc_type": "gamg"},
 }
+if not has("metis"):
+    SOLVERS["PETSc"]["pc_factor_mat_ordering_type"] = "nd"
+if has("hypre"):
+    SOLVERS["hypre"] = {"pc_type": "hypre"}
+    SOLVERS["hypre, coarsened hard"] = SOLVERS["hypre"] | {
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+        "pc_hypre_boomeramg_agg_nl": 1,
+    }
 
 if __name__ == "__main__":
     comm = MPI.COMM_WORLD

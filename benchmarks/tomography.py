@@ -19,8 +19,8 @@ from shared import interleaved_seconds, report, timed
 # isort: split
 import tank_simulation
 from impedance_tomography import CELLS, Inversion
-from tank import read_recording
-from tank_images import draw_picture, from_laplace, from_run, score
+from support.tank import read_recording
+from support.tank_images import draw_picture, from_laplace, from_run, score
 
 import rmhmc_fenics as rf
 

@@ -11,8 +11,8 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from common import DATA, WORLD, parser, say, stored_run
 from dolfinx import fem, mesh
+from support.common import DATA, WORLD, parser, say, stored_run
 from ufl import div, dot, dx, grad, inner
 
 import rmhmc_fenics as rf

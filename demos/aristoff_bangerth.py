@@ -14,8 +14,8 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from arviz_stats.base import array_stats
-from common import WORLD, parser, say, stored_run
 from dolfinx import fem, mesh
+from support.common import WORLD, parser, say, stored_run
 
 import rmhmc_fenics as rf
 

@@ -4,9 +4,9 @@ LiftedRMHMC follows the Fisher metric of each point, with its third-order terms,
 tensor. It is set beside the default sampler, which on this nearly Gaussian posterior is cheaper.
 """
 
-import paper_figures as figures
-from common import WORLD, all_draws, parser, print_table, say
 from paper_multi_parameter import NODES, PROBES, TRUTH, make_posterior
+from support import paper_figures as figures
+from support.common import WORLD, all_draws, parser, print_table, say
 
 import rmhmc_fenics as rf
 

@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 import ufl
-from common import WORLD, all_draws, parser, plain_errors, scratch_folder, whole_number
 from dolfinx import fem
 from scipy import special, stats
-from tank import RADIUS, Instrument, Recording, Tank, read_recording
-from tank_images import PHASES, draw_picture, from_laplace, from_run
+from support.common import WORLD, all_draws, parser, plain_errors, scratch_folder, whole_number
+from support.tank import RADIUS, Instrument, Recording, Tank, read_recording
+from support.tank_images import PHASES, draw_picture, from_laplace, from_run
 
 import rmhmc_fenics as rf
 

@@ -12,9 +12,9 @@ import argparse
 from mpi4py import MPI
 
 import numpy as np
-from common import plain_errors
 from dolfinx import fem
-from fin_job import fin_parser, invert, mesh_comm
+from support.common import plain_errors
+from support.fin_job import fin_parser, invert, mesh_comm
 
 import rmhmc_fenics as rf
 

@@ -7,11 +7,11 @@ The measurements are from Ralph Smith, Uncertainty Quantification (2013), Table 
 
 from mpi4py import MPI
 
-import measured
 import ufl
-from common import WORLD, parser, plain_errors, say, stored_run
 from dolfinx import fem, mesh
 from scipy import stats
+from support import measured
+from support.common import WORLD, parser, plain_errors, say, stored_run
 
 import rmhmc_fenics as rf
 

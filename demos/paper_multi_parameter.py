@@ -7,11 +7,11 @@ size; ours are noisy readings for u = 0.5 cos 2πx, and 16 steps of 0.1.
 from mpi4py import MPI
 
 import numpy as np
-import paper_figures as figures
 import ufl
-from common import DATA, WORLD, all_draws, parser, print_table, say
 from dolfinx import fem, mesh
 from scipy.sparse.linalg import LinearOperator, eigsh
+from support import paper_figures as figures
+from support.common import DATA, WORLD, all_draws, parser, print_table, say
 
 import rmhmc_fenics as rf
 

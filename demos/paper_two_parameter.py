@@ -10,9 +10,9 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-import paper_figures as figures
-from common import WORLD, all_draws, parser, print_table, say
 from dolfinx import fem, mesh
+from support import paper_figures as figures
+from support.common import WORLD, all_draws, parser, print_table, say
 
 import rmhmc_fenics as rf
 

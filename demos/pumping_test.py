@@ -11,12 +11,12 @@ import argparse
 
 from mpi4py import MPI
 
-import measured
 import numpy as np
 import ufl
-from common import WORLD, parser, plain_errors, say, stored_run
 from dolfinx import fem, mesh
 from scipy import stats
+from support import measured
+from support.common import WORLD, parser, plain_errors, say, stored_run
 
 import rmhmc_fenics as rf
 

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import DATA, WORLD, parser, say, stored_run
 from dolfinx import fem, mesh
+from support.common import DATA, WORLD, parser, say, stored_run
 
 import rmhmc_fenics as rf
 

@@ -10,12 +10,12 @@ from pathlib import Path
 from mpi4py import MPI  # noqa: F401  (before DOLFINx)
 
 import numpy as np
-from common import HelpWithDefaults, whole_number
 from dolfinx import fem, mesh
 from matplotlib.path import Path as Outline
 from scipy import ndimage
 from scipy.io import savemat
-from tank import ELECTRODES, PIXELS, RADIUS, Tank, X, Y
+from support.common import HelpWithDefaults, whole_number
+from support.tank import ELECTRODES, PIXELS, RADIUS, Tank, X, Y
 
 import rmhmc_fenics as rf
 

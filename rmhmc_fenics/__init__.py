@@ -13,8 +13,8 @@ from rmhmc_fenics.files.meshes import read_mesh
 from rmhmc_fenics.files.readings import read_observations
 from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
 from rmhmc_fenics.model.electrodes.pde import complete_electrode_model
-from rmhmc_fenics.model.observations import FunctionalObservations, PointObservations
 from rmhmc_fenics.model.pde import PDE
+from rmhmc_fenics.model.readings.observations import FunctionalObservations, PointObservations
 from rmhmc_fenics.model.reference import change_from_reference
 from rmhmc_fenics.model.synthetic import synthetic_observations
 from rmhmc_fenics.model.thermal_fin import thermal_fin

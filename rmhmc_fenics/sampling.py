@@ -24,21 +24,21 @@ from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
 from rmhmc_fenics.reports.run import Run
 from rmhmc_fenics.runs.disk.description import stored_sampler
-from rmhmc_fenics.runs.findings import shared_setup
+from rmhmc_fenics.runs.draws.labels import Labels, Texts
+from rmhmc_fenics.runs.draws.memory_store import MemoryStore
+from rmhmc_fenics.runs.draws.quantities import Quantities, Quantity
+from rmhmc_fenics.runs.draws.record import Store
+from rmhmc_fenics.runs.draws.recorder import Counts, Recorder, Row
+from rmhmc_fenics.runs.draws.variables import result_names
 from rmhmc_fenics.runs.fingerprint import fingerprint, problem_difference
 from rmhmc_fenics.runs.groups import ChainGroups
-from rmhmc_fenics.runs.labels import Labels, Texts
 from rmhmc_fenics.runs.loop import Job
 from rmhmc_fenics.runs.memory_need import memory_needs, require_memory
-from rmhmc_fenics.runs.memory_store import MemoryStore
 from rmhmc_fenics.runs.progress import Progress
-from rmhmc_fenics.runs.quantities import Quantities, Quantity
-from rmhmc_fenics.runs.record import Store
-from rmhmc_fenics.runs.recorder import Recorder, Row, Tally
 from rmhmc_fenics.runs.settings import Settings
+from rmhmc_fenics.runs.shared_setup import shared_setup
 from rmhmc_fenics.runs.signals import catching
 from rmhmc_fenics.runs.stopping import StoppingRule
-from rmhmc_fenics.runs.variables import result_names
 from rmhmc_fenics.samplers.integrators.dynamics import State
 from rmhmc_fenics.samplers.settings.automatic import AutoHMC
 from rmhmc_fenics.samplers.settings.base import Plan, Sampler, describe
@@ -219,7 +219,7 @@ def _checked_sampler(sampler: Sampler | None, stored: dict[str, Any] | None, siz
 def _example_row(recorder: Recorder, point: WhitenedPoint, settings: Settings, plan: Plan) -> Row:
     """Gives the variables' shapes, and finds a faulty quantity before any time is spent."""
     more = {"mode": 0, "log_ratio": 0.0, "proposed_log_ratio": 0.0} if plan.chooses else {}
-    row = recorder.stacked([recorder.row(Transition(State(point)), Tally(), more)], 0, 0)
+    row = recorder.stacked([recorder.row(Transition(State(point)), Counts(), more)], 0, 0)
     dropped = () if settings.keep_field else recorder.fields.distributed
     return {name: value[0] for name, value in row.items() if name not in dropped}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.parallel import on_root
-from rmhmc_fenics.runs import mixing
+from rmhmc_fenics.runs.draws import mixing
 from rmhmc_fenics_cli.ranks import WORLD, plain_errors, say
 from rmhmc_fenics_cli.status import Status
 

@@ -103,10 +103,15 @@ class SolverChoice:
         return self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
 
     def _is_copied(self, user: Options) -> bool:
-        """MUMPS on several ranks adds in the order in which messages arrive."""
+        """PETSc's own factors are serial, and MUMPS adds in the order in which messages arrive."""
         mesh = self.space.mesh
-        wanted = self._size <= _SMALL[mesh.topology.dim] or self.repeatable
+        wanted = self._size <= _SMALL[mesh.topology.dim] or self.repeatable or not has("mumps")
         return mesh.comm.size > 1 and wanted and not _FACTOR_OPTIONS & user.keys()
+
+
+def has(package: str) -> bool:
+    """Whether PETSc was built with it."""
+    return PETSc.Sys.hasExternalPackage(package)
 
 
 def _multigrid(kind: Kind) -> dict[str, object]:
@@ -128,7 +133,7 @@ def _factorisation(kind: Kind, by_petsc: bool, ordering: str) -> dict[str, objec
         # PETSc's threshold is absolute, and would refuse a permeability in SI units.
         "pc_factor_zeropivot": 1e-300,
     }
-    if PETSc.Sys.hasExternalPackage("mumps") and (kind is Kind.NEEDS_PIVOTING or not by_petsc):
+    if has("mumps") and (kind is Kind.NEEDS_PIVOTING or not by_petsc):
         return options | {
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_7": 5,  # nested dissection by METIS, where MUMPS has it
@@ -138,13 +143,18 @@ def _factorisation(kind: Kind, by_petsc: bool, ordering: str) -> dict[str, objec
             "mat_mumps_icntl_12": 1,
             "mat_mumps_icntl_14": 200 if kind is Kind.NEEDS_PIVOTING else 30,
         }
+    if kind is Kind.NEEDS_PIVOTING:
+        for package, name in (("suitesparse", "umfpack"), ("superlu", "superlu")):
+            if has(package):
+                return options | {"pc_factor_mat_solver_type": name}
+        options["pc_factor_nonzeros_along_diagonal"] = 1e-300
     return options | {"pc_factor_mat_ordering_type": ordering}
 
 
 def _ordering(dim: int) -> str:
     if dim == 1:
         return "rcm"
-    return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    return "metisnd" if has("metis") else "nd"
 
 
 @contextmanager

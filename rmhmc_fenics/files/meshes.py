@@ -110,10 +110,12 @@ def read_mesh(
             kind, points, cells, groups = _sorted_out(raw, Path(path))
             widths = {key: nodes.shape[1] for key, nodes in sorted(groups.items())}
             marked, joint = _tagged_points(raw, points.shape[1]), unfused_place(points, cells)
-            outline = kind, points.shape[1], widths, raw.names, marked, joint, raw.doubt
-    kind, gdim, widths, names, marked, joint, doubt = comm.bcast(outline)
-    if doubt:
-        message = f"The tags of {path} are taken from {doubt[0]!r}, and not from {doubt[1:]}."
+            outline = kind, points.shape[1], widths, raw.names, marked, joint, raw.candidates
+    kind, gdim, widths, names, marked, joint, candidates = comm.bcast(outline)
+    if candidates:
+        message = (
+            f"The tags of {path} are taken from {candidates[0]!r}, and not from {candidates[1:]}."
+        )
         warnings.warn(f"{message} Say which is meant, by `tags`.", SamplingWarning, stacklevel=2)
     if joint is not None:
         warnings.warn(
@@ -185,7 +187,9 @@ def _with_facets(path: Path, facet_file: str | os.PathLike | None, tags: str | N
     shared = min(raw.points.shape[1], extra.points.shape[1])
     if not np.array_equal(raw.points[:, :shared], extra.points[:, :shared]):
         raise ValueError(f"{facet_file} does not have the same nodes as the mesh")
-    return RawMesh(raw.points, raw.blocks + extra.blocks, raw.names | extra.names, tags, raw.doubt)
+    return RawMesh(
+        raw.points, raw.blocks + extra.blocks, raw.names | extra.names, tags, raw.candidates
+    )
 
 
 def _tagged_points(raw: RawMesh, gdim: int) -> dict[int, np.ndarray]:

@@ -13,11 +13,11 @@ def unfused_place(points: np.ndarray, cells: np.ndarray) -> np.ndarray | None:
     """A node at which the mesh is not joined, if there is one."""
     corners = points[cells]
     low, high = corners.min(axis=1), corners.max(axis=1)
-    twins = spatial.KDTree(points).query_pairs(
+    coincident = spatial.KDTree(points).query_pairs(
         _TOUCHING * (high - low).min(), output_type="ndarray"
     )
-    if len(twins):
-        return points[twins.min()]
+    if len(coincident):
+        return points[coincident.min()]
     links = np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()
     graph = sparse.coo_array((np.ones(cells.size, dtype=bool), links), (len(points),) * 2)
     count, piece = connected_components(graph, directed=False)

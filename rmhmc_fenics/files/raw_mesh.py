@@ -22,14 +22,14 @@ class RawMesh:
     """Nodes, and blocks of (element type, node numbers in VTK's order, tags or None).
 
     `names` maps the dimension and name of a group to its tag. `wanted` is the cell array that holds
-    the tags, if the user has said; `doubt` lists those that may, if that is not clear.
+    the tags, if the user has said; `candidates` lists those that may, if that is not clear.
     """
 
     points: np.ndarray
     blocks: list[tuple[str, np.ndarray, np.ndarray | None]]
     names: dict[tuple[int, str], int] = field(default_factory=dict)
     wanted: str | None = None
-    doubt: list[str] = field(default_factory=list)
+    candidates: list[str] = field(default_factory=list)
 
     def add(self, kind: str, nodes: np.ndarray, label: str = "", tags: Any = None) -> None:
         """Add a block. Gmsh writes the tag 0 for an element in no group."""
@@ -50,7 +50,7 @@ class RawMesh:
             lambda name: not _NO_TAGS.search(name),
         ):
             if names := list(filter(fits, whole)):
-                self.doubt = self.doubt or names * (len(names) > 1)
+                self.candidates = self.candidates or names * (len(names) > 1)
                 return names[0], np.ravel(arrays[names[0]]).astype(np.int64)
         return "", None
 

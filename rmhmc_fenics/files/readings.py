@@ -12,7 +12,7 @@ from rmhmc_fenics.files.columns import Columns, named_columns
 from rmhmc_fenics.files.layouts import Cells, long_cells, wide_cells
 from rmhmc_fenics.files.tables import open_table
 from rmhmc_fenics.files.times import as_times
-from rmhmc_fenics.model.observations import PointObservations
+from rmhmc_fenics.model.readings.observations import PointObservations
 
 
 def read_observations(

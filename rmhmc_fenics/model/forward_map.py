@@ -6,12 +6,12 @@ import numpy as np
 
 from rmhmc_fenics.core.parallel import same_everywhere, total
 from rmhmc_fenics.fem.spaces import require_same_space
-from rmhmc_fenics.model.data import Data
-from rmhmc_fenics.model.givens import Givens
-from rmhmc_fenics.model.observations import Observations, PointObservations
 from rmhmc_fenics.model.pde import AnyPDE
 from rmhmc_fenics.model.protocol import Solution
+from rmhmc_fenics.model.readings.data import Data
+from rmhmc_fenics.model.readings.observations import Observations, PointObservations
 from rmhmc_fenics.model.unknowns import Unknowns
+from rmhmc_fenics.model.weak_form.givens import KnownValues
 
 
 class ForwardMap:
@@ -66,20 +66,17 @@ class ForwardMap:
         if self._in_readings.changed():
             self._build()
 
-    def givens(self) -> Givens:
+    def givens(self) -> KnownValues:
         """Those of the PDEs and the readings, as they are now."""
         of_pdes = [given for one in self.equations for given in one.givens]
-        return Givens(self.comm, of_pdes + self._in_readings.terminals)
+        return KnownValues(self.comm, of_pdes + self._in_readings.terminals)
 
     def solve(self, u: np.ndarray, starts: Sequence[Solution] | None = None) -> list[Solution]:
         """Each experiment's solution at u, from warm starts if there are any."""
         solutions: list[Solution] = []
-        for index, (experiment, entries) in enumerate(
-            zip(self._experiments, self.entries, strict=True)
-        ):
-            solutions.append(
-                experiment.solve(u[entries], starts[index] if starts else None, solutions)
-            )
+        for index, solve in enumerate(self._experiments):
+            start = starts[index] if starts else None
+            solutions.append(solve(u[self.entries[index]], start, solutions))
         return solutions
 
     def summed(self, shares: Sequence[np.ndarray]) -> np.ndarray:
@@ -99,7 +96,7 @@ class ForwardMap:
             sets = [self._pairs[index][1] for index in own]
             self._experiments.append(pde.equations.experiment(sets, rows, len(self.data.values)))
         found = [given for pde, one in self._pairs for given in one.givens(pde.state_space)]
-        self._in_readings = Givens(self.comm, found)
+        self._in_readings = KnownValues(self.comm, found)
 
 
 def _all_unknowns(each: list[Unknowns]) -> Unknowns:

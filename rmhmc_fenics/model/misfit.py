@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.model.data import Levels, Residual
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.protocol import Solution, Tangents
+from rmhmc_fenics.model.readings.data import Levels, Residual
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,15 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import free_dropped, shared_comm
 from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
-from rmhmc_fenics.model.dirichlet import Condition
-from rmhmc_fenics.model.forms import Forms, Residual
 from rmhmc_fenics.model.loads.equations import ManyLoads
 from rmhmc_fenics.model.loads.tabled import Loads, TabledLoads
-from rmhmc_fenics.model.point_sources import PointSources
 from rmhmc_fenics.model.protocol import Equations
-from rmhmc_fenics.model.stationary import State, Stationary
+from rmhmc_fenics.model.stationary.equations import State, Stationary
 from rmhmc_fenics.model.unknowns import Declaration, Unknowns, Values
-from rmhmc_fenics.model.workspace import Workspace
+from rmhmc_fenics.model.weak_form.dirichlet import Condition
+from rmhmc_fenics.model.weak_form.forms import Forms, Residual
+from rmhmc_fenics.model.weak_form.point_sources import PointSources
+from rmhmc_fenics.model.weak_form.workspace import Workspace
 
 
 class AnyPDE:

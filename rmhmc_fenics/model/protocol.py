@@ -4,7 +4,7 @@ Vectors of unknowns are the PDE's own. Rows of readings have all K columns of th
 this rank's share of a sum.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.fem.solver_choice import SolverChoice
-from rmhmc_fenics.model.observations import Observations
+from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.unknowns import Unknowns
 
 
@@ -58,11 +58,8 @@ class Solution(Protocol):
         """This rank's share of aₖᵀHⱼaₗ."""
 
 
-class Experiment(Protocol):
-    """A PDE with what is read of it."""
-
-    def solve(self, u: np.ndarray, start: Solution | None, others: Sequence[Solution]) -> Solution:
-        """Given a solution to start from, and other experiments' at the same unknowns."""
+type Experiment = Callable[[np.ndarray, Solution | None, Sequence[Solution]], Solution]
+"""Solves a PDE at u and reads it, given a solution to start from and other experiments' at u."""
 
 
 class Equations(Protocol):

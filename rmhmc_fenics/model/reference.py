@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmhmc_fenics.model.observations import Observations
 from rmhmc_fenics.model.pde import AnyPDE
+from rmhmc_fenics.model.readings.observations import Observations
+from rmhmc_fenics.model.readings.table import Table
 from rmhmc_fenics.model.synthetic import synthetic_observations
-from rmhmc_fenics.model.table import Table
 from rmhmc_fenics.model.unknowns import Values
 
 

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.locate import as_points
-from rmhmc_fenics.model.data import Residual
 from rmhmc_fenics.model.forward_map import ForwardMap
-from rmhmc_fenics.model.noise import NOISE_STD
-from rmhmc_fenics.model.observations import Observations, PointObservations
 from rmhmc_fenics.model.pde import AnyPDE
+from rmhmc_fenics.model.readings.data import Residual
+from rmhmc_fenics.model.readings.noise import NOISE_STD
+from rmhmc_fenics.model.readings.observations import Observations, PointObservations
 from rmhmc_fenics.model.unknowns import Values
 
 

@@ -12,7 +12,7 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.layout import Layout, side_by_side
 from rmhmc_fenics.core.parallel import same_everywhere
 from rmhmc_fenics.fem import spaces
-from rmhmc_fenics.model.noise import INFERRED
+from rmhmc_fenics.model.readings.noise import INFERRED
 
 SOLE = "u"
 """The name of a field that was given without one."""
@@ -133,7 +133,7 @@ class Unknowns:
             raise ValueError(f"{label} must be a scalar space")
 
 
-class Changing(fem.Constant):
+class SymbolicConstant(fem.Constant):
     """A Constant in a function that is called once, where its value as a number would be frozen."""
 
     def __float__(self) -> float:
@@ -160,7 +160,7 @@ class Symbols:
         argument: What a user's function is given: the sole Function, or all by name.
     """
 
-    def __init__(self, unknowns: Unknowns, constant: type[fem.Constant] = Changing) -> None:
+    def __init__(self, unknowns: Unknowns, constant: type[fem.Constant] = SymbolicConstant) -> None:
         self._unknowns = unknowns
         self.fields = {name: fem.Function(Q, name=name) for name, Q in unknowns.fields.items()}
         self.scalars = {name: constant(unknowns.mesh, 0.0) for name in unknowns.scalars}

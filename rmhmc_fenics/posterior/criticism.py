@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rmhmc_fenics.model.noise import Noise
+from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.posterior.joint_prior import JointPrior
 from rmhmc_fenics.posterior.linearised import Linearised, LinearisedSet
 

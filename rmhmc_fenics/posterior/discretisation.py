@@ -8,9 +8,9 @@ from dolfinx import fem
 
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.spaces import global_dofs, layout_of, owned, to_function
-from rmhmc_fenics.model.data import Residual
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.pde import AnyPDE
+from rmhmc_fenics.model.readings.data import Residual
 from rmhmc_fenics.model.transient.pde import TransientPDE
 from rmhmc_fenics.posterior.map_point import Fit, point_of
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior

@@ -8,8 +8,8 @@ import numpy as np
 
 from rmhmc_fenics.core.distribution import Distribution
 from rmhmc_fenics.core.parallel import on_root
-from rmhmc_fenics.model.data import Data, Levels, Residual
-from rmhmc_fenics.model.noise import NOISE_STD
+from rmhmc_fenics.model.readings.data import Data, Levels, Residual
+from rmhmc_fenics.model.readings.noise import NOISE_STD
 from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.protocol import Point
 from rmhmc_fenics.posterior.spectrum import Spectrum

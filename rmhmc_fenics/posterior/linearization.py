@@ -9,8 +9,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.parallel import anywhere, free_dropped
-from rmhmc_fenics.model.givens import Givens
 from rmhmc_fenics.model.misfit import Misfit
+from rmhmc_fenics.model.weak_form.givens import KnownValues
 from rmhmc_fenics.posterior.joint_prior import JointPrior
 
 type Direction = PETSc.Vec | Mapping[str, Any]
@@ -28,7 +28,7 @@ class Linearization:
         misfit: Half the squared, noise-scaled distance from the data.
     """
 
-    def __init__(self, misfit: Misfit, prior: JointPrior, givens: Givens) -> None:
+    def __init__(self, misfit: Misfit, prior: JointPrior, givens: KnownValues) -> None:
         self._at, self._unknowns, self._givens = misfit, prior.unknowns, givens
         self._layouts = {name: one.whitening.order.dofs for name, one in prior.fields.items()}
         self.prediction = misfit.prediction

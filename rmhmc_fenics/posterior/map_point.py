@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
-from rmhmc_fenics.model.data import Levels
-from rmhmc_fenics.model.givens import Givens
+from rmhmc_fenics.model.readings.data import Levels
+from rmhmc_fenics.model.weak_form.givens import KnownValues
 from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.mode import blaming, find_mode
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
@@ -28,7 +28,7 @@ class Centre:
     position: PETSc.Vec
     levels: Levels
     spreads: np.ndarray
-    givens: Givens
+    givens: KnownValues
 
 
 @dataclass(frozen=True)

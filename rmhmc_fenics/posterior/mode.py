@@ -15,7 +15,7 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.loose import loose_solves
-from rmhmc_fenics.model.data import Data, Residual
+from rmhmc_fenics.model.readings.data import Data, Residual
 from rmhmc_fenics.posterior.linearised import Linearised
 from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.newton_cg import Search, minimise

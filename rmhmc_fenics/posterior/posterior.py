@@ -11,8 +11,8 @@ from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
-from rmhmc_fenics.model.observations import Observations, PointObservations
 from rmhmc_fenics.model.pde import AnyPDE
+from rmhmc_fenics.model.readings.observations import Observations, PointObservations
 from rmhmc_fenics.model.transient.pde import TransientPDE
 from rmhmc_fenics.model.unknowns import Values
 from rmhmc_fenics.posterior.joint_prior import JointPrior, Priors

@@ -7,8 +7,8 @@ import numpy as np
 
 from rmhmc_fenics.core.parallel import anywhere, free_dropped, total
 from rmhmc_fenics.fem.numbering import NaturalOrder
-from rmhmc_fenics.model.observations import PointObservations
 from rmhmc_fenics.model.protocol import Equations
+from rmhmc_fenics.model.readings.observations import PointObservations
 from rmhmc_fenics.posterior.joint_prior import JointPrior
 
 
@@ -38,6 +38,6 @@ def predict(
         u = unknowns.joined("the run", parts, [draw[name] for name in unknowns.scalars])
         if solution is None or anywhere(comm, (u != solution.u).any()):
             free_dropped(comm)
-            solution = experiment.solve(u, solution, [])
+            solution = experiment(u, solution, [])
         values[index] = solution.readings
     return total(comm, values).reshape(len(record.chains), record.draws, count)

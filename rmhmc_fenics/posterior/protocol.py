@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import Block, Layout
-from rmhmc_fenics.model.data import Data, Levels
+from rmhmc_fenics.model.readings.data import Data, Levels
 
 
 class Rows(Protocol):

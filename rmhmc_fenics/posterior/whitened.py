@@ -13,10 +13,10 @@ from rmhmc_fenics.core.errors import Failure, SolveError
 from rmhmc_fenics.core.layout import Block, side_by_side
 from rmhmc_fenics.core.loose import loose_solves
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.model.data import Levels
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.model.protocol import Solution
+from rmhmc_fenics.model.readings.data import Levels
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
 from rmhmc_fenics.posterior.protocol import Point
 

@@ -8,8 +8,8 @@ import xarray as xr
 from rmhmc_fenics.core.version import VERSION
 from rmhmc_fenics.model.unknowns import titled
 from rmhmc_fenics.reports.fields import FieldDraws
-from rmhmc_fenics.runs.record import MAP, Record
-from rmhmc_fenics.runs.variables import FAILURE_KINDS, PRIOR_SCORES, dimensions
+from rmhmc_fenics.runs.draws.record import MAP, Record
+from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS, PRIOR_SCORES, dimensions
 
 
 def to_tree(record: Record, with_field: bool) -> xr.DataTree:

@@ -1,7 +1,7 @@
 """What a run cost, and how its proposals fared."""
 
-from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.variables import FAILURE_KINDS
+from rmhmc_fenics.runs.draws.record import Record
+from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS
 
 
 def transitions(record: Record) -> int:

@@ -8,7 +8,7 @@ from scipy import special
 
 from rmhmc_fenics.fem.locate import point_label
 from rmhmc_fenics.reports.scalars import ScalarDraws, scalar_draws
-from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.draws.record import Record
 
 _UNLIKELY_FIT = 1e-4
 _FALSE_CONFLICTS = 0.002  # per run

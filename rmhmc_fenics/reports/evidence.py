@@ -9,8 +9,8 @@ from scipy.special import expit
 
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.reports.modes import unvisited_modes
-from rmhmc_fenics.runs import mixing
-from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.draws import mixing
+from rmhmc_fenics.runs.draws.record import Record
 
 _FEWEST_PROPOSALS = 10
 _LEAST_OVERLAP = 8.0  # effective draws that could have come from either distribution
@@ -53,16 +53,16 @@ def log_evidence(record: Record) -> Evidence:
     ends = np.concatenate([drawn.ravel(), proposed[np.isfinite(proposed)]])
     value = brentq(imbalance, ends.min() - 50, ends.max() + 50)
     of_drawn, of_proposed = shares(value)
-    table, doubt = mixing.diagnostics(of_drawn[None]), ""
+    table, warning = mixing.diagnostics(of_drawn[None]), ""
     if of_proposed.sum() < _LEAST_OVERLAP:
-        doubt = "the posterior is too far from Gaussian for this many draws"
+        warning = "the posterior is too far from Gaussian for this many draws"
     elif np.fmax.reduce(mixing.diagnostics(mixing.monitored(record).draws)["r_hat"]) > _HIGH_R_HAT:
-        doubt = "the chains have not mixed"
+        warning = "the chains have not mixed"
     elif unvisited_modes(record):
-        doubt = "the chains did not move between all modes"
-    if doubt:
+        warning = "the chains did not move between all modes"
+    if warning:
         warnings.warn(
-            f"The log evidence cannot be trusted: {doubt}.", SamplingWarning, stacklevel=3
+            f"The log evidence cannot be trusted: {warning}.", SamplingWarning, stacklevel=3
         )
         return Evidence(value + record.about["log_normaliser"], np.inf)
     variance = np.nan_to_num(table["mcse_mean"][0] / of_drawn.mean()) ** 2

@@ -8,8 +8,8 @@ from scipy import sparse
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import same_everywhere, together, total
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
-from rmhmc_fenics.runs.moments import Moments
-from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.draws.moments import Moments
+from rmhmc_fenics.runs.draws.record import Record
 
 _NUMBERS_FOR_QUANTILES = 2**23
 

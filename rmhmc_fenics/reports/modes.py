@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.draws.record import Record
 
 _MATTERS = 0.01  # a mode's weight
 _FEW_VISITS = 5

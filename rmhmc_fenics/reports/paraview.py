@@ -10,7 +10,7 @@ from dolfinx import fem, io
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.fem.spaces import require_same_space
 from rmhmc_fenics.reports.fields import FieldDraws
-from rmhmc_fenics.runs.record import MAP, Record
+from rmhmc_fenics.runs.draws.record import MAP, Record
 
 
 def write_fields(

@@ -16,9 +16,9 @@ from rmhmc_fenics.reports.fields import FieldDraws, checked_level
 from rmhmc_fenics.reports.paraview import write_fields
 from rmhmc_fenics.reports.phases import phase_probabilities
 from rmhmc_fenics.reports.summary import Summary, summarise
-from rmhmc_fenics.runs.labels import Texts
-from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.variables import ScalarVariables
+from rmhmc_fenics.runs.draws.labels import Texts
+from rmhmc_fenics.runs.draws.record import Record
+from rmhmc_fenics.runs.draws.variables import ScalarVariables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

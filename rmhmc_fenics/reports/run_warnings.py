@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from rmhmc_fenics.reports import costs
-from rmhmc_fenics.runs import mixing
-from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.draws import mixing
+from rmhmc_fenics.runs.draws.record import Record
 
 # The customary 1.01 is for one quantity. Among dozens, a healthy run often has one above it.
 _HIGH_R_HAT = 1.05

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.variables import PRIOR_SCORES, ScalarVariables, numbered
+from rmhmc_fenics.runs.draws.record import Record
+from rmhmc_fenics.runs.draws.variables import PRIOR_SCORES, ScalarVariables, numbered
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmhmc_fenics.reports import costs, data_warnings, html, modes, run_warnings
-from rmhmc_fenics.runs import mixing
-from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.draws import mixing
+from rmhmc_fenics.runs.draws.record import Record
 
 _MOST_PARAMETER_ROWS = 12
 _FORMATS = {"std": ".3g", "mcse_mean": ".2g", "r_hat": ".3f"}

@@ -8,8 +8,8 @@ import numpy as np
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.model.forward_map import ForwardMap
-from rmhmc_fenics.runs.moments import Moments
-from rmhmc_fenics.runs.recorder import Recorder, Row, Tally
+from rmhmc_fenics.runs.draws.moments import Moments
+from rmhmc_fenics.runs.draws.recorder import Counts, Recorder, Row
 from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.samplers.adaptation.stagers import Stage
 from rmhmc_fenics.samplers.chain_sampler import ChainSampler
@@ -43,14 +43,14 @@ class Chain:
         self._sampler, self._model = sampler, model
         self._recorder, self._settings = recorder, settings
         self.rows: list[Row] = []
-        self.iteration, self.cost, self._tally = 0, Cost(), Tally()
+        self.iteration, self.cost, self._tally = 0, Cost(), Counts()
         self.moments = Moments.empty(recorder.fields.layout.local_size)
         if saved is None:
             sampler.start(RandomStream(settings.seed, Purpose.START, index))
         else:
             own, of_sampler = saved
             sampler.restore(of_sampler)
-            self.iteration, self._tally = own.facts["iteration"], Tally(**own.facts["tally"])
+            self.iteration, self._tally = own.facts["iteration"], Counts(**own.facts["tally"])
             self.cost, self.moments = totals_in(own)
 
     @property
@@ -118,7 +118,7 @@ class Chain:
             return self._sampler.statistics(stream)
 
     def _keep(self, row: Row) -> None:
-        self._tally = Tally()
+        self._tally = Counts()
         if not self._settings.keep_field:
             fields = self._recorder.fields
             self.moments += Moments.of(fields.join([row.pop(name) for name in fields.distributed]))

@@ -7,11 +7,11 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.model.noise import Noise
+from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.model.unknowns import titled
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.prior.level_set import same_phases
-from rmhmc_fenics.runs.quantities import Quantities
+from rmhmc_fenics.runs.draws.quantities import Quantities
 
 # Rounding differs between numbers of ranks, so behaviour is compared to these tolerances.
 _OF_NOISE = 1e-3

@@ -15,10 +15,10 @@ from rmhmc_fenics.core.parallel import free_dropped, raised_together, together, 
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
 from rmhmc_fenics.runs.chain import Chain
+from rmhmc_fenics.runs.draws.record import Store
+from rmhmc_fenics.runs.draws.recorder import Recorder
 from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.progress import Progress
-from rmhmc_fenics.runs.record import Store
-from rmhmc_fenics.runs.recorder import Recorder
 from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.runs.signals import StopRequest
 from rmhmc_fenics.runs.stopping import StoppingRule

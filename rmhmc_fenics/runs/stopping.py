@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmhmc_fenics.runs import mixing
-from rmhmc_fenics.runs.record import Record
+from rmhmc_fenics.runs.draws import mixing
+from rmhmc_fenics.runs.draws.record import Record
 
 GOOD_R_HAT = 1.02
 _FEWEST_DRAWS = 50

@@ -10,22 +10,28 @@ from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.layout import as_block, combine
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
-from rmhmc_fenics.model.data import Levels
+from rmhmc_fenics.model.readings.data import Levels
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.adaptation import choice, length
 from rmhmc_fenics.samplers.adaptation.stagers import Stage, fixed_window
 from rmhmc_fenics.samplers.adaptation.step_size import StepTuner
-from rmhmc_fenics.samplers.adaptation.tuning import Notes, Tuning, Window, pooled, retuned
+from rmhmc_fenics.samplers.adaptation.tuning import (
+    Tuning,
+    Window,
+    WindowStatistics,
+    pooled,
+    retuned,
+)
 from rmhmc_fenics.samplers.approximation.mixture import Component, Mixture
 from rmhmc_fenics.samplers.approximation.rescaling import Rescaling
 from rmhmc_fenics.samplers.approximation.setup import Setup
-from rmhmc_fenics.samplers.integrators.dynamics import Phase, State
+from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
 from rmhmc_fenics.samplers.settings.base import Plan
 from rmhmc_fenics.samplers.transitions import jumps, noise_moves
 from rmhmc_fenics.samplers.transitions.metropolis import (
     Trajectory,
     Transition,
-    chance_of,
+    acceptance_probability,
     transition,
 )
 
@@ -124,7 +130,7 @@ class ChainSampler:
         """Go on from a snapshot, in place of `start`."""
         self.schedule = Stage.restored(state) if "stage" in state.facts else self.schedule
         self._take(Tuning.restored(state))
-        self._notes, self._mode = Notes.of(state), state.facts.get("mode", 0)
+        self._notes, self._mode = WindowStatistics.of(state), state.facts.get("mode", 0)
         if "level_scores" in state.shared:
             self._levels = self._target.data.levels(state.shared["level_scores"])
         self._place(self._target.layout.vector(state.spread["position"][0]))
@@ -163,7 +169,7 @@ class ChainSampler:
         self._tuning = replace(
             tuning, step=replace(tuning.step), level_step=replace(tuning.level_step)
         )
-        self._notes = Notes(np.zeros((2, self._target.layout.local_size)))
+        self._notes = WindowStatistics(np.zeros((2, self._target.layout.local_size)))
         self._modes = [self._setup.modes[index] for index in tuning.modes]
         if tuning.lifted or len(self._modes) > 1:
             self._modes = [mode.unsheared() for mode in self._modes]
@@ -209,7 +215,7 @@ class ChainSampler:
 
     def _move_levels(self, stream: RandomStream, window: Window | None) -> None:
         target, setup, tuner = self._target, self._modes[self._mode], self._tuning.level_step
-        moved = start = noise_moves.Moved(self.point, self._state.coordinates(), 0.0)
+        moved = start = noise_moves.NoiseMove(self.point, self._state.coordinates(), 0.0)
         if setup.linearised is not None:
             moved = noise_moves.rescaled(target, setup, start, tuner.step, stream)
             if window:
@@ -231,8 +237,8 @@ class ChainSampler:
         window, trajectory = window if is_own else None, self._trajectory(stream)
         surveyed: list[tuple[float, np.ndarray]] = []
 
-        def note(first: Phase, phase: Phase) -> None:
-            surveyed.append((chance_of(first, phase), phase.state.point.watched()))
+        def note(first: PhasePoint, phase: PhasePoint) -> None:
+            surveyed.append((acceptance_probability(first, phase), phase.state.point.watched()))
 
         reach = tuning.steps_for(trajectory.size, length.REACH * tuning.length)
         survey, before = (reach, note) if window and window.surveys else None, self._target.points

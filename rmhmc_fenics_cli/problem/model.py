@@ -10,7 +10,7 @@ from dolfinx import fem
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.model.unknowns import Unknowns
-from rmhmc_fenics.runs.labels import LENGTH, READING_UNIT, TIME
+from rmhmc_fenics.runs.draws.labels import LENGTH, READING_UNIT, TIME
 from rmhmc_fenics_cli.problem.coefficients import Coefficients
 from rmhmc_fenics_cli.problem.diffusion import Diffusion
 from rmhmc_fenics_cli.problem.priors import Unknown, distribution

@@ -17,8 +17,8 @@ from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import total
 from rmhmc_fenics.fem.matrix_form import assemble_matrix
 from rmhmc_fenics.fem.spaces import layout_of
-from rmhmc_fenics.model.derivatives import Response
 from rmhmc_fenics.model.unknowns import Unknowns
+from rmhmc_fenics.model.weak_form.derivatives import Response
 
 
 class Contacts:

@@ -15,15 +15,15 @@ from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
 from rmhmc_fenics.model.electrodes.contacts import Contacts, ContactTerms, Impedances
 from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
-from rmhmc_fenics.model.forms import Forms
 from rmhmc_fenics.model.loads.basis import Basis
 from rmhmc_fenics.model.loads.equations import ManyLoads
 from rmhmc_fenics.model.loads.solution import Direct, Solved
 from rmhmc_fenics.model.loads.stated import LoadForms
-from rmhmc_fenics.model.observations import Observations
-from rmhmc_fenics.model.operator import Operator
-from rmhmc_fenics.model.stationary import Factored
-from rmhmc_fenics.model.workspace import Workspace
+from rmhmc_fenics.model.readings.observations import Observations
+from rmhmc_fenics.model.stationary.equations import Factored
+from rmhmc_fenics.model.stationary.operator import Operator
+from rmhmc_fenics.model.weak_form.forms import Forms
+from rmhmc_fenics.model.weak_form.workspace import Workspace
 
 # A contact that conducts this many times better than the cells behind it leaks by rounding.
 _STIFFEST = 1e10

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.model.observations import Observations
+from rmhmc_fenics.model.readings.observations import Observations
 
 _ROUNDING = 1e-6
 

@@ -16,10 +16,10 @@ from rmhmc_fenics.fem.spaces import require_nodal
 from rmhmc_fenics.model.electrodes.contacts import Contacts, Impedances
 from rmhmc_fenics.model.electrodes.equations import Electrodes
 from rmhmc_fenics.model.electrodes.observations import balanced
-from rmhmc_fenics.model.forms import Forms
 from rmhmc_fenics.model.pde import PDE, AnyPDE
 from rmhmc_fenics.model.unknowns import Declaration
-from rmhmc_fenics.model.workspace import Workspace
+from rmhmc_fenics.model.weak_form.forms import Forms
+from rmhmc_fenics.model.weak_form.workspace import Workspace
 
 type Impedance = float | str
 

@@ -12,10 +12,10 @@ from rmhmc_fenics.model.loads.basis import Basis
 from rmhmc_fenics.model.loads.sensors import LoadSensors
 from rmhmc_fenics.model.loads.solution import Direct, LoadedSolution, Solved
 from rmhmc_fenics.model.loads.stated import LoadForms, Stated
-from rmhmc_fenics.model.observations import Observations
-from rmhmc_fenics.model.protocol import Solution
-from rmhmc_fenics.model.sensors import distinct_sensors
-from rmhmc_fenics.model.stationary import Factored, Stationary
+from rmhmc_fenics.model.protocol import Experiment
+from rmhmc_fenics.model.readings.observations import Observations
+from rmhmc_fenics.model.readings.sensors import distinct_sensors
+from rmhmc_fenics.model.stationary.equations import Factored, Stationary
 
 # The Jacobian is formed outright if it is no dearer than a few of its products would be by solves.
 _SENSORS_PER_LOAD = 8
@@ -46,12 +46,17 @@ class ManyLoads(Stationary):
         """Those of the basis, while the forms hold the unknowns."""
         raise NotImplementedError
 
-    def experiment(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> "_Readings":
+    def experiment(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Experiment:
         for one in sets:
             self.refuse_load_in("A reading", one.givens(self.space))
         distinct = distinct_sensors(sets, list(map(self.sensor_matrix, sets)))
         sensors = LoadSensors(sets, distinct, self.basis, rows, count)
-        return _Readings(self, sensors, self.direct(sets, rows, count))
+        direct, (loads, reads) = self.direct(sets, rows, count), sensors.shape
+        is_few = reads <= min(_SENSORS_PER_LOAD * loads, _MOST_SENSORS)
+        outright = is_few and loads * reads * self.unknowns.layout.size <= _MOST_ENTRIES
+        return lambda u, start, others: LoadedSolution(
+            self.solve(u), self.basis.weights, sensors, direct, outright
+        )
 
     def refuse_load_in(self, name: str, givens: list) -> None:
         """It would keep the Constant's own value under every load."""
@@ -68,17 +73,3 @@ class ManyLoads(Stationary):
     def direct(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Direct:
         """With the arguments of `experiment`."""
         return Direct(np.zeros(count), sparse.csr_array((count, self.unknowns.layout.local_size)))
-
-
-class _Readings:
-    """See `protocol.Experiment`."""
-
-    def __init__(self, equations: ManyLoads, sensors: LoadSensors, direct: Direct) -> None:
-        self._equations, self._sensors, self._direct = equations, sensors, direct
-        loads, count = sensors.shape
-        is_few = count <= min(_SENSORS_PER_LOAD * loads, _MOST_SENSORS)
-        self._outright = is_few and loads * count * equations.unknowns.layout.size <= _MOST_ENTRIES
-
-    def solve(self, u: np.ndarray, start: Solution | None, others: Sequence[Solution]) -> Solution:
-        solved, weights = self._equations.solve(u), self._equations.basis.weights
-        return LoadedSolution(solved, weights, self._sensors, self._direct, self._outright)

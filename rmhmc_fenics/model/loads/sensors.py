@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from rmhmc_fenics.model.loads.basis import Basis
-from rmhmc_fenics.model.observations import Observations
-from rmhmc_fenics.model.sensors import Sensors
+from rmhmc_fenics.model.readings.observations import Observations
+from rmhmc_fenics.model.readings.sensors import Sensors
 
 
 class LoadSensors:

@@ -11,7 +11,7 @@ from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.model.loads.sensors import LoadSensors
 from rmhmc_fenics.model.loads.terms import Terms
 from rmhmc_fenics.model.protocol import Tangents
-from rmhmc_fenics.model.stationary import Factored
+from rmhmc_fenics.model.stationary.equations import Factored
 
 
 @dataclass(frozen=True)

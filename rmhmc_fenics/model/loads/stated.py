@@ -10,10 +10,10 @@ from ufl.algorithms import expand_derivatives
 
 from rmhmc_fenics.core.layout import Block, side_by_side
 from rmhmc_fenics.fem.jit import compile_form
-from rmhmc_fenics.model.derivatives import Derivatives, Response
-from rmhmc_fenics.model.stationary import Factored
-from rmhmc_fenics.model.summed import BATCH, Summed
-from rmhmc_fenics.model.workspace import Couplings, Refilled, Workspace
+from rmhmc_fenics.model.stationary.equations import Factored
+from rmhmc_fenics.model.weak_form.derivatives import Derivatives, Response
+from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
+from rmhmc_fenics.model.weak_form.workspace import Couplings, ReusedMatrix, Workspace
 
 
 class LoadForms:
@@ -59,11 +59,11 @@ class LoadForms:
         return self._summed(varied, [forms.adjoint, forms.w, first.w])
 
     @cached_property
-    def varied_operator(self) -> Refilled | None:
+    def varied_operator(self) -> ReusedMatrix | None:
         """The change of ∂R/∂w along that variation, which is the same for all loads."""
         forms, first = self._forms, self._forms.first
         form = expand_derivatives(forms.along(forms.operator_forms[0], first.w, first.u.all))
-        return None if form.empty() else Refilled(compile_form(form))
+        return None if form.empty() else ReusedMatrix(compile_form(form))
 
     def _summed(self, form: ufl.Form, own: list[fem.Function]) -> Summed:
         def term(functions: list, numbers: list) -> ufl.Form:

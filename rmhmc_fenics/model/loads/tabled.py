@@ -17,9 +17,9 @@ from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.loads.basis import Basis
 from rmhmc_fenics.model.loads.equations import ManyLoads
 from rmhmc_fenics.model.loads.stated import LoadForms
-from rmhmc_fenics.model.residual import is_affine
-from rmhmc_fenics.model.stationary import Factored
-from rmhmc_fenics.model.workspace import Workspace
+from rmhmc_fenics.model.stationary.equations import Factored
+from rmhmc_fenics.model.weak_form.residual import is_affine
+from rmhmc_fenics.model.weak_form.workspace import Workspace
 
 type Loads = tuple[fem.Constant, ArrayLike]
 
@@ -87,6 +87,6 @@ def _checked(loads: Any) -> tuple[fem.Constant, np.ndarray]:
 
 def _is_affine_in(constant: fem.Constant, stated: Any, domain: Any) -> bool:
     """UFL differentiates by Functions only."""
-    twin = fem.Function(fem.functionspace(domain, ("DG", 0, constant.ufl_shape or None)))
+    field = fem.Function(fem.functionspace(domain, ("DG", 0, constant.ufl_shape or None)))
     form = stated if isinstance(stated, ufl.Form) else stated * ufl.dx(domain=domain)
-    return is_affine(ufl.replace(form, {constant: twin}), twin)
+    return is_affine(ufl.replace(form, {constant: field}), field)

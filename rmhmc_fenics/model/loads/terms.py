@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.model.derivatives import Response
+from rmhmc_fenics.model.weak_form.derivatives import Response
 
 
 class Terms(Protocol):

@@ -7,12 +7,12 @@ from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.model.unknowns import Changing
+from rmhmc_fenics.model.unknowns import SymbolicConstant
 
 _UNSEEN = 0.25  # of a table's range
 
 
-class Clock(Changing):
+class Clock(SymbolicConstant):
     """The Constant t, with the Constants that follow it."""
 
     def __init__(self, domain: mesh.Mesh) -> None:
@@ -58,7 +58,7 @@ class TimeTable:
         if not isinstance(t, Clock):
             raise TypeError("A TimeTable takes the t that a TransientPDE gives to your function")
         if self not in t.tables:
-            t.tables[self] = Changing(t.domain, np.nan)
+            t.tables[self] = SymbolicConstant(t.domain, np.nan)
         return t.tables[self]
 
     def value_at(self, time: float) -> float:

@@ -15,17 +15,17 @@ from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
 from rmhmc_fenics.fem.spaces import fill
-from rmhmc_fenics.model.givens import givens_of
-from rmhmc_fenics.model.newton import NewtonSolver
-from rmhmc_fenics.model.observations import Observations
-from rmhmc_fenics.model.operator import Operator
-from rmhmc_fenics.model.sensors import distinct_sensors
-from rmhmc_fenics.model.stationary import Stationary
-from rmhmc_fenics.model.summed import BATCH, Summed
+from rmhmc_fenics.model.readings.observations import Observations
+from rmhmc_fenics.model.readings.sensors import distinct_sensors
+from rmhmc_fenics.model.stationary.equations import Stationary
+from rmhmc_fenics.model.stationary.newton import NewtonSolver
+from rmhmc_fenics.model.stationary.operator import Operator
 from rmhmc_fenics.model.transient.clock import Clock
 from rmhmc_fenics.model.transient.schemes import Grid, Step
 from rmhmc_fenics.model.unknowns import RATE, Unknowns
-from rmhmc_fenics.model.workspace import Refilled, Workspace
+from rmhmc_fenics.model.weak_form.givens import givens_of
+from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
+from rmhmc_fenics.model.weak_form.workspace import ReusedMatrix, Workspace
 
 _BYTES_PER_ENTRY = 200  # of an operator, with its factors and its two parts
 
@@ -42,9 +42,9 @@ class Slot:
         return self._equations.new_operator()
 
     @cached_property
-    def parts(self) -> list[Refilled]:
+    def parts(self) -> list[ReusedMatrix]:
         """∂R/∂w and ∂R/∂ẇ, with all their columns."""
-        return [Refilled(form) for form in self._equations.part_forms]
+        return [ReusedMatrix(form) for form in self._equations.part_forms]
 
 
 class Equations:

@@ -13,7 +13,7 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import on_root, total
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.fem.spaces import to_function
-from rmhmc_fenics.model.observations import PointObservations
+from rmhmc_fenics.model.readings.observations import PointObservations
 from rmhmc_fenics.model.transient.marching import March
 
 

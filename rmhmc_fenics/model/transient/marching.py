@@ -11,14 +11,14 @@ from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.spaces import owned, owned_size
-from rmhmc_fenics.model.derivatives import Derivatives
-from rmhmc_fenics.model.givens import Givens
-from rmhmc_fenics.model.point_terms import PointTermsAt
-from rmhmc_fenics.model.split import NOT_A_SUM
-from rmhmc_fenics.model.stationary import State, Stationary
+from rmhmc_fenics.model.stationary.equations import State, Stationary
+from rmhmc_fenics.model.stationary.split import NOT_A_SUM
 from rmhmc_fenics.model.transient.equations import Equations
 from rmhmc_fenics.model.transient.recurrence import Recurrence, Window
 from rmhmc_fenics.model.transient.schemes import Weights
+from rmhmc_fenics.model.weak_form.derivatives import Derivatives
+from rmhmc_fenics.model.weak_form.givens import KnownValues
+from rmhmc_fenics.model.weak_form.point_terms import PointTermsAt
 
 _STATE, _RATE = 0, 1
 _SPLIT_ERROR = 1e-6
@@ -58,9 +58,9 @@ class March:
         advance = self._linear_step if equations.forms.is_linear else self._nonlinear_step
         self.states = self.recurrence(advance, first[None])
 
-    def givens(self) -> Givens:
+    def givens(self) -> KnownValues:
         """The user's Constants and Functions, as they are now."""
-        return Givens(self.equations.unknowns.layout.comm, self.equations.givens)
+        return KnownValues(self.equations.unknowns.layout.comm, self.equations.givens)
 
     def recurrence(self, advance: Callable[[int, Window], Block], first: Block) -> Recurrence:
         """One over these steps, within the budget."""

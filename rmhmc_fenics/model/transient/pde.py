@@ -18,18 +18,18 @@ from rmhmc_fenics.fem.scaling import Components
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.fem.spaces import fill, owned_size
 from rmhmc_fenics.fem.vector_form import VectorForm
-from rmhmc_fenics.model.dirichlet import Condition
-from rmhmc_fenics.model.forms import Forms
 from rmhmc_fenics.model.pde import AnyPDE
-from rmhmc_fenics.model.point_sources import PointSources
-from rmhmc_fenics.model.stationary import Stationary
+from rmhmc_fenics.model.stationary.equations import Stationary
 from rmhmc_fenics.model.transient.clock import Clock, TimeTable
 from rmhmc_fenics.model.transient.history import History
 from rmhmc_fenics.model.transient.marching import March
 from rmhmc_fenics.model.transient.schemes import Grid
 from rmhmc_fenics.model.transient.solution import Transient
 from rmhmc_fenics.model.unknowns import RATE, Declaration, Unknowns, Values
-from rmhmc_fenics.model.workspace import Workspace
+from rmhmc_fenics.model.weak_form.dirichlet import Condition
+from rmhmc_fenics.model.weak_form.forms import Forms
+from rmhmc_fenics.model.weak_form.point_sources import PointSources
+from rmhmc_fenics.model.weak_form.workspace import Workspace
 
 _INITIAL = (
     "initial must be a number for each component, a Function, UFL such as of a SpatialCoordinate, "

@@ -9,8 +9,8 @@ from itertools import batched
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block, side_by_side
-from rmhmc_fenics.model.observations import Observations
-from rmhmc_fenics.model.protocol import Solution, Tangents
+from rmhmc_fenics.model.protocol import Experiment, Tangents
+from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.transient.equations import Equations, TimedSensors
 from rmhmc_fenics.model.transient.marching import March
 from rmhmc_fenics.model.transient.recurrence import Recurrence
@@ -21,18 +21,9 @@ class Transient(Equations):
 
     may_be_loose = False  # a sweep may compute states again, which must come out as they were
 
-    def experiment(
-        self, sets: Sequence[Observations], rows: np.ndarray, count: int
-    ) -> "_Experiment":
-        return _Experiment(self, TimedSensors(self, sets, rows, count))
-
-
-class _Experiment:
-    def __init__(self, equations: Equations, sensors: TimedSensors) -> None:
-        self._equations, self._sensors = equations, sensors
-
-    def solve(self, u: np.ndarray, start: Solution | None, others: Sequence[Solution]) -> Solution:
-        return _Solution(March(self._equations, u), self._sensors)
+    def experiment(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Experiment:
+        sensors = TimedSensors(self, sets, rows, count)
+        return lambda u, start, others: _Solution(March(self, u), sensors)
 
 
 class _Backward:

@@ -13,7 +13,7 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import shared_comm, together
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.reports.figures.sections import Section, most_unusual_point, sections
-from rmhmc_fenics.runs.labels import Labels, Texts
+from rmhmc_fenics.runs.draws.labels import Labels, Texts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,10 +19,10 @@ from rmhmc_fenics.reports.figures.readings import draw_readings
 from rmhmc_fenics.reports.figures.sections import sections
 from rmhmc_fenics.reports.scalars import scalar_draws
 from rmhmc_fenics.reports.summary import summarise
-from rmhmc_fenics.runs import mixing
-from rmhmc_fenics.runs.labels import Labels
-from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.variables import EIGENVALUES
+from rmhmc_fenics.runs.draws import mixing
+from rmhmc_fenics.runs.draws.labels import Labels
+from rmhmc_fenics.runs.draws.record import Record
+from rmhmc_fenics.runs.draws.variables import EIGENVALUES
 
 _TRACES = 3
 _LAGS = 40

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from rmhmc_fenics.reports.scalars import ScalarDraws
-from rmhmc_fenics.runs.labels import Labels
-from rmhmc_fenics.runs.variables import PRIOR_SCORES
+from rmhmc_fenics.runs.draws.labels import Labels
+from rmhmc_fenics.runs.draws.variables import PRIOR_SCORES
 
 _MOST_SCALARS = 8
 _MOST_DOTS = 1500

@@ -10,7 +10,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from rmhmc_fenics.reports.figures.figure import plain_ticks
 from rmhmc_fenics.reports.figures.sections import Section
-from rmhmc_fenics.runs.labels import LENGTH, Labels
+from rmhmc_fenics.runs.draws.labels import LENGTH, Labels
 
 # Width over height, by whether it is one of three slices. Beyond the true shapes, the short axis
 # is stretched.

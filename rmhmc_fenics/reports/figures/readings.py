@@ -5,9 +5,14 @@ from typing import Any
 import numpy as np
 
 from rmhmc_fenics.reports.figures.figure import plain_ticks
-from rmhmc_fenics.runs.labels import LENGTH, READING_UNIT, TIME, Labels
-from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.variables import READING_POINTS, READING_SENSORS, READING_TIMES, READINGS
+from rmhmc_fenics.runs.draws.labels import LENGTH, READING_UNIT, TIME, Labels
+from rmhmc_fenics.runs.draws.record import Record
+from rmhmc_fenics.runs.draws.variables import (
+    READING_POINTS,
+    READING_SENSORS,
+    READING_TIMES,
+    READINGS,
+)
 
 _NUMBERS_FOR_BANDS = 2**23
 _MOST_THICK_BARS = 50

@@ -11,7 +11,7 @@ import zarr
 
 from rmhmc_fenics.core.layout import even_share
 from rmhmc_fenics.runs.disk.files import DurableStore, reading
-from rmhmc_fenics.runs.variables import FAILURE_KINDS, LP, dimensions
+from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS, LP, dimensions
 
 _NUMBERS_PER_CHUNK = 2**18
 _DRAWS_PER_CHUNK = 1024

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core.errors import StorageError
 from rmhmc_fenics.core.version import VERSION
-from rmhmc_fenics.model.noise import Noise
+from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.model.unknowns import SOLE
 from rmhmc_fenics.runs.disk.pieces import Piece
 from rmhmc_fenics.runs.fingerprint import problem_difference

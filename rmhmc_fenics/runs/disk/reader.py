@@ -21,9 +21,9 @@ from rmhmc_fenics.runs.disk.arrays import Arrays
 from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
 from rmhmc_fenics.runs.disk.description import read_description
 from rmhmc_fenics.runs.disk.lock import require_created
-from rmhmc_fenics.runs.fields import Fields
-from rmhmc_fenics.runs.moments import Moments
-from rmhmc_fenics.runs.record import Record, with_setup
+from rmhmc_fenics.runs.draws.fields import Fields
+from rmhmc_fenics.runs.draws.moments import Moments
+from rmhmc_fenics.runs.draws.record import Record, with_setup
 
 type Spaces = fem.FunctionSpace | Mapping[str, Any]
 

@@ -20,11 +20,11 @@ from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
 from rmhmc_fenics.runs.disk.files import writing
 from rmhmc_fenics.runs.disk.pieces import Piece
 from rmhmc_fenics.runs.disk.reader import read_record
-from rmhmc_fenics.runs.fields import Fields
+from rmhmc_fenics.runs.draws.fields import Fields
+from rmhmc_fenics.runs.draws.record import Record
+from rmhmc_fenics.runs.draws.recorder import Recorder, Row
+from rmhmc_fenics.runs.draws.variables import LP
 from rmhmc_fenics.runs.groups import ChainGroups
-from rmhmc_fenics.runs.record import Record
-from rmhmc_fenics.runs.recorder import Recorder, Row
-from rmhmc_fenics.runs.variables import LP
 
 
 class DiskStore:

@@ -11,9 +11,9 @@ from rmhmc_fenics.samplers.adaptation import choice
 from rmhmc_fenics.samplers.adaptation.step_size import StepTuner
 from rmhmc_fenics.samplers.adaptation.tuning import (
     MOST_STEPS,
-    Notes,
     Tuning,
     Window,
+    WindowStatistics,
     pooled,
     retuned,
 )
@@ -116,7 +116,10 @@ class Stager:
 
     def after(self, stage: Stage, chains: list[Snapshot]) -> Stage:
         """The next stage, given the chains' snapshots at the end of this one."""
-        notes, tuning = Notes.of(*chains), pooled([Tuning.restored(one) for one in chains])
+        notes, tuning = (
+            WindowStatistics.of(*chains),
+            pooled([Tuning.restored(one) for one in chains]),
+        )
         if stage.kind == "trial":
             return self._after_trial(stage, tuning, notes)
         if stage.kind == "last":
@@ -136,7 +139,7 @@ class Stager:
             return self._followed(stage, "last", tuning, _LAST)
         return self._followed(stage, "learning", tuning, _LEARNING[stage.lessons])
 
-    def _after_trial(self, stage: Stage, tuning: Tuning, notes: Notes) -> Stage:
+    def _after_trial(self, stage: Stage, tuning: Tuning, notes: WindowStatistics) -> Stage:
         cost, turns, *moves = np.maximum(
             np.sum(notes.rows.get("work", [[1, 0, 0]]), axis=0), 1e-100
         )
@@ -186,7 +189,7 @@ class Stager:
         steps = min(choice.predicted_steps(self._setup, lifted), _MOST_FIRST_STEPS)
         return StepTuner(math.log(choice.QUARTER_TURN / steps))
 
-    def _reachable(self, modes: tuple[int, ...], notes: Notes) -> tuple[int, ...]:
+    def _reachable(self, modes: tuple[int, ...], notes: WindowStatistics) -> tuple[int, ...]:
         """Jumps to the others would cost time and never succeed."""
         goals, chances = np.reshape(notes.rows.get("jumps", []), (-1, 2)).T
         weights = [mode.log_weight for mode in self._setup.modes]

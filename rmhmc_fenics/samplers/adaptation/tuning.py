@@ -103,7 +103,7 @@ class Tuning:
 
 
 @dataclass
-class Notes:
+class WindowStatistics:
     """Of one window.
 
     Attributes:
@@ -125,7 +125,7 @@ class Notes:
         state.spread["sums"] = self.sums
 
     @classmethod
-    def of(cls, *states: Snapshot) -> "Notes":
+    def of(cls, *states: Snapshot) -> "WindowStatistics":
         """Those in the snapshots of some chains, together."""
         notes = cls(np.sum([state.spread["sums"] for state in states], axis=0))
         for state in states:
@@ -142,7 +142,7 @@ def pooled(tunings: list[Tuning]) -> Tuning:
     )
 
 
-def retuned(tuning: Tuning, notes: Notes, free: Setup) -> Tuning:
+def retuned(tuning: Tuning, notes: WindowStatistics, free: Setup) -> Tuning:
     """With the length and the Gaussian that the notes suggest. Collective."""
     found = {
         name: np.array(rows) for name, rows in notes.rows.items() if len(rows) >= _FEWEST_DRAWS

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.model.data import Data, Levels
+from rmhmc_fenics.model.readings.data import Data, Levels
 from rmhmc_fenics.posterior.metric import Gaussian, Metric
 from rmhmc_fenics.samplers.approximation.rescaling import Rescaling
 from rmhmc_fenics.samplers.approximation.setup import Setup

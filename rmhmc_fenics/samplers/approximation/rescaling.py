@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import Block, as_block
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.model.data import Levels
+from rmhmc_fenics.model.readings.data import Levels
 from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix, Metric
 from rmhmc_fenics.samplers.approximation.setup import Setup
 

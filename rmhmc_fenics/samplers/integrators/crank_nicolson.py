@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix, Metric
 from rmhmc_fenics.posterior.protocol import Point, Target
-from rmhmc_fenics.samplers.integrators.dynamics import Phase, State
+from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
 from rmhmc_fenics.samplers.integrators.leapfrog import rotate
 
 type Momentum = tuple[MassMatrix, PETSc.Vec]
@@ -28,16 +28,18 @@ class CrankNicolson:
     def state(self, coordinates: PETSc.Vec) -> State:
         return State(self._target.at(coordinates))
 
-    def draw_momentum(self, state: State, stream: RandomStream) -> Phase[State, Momentum]:
+    def draw_momentum(self, state: State, stream: RandomStream) -> PhasePoint[State, Momentum]:
         is_wide = stream.uniform() < self._wide_share
         metric = Metric.identity(self._target.layout) if is_wide else self._gaussian.metric
         return _phase(state.point, metric, metric.velocity(stream))
 
-    def step(self, phase: Phase[State, Momentum], size: float) -> Phase[State, Momentum]:
+    def step(self, phase: PhasePoint[State, Momentum], size: float) -> PhasePoint[State, Momentum]:
         start, (metric, velocity) = phase.state.point.position, phase.momentum
         position, velocity = rotate(self._gaussian.centre, start, velocity, math.asin(size))
         return _phase(self._target.at(position), metric, velocity)
 
 
-def _phase(point: Point, metric: MassMatrix, velocity: PETSc.Vec) -> Phase[State, Momentum]:
-    return Phase(State(point), (metric, velocity), point.potential + metric.square(velocity) / 2)
+def _phase(point: Point, metric: MassMatrix, velocity: PETSc.Vec) -> PhasePoint[State, Momentum]:
+    return PhasePoint(
+        State(point), (metric, velocity), point.potential + metric.square(velocity) / 2
+    )

@@ -26,7 +26,7 @@ class State:
 
 
 @dataclass(frozen=True)
-class Phase[S: State, M]:
+class PhasePoint[S: State, M]:
     """A state with a momentum, and minus the log of their joint density."""
 
     state: S
@@ -44,8 +44,8 @@ class Dynamics[S: State, M](Protocol):
     def state(self, coordinates: PETSc.Vec) -> S:
         """Solve there, and compute all that a step from there needs."""
 
-    def draw_momentum(self, state: S, stream: RandomStream) -> Phase[S, M]:
+    def draw_momentum(self, state: S, stream: RandomStream) -> PhasePoint[S, M]:
         """Draw a momentum."""
 
-    def step(self, phase: Phase[S, M], size: float) -> Phase[S, M]:
+    def step(self, phase: PhasePoint[S, M], size: float) -> PhasePoint[S, M]:
         """Take one step, backwards if the size is negative, or raise a StepError."""

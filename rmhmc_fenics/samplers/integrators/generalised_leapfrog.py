@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.protocol import Target
-from rmhmc_fenics.samplers.integrators.dynamics import Phase
+from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint
 from rmhmc_fenics.samplers.integrators.geometry import Geometry, solve
 from rmhmc_fenics.samplers.integrators.implicit import TIGHT, Tolerances
 
@@ -28,12 +28,16 @@ class GeneralisedLeapfrog:
     def state(self, coordinates: PETSc.Vec) -> Geometry:
         return Geometry.at(self._layout, self._target.at(coordinates))
 
-    def draw_momentum(self, state: Geometry, stream: RandomStream) -> Phase[Geometry, np.ndarray]:
+    def draw_momentum(
+        self, state: Geometry, stream: RandomStream
+    ) -> PhasePoint[Geometry, np.ndarray]:
         values, vectors = np.linalg.eigh(state.metric)
         root = vectors * np.sqrt(values) @ vectors.T
         return _phase(state, root @ stream.normal(self._layout.size))
 
-    def step(self, phase: Phase[Geometry, np.ndarray], size: float) -> Phase[Geometry, np.ndarray]:
+    def step(
+        self, phase: PhasePoint[Geometry, np.ndarray], size: float
+    ) -> PhasePoint[Geometry, np.ndarray]:
         start = phase.state
         middle = self._implicit_kick(start, phase.momentum, size)
         end = self._implicit_drift(start, middle, size)
@@ -96,6 +100,6 @@ class GeneralisedLeapfrog:
         raise StepError("Newton's method found no position.", Failure.NOT_CONVERGED)
 
 
-def _phase(state: Geometry, momentum: np.ndarray) -> Phase[Geometry, np.ndarray]:
+def _phase(state: Geometry, momentum: np.ndarray) -> PhasePoint[Geometry, np.ndarray]:
     extra = np.linalg.slogdet(state.metric).logabsdet + momentum @ state.inverse @ momentum
-    return Phase(state, momentum, state.point.potential + float(extra) / 2)
+    return PhasePoint(state, momentum, state.point.potential + float(extra) / 2)

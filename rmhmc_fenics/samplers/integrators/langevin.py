@@ -10,7 +10,7 @@ from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Metric
 from rmhmc_fenics.posterior.protocol import Target
 from rmhmc_fenics.posterior.spectrum import exact_fisher
-from rmhmc_fenics.samplers.integrators.dynamics import Phase, State
+from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
 from rmhmc_fenics.samplers.integrators.geometry import Geometry
 
 
@@ -39,12 +39,12 @@ class Langevin:
 
     def draw_momentum(
         self, state: LangevinState, stream: RandomStream
-    ) -> Phase[LangevinState, PETSc.Vec]:
+    ) -> PhasePoint[LangevinState, PETSc.Vec]:
         return _phase(state, self._layout.vector(stream.block(self._layout)[0]))
 
     def step(
-        self, phase: Phase[LangevinState, PETSc.Vec], size: float
-    ) -> Phase[LangevinState, PETSc.Vec]:
+        self, phase: PhasePoint[LangevinState, PETSc.Vec], size: float
+    ) -> PhasePoint[LangevinState, PETSc.Vec]:
         start = phase.state
         move = combine(size**2, start.drift, size, start.metric.times(-0.5, phase.momentum))
         end = self.state(combine(1.0, start.point.position, 1.0, move))
@@ -64,6 +64,6 @@ class ChristoffelLangevin(Langevin):
         return LangevinState(point, metric, layout.vector(layout.local(drift)))
 
 
-def _phase(state: LangevinState, noise: PETSc.Vec) -> Phase[LangevinState, PETSc.Vec]:
+def _phase(state: LangevinState, noise: PETSc.Vec) -> PhasePoint[LangevinState, PETSc.Vec]:
     extra = noise.dot(noise) - state.metric.log_determinant()
-    return Phase(state, noise, state.point.potential + extra / 2)
+    return PhasePoint(state, noise, state.point.potential + extra / 2)

@@ -12,7 +12,7 @@ from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.approximation.shear import Shear
-from rmhmc_fenics.samplers.integrators.dynamics import Phase, State
+from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
 
 
 @dataclass(frozen=True)
@@ -52,12 +52,12 @@ class Leapfrog:
 
     def draw_momentum(
         self, state: GradientState, stream: RandomStream
-    ) -> Phase[GradientState, PETSc.Vec]:
+    ) -> PhasePoint[GradientState, PETSc.Vec]:
         return self._phase(state, self._metric.velocity(stream))
 
     def step(
-        self, phase: Phase[GradientState, PETSc.Vec], size: float
-    ) -> Phase[GradientState, PETSc.Vec]:
+        self, phase: PhasePoint[GradientState, PETSc.Vec], size: float
+    ) -> PhasePoint[GradientState, PETSc.Vec]:
         velocity = combine(1.0, phase.momentum, -size / 2, phase.state.kick)
         position, velocity = self._drift(phase.state.place, velocity, size)
         state = self.state(position)
@@ -69,8 +69,12 @@ class Leapfrog:
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
         return combine(1.0, position, size, velocity), velocity
 
-    def _phase(self, state: GradientState, velocity: PETSc.Vec) -> Phase[GradientState, PETSc.Vec]:
-        return Phase(state, velocity, state.point.potential + self._metric.square(velocity) / 2)
+    def _phase(
+        self, state: GradientState, velocity: PETSc.Vec
+    ) -> PhasePoint[GradientState, PETSc.Vec]:
+        return PhasePoint(
+            state, velocity, state.point.potential + self._metric.square(velocity) / 2
+        )
 
 
 class SplitLeapfrog(Leapfrog):

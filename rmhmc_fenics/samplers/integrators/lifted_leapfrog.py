@@ -17,7 +17,7 @@ from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix
 from rmhmc_fenics.posterior.protocol import Point, Target
-from rmhmc_fenics.samplers.integrators.dynamics import Phase, State
+from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
 from rmhmc_fenics.samplers.integrators.geometry import solve
 from rmhmc_fenics.samplers.integrators.implicit import TIGHT, Tolerances
 
@@ -106,13 +106,15 @@ class LiftedLeapfrog:
 
     def draw_momentum(
         self, state: SurfaceState, stream: RandomStream
-    ) -> Phase[SurfaceState, Lifted]:
+    ) -> PhasePoint[SurfaceState, Lifted]:
         z = self._metric.velocity(stream).array_r.copy()
         # Drawn per reading, so that the signs of the combinations do not matter.
         eta = self._readings @ stream.normal(self._readings.shape[1])
         return self._phase(state, Lifted(z, eta))
 
-    def step(self, phase: Phase[SurfaceState, Lifted], size: float) -> Phase[SurfaceState, Lifted]:
+    def step(
+        self, phase: PhasePoint[SurfaceState, Lifted], size: float
+    ) -> PhasePoint[SurfaceState, Lifted]:
         start = phase.state
         kicked = phase.momentum.combined(1.0, -size / 2, start.kick)
         point, place = self._rotate(start, kicked, size)
@@ -187,7 +189,7 @@ class LiftedLeapfrog:
     def _square(self, vector: Lifted) -> float:
         return self._metric.square(self._layout.vector(vector.z)) + float(vector.eta @ vector.eta)
 
-    def _phase(self, state: SurfaceState, momentum: Lifted) -> Phase[SurfaceState, Lifted]:
+    def _phase(self, state: SurfaceState, momentum: Lifted) -> PhasePoint[SurfaceState, Lifted]:
         momentum = state.normals.tangential(momentum)
         energy = state.point.potential + state.log_volume + self._square(momentum) / 2
-        return Phase(state, momentum, energy)
+        return PhasePoint(state, momentum, energy)

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.loose import loose_solves
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, Phase, State
+from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, PhasePoint, State
 
 # How far the energy may range along a trajectory before that is retried, or given up.
 _ROUGH = 8.0
 _HOPELESS = 1000.0
 _REFINEMENT = 3
 
-type Survey = tuple[int, Callable[[Phase, Phase], None]]
+type Survey = tuple[int, Callable[[PhasePoint, PhasePoint], None]]
 """A number of steps to go on to, and a function that is shown the start and each phase."""
 
 
@@ -48,12 +48,12 @@ class Transition:
 
 @dataclass(frozen=True)
 class _Try:
-    end: Phase | None
+    end: PhasePoint | None
     steps: int
     failure: Failure
 
 
-def chance_of(start: Phase, end: Phase | None) -> float:
+def acceptance_probability(start: PhasePoint, end: PhasePoint | None) -> float:
     """The Metropolis probability."""
     return 0.0 if end is None else math.exp(min(0.0, start.energy - end.energy))
 
@@ -77,13 +77,17 @@ def transition(
         tries.append(_follow(dynamics, start, trajectory, len(tries)))
     last, steps = tries[-1], sum(one.steps for one in tries)
 
-    kept = last.end if last.end is not None and threshold < chance_of(start, last.end) else start
+    kept = (
+        last.end
+        if last.end is not None and threshold < acceptance_probability(start, last.end)
+        else start
+    )
     for level in range(len(tries) - 1):
         if kept is not start:
             way_back = _follow(dynamics, kept, trajectory, level, direction=-1)
             steps += way_back.steps
             kept = kept if way_back.end is None else start
-    chance = chance_of(start, tries[0].end)
+    chance = acceptance_probability(start, tries[0].end)
     return Transition(
         kept.state, kept is not start, chance, kept.energy, trajectory.size, steps, last.failure
     )
@@ -91,7 +95,7 @@ def transition(
 
 def _follow(
     dynamics: Dynamics,
-    start: Phase,
+    start: PhasePoint,
     trajectory: Trajectory,
     level: int,
     direction: int = 1,

@@ -14,8 +14,8 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.model.data import Data, Levels
-from rmhmc_fenics.model.noise import NOISE_STD
+from rmhmc_fenics.model.readings.data import Data, Levels
+from rmhmc_fenics.model.readings.noise import NOISE_STD
 from rmhmc_fenics.posterior.protocol import Point, Target
 from rmhmc_fenics.samplers.approximation.rescaling import Rescaling
 from rmhmc_fenics.samplers.approximation.setup import Setup
@@ -32,7 +32,7 @@ type Potential = Callable[[np.ndarray], float]
 
 
 @dataclass(frozen=True)
-class Moved:
+class NoiseMove:
     """Where a move ended, in the dynamics' variables too, and its acceptance probability."""
 
     point: Point
@@ -41,8 +41,8 @@ class Moved:
 
 
 def rescaled(
-    target: Target, setup: Setup, start: Moved, step: float, stream: RandomStream
-) -> Moved:
+    target: Target, setup: Setup, start: NoiseMove, step: float, stream: RandomStream
+) -> NoiseMove:
     """A Metropolis move of the levels and the unknowns together. One PDE solve.
 
     Args:
@@ -59,7 +59,7 @@ def rescaled(
     try:
         point = target.given(proposed).at(setup.shear.apply(coordinates)[0])
     except StepError:
-        return Moved(start.point, start.coordinates, 0.0)
+        return NoiseMove(start.point, start.coordinates, 0.0)
 
     def energy(point: Point, rescaling: Rescaling, normals: np.ndarray) -> float:
         proposal = normals @ normals / 2 + np.log(np.cosh(_TAILS * normals)).sum()
@@ -69,8 +69,8 @@ def rescaled(
     gain = energy(start.point, old, before) - energy(point, new, after)
     chance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
     if threshold < chance:
-        return Moved(point, coordinates, chance)
-    return Moved(start.point, start.coordinates, chance)
+        return NoiseMove(point, coordinates, chance)
+    return NoiseMove(start.point, start.coordinates, chance)
 
 
 def redrawn(

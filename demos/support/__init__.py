@@ -1,0 +1,1 @@
+"""What the demos need besides their problems: flags, meshes, files and figures."""

@@ -1,0 +1,1 @@
+"""What is measured, and the law of its errors."""

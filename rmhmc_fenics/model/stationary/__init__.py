@@ -1,0 +1,1 @@
+"""Solving a stationary PDE: its operator, Newton's method, and the linearised solves."""

@@ -1,0 +1,88 @@
+"""Dirichlet conditions, with given values or with values that depend on the unknowns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from rmhmc_fenics.fem import internals
+from rmhmc_fenics.fem.spaces import constrained_dofs, leaves, owned_size
+from rmhmc_fenics.model.unknowns import Symbols
+from rmhmc_fenics.model.weak_form.point_terms import Formula, entries_of
+
+type Condition = fem.DirichletBC | tuple[fem.DirichletBC, Any]
+
+
+class Dirichlet:
+    """Where conditions overlap the last one holds, as in DOLFINx. Collective.
+
+    A value g(u) makes its rows of the residual w - g(u).
+
+    Attributes:
+        bcs: All conditions, which say what is constrained.
+        formulas: Those of the values that are not the conditions' own.
+        varying: The owned degrees of freedom that have such a value.
+    """
+
+    def __init__(
+        self, conditions: Sequence[Condition] | None, space: fem.FunctionSpace, symbols: Symbols
+    ) -> None:
+        listed = [conditions] if isinstance(conditions, fem.DirichletBC) else list(conditions or ())
+        self.bcs = [_checked(condition, space) for condition in listed]
+        self.formulas: list[Formula] = []
+        self.varying = np.empty(0, dtype=int)
+        for index, condition in enumerate(listed):
+            if not isinstance(condition, fem.DirichletBC):
+                bc, later = self.bcs[index], self.bcs[index + 1 :]
+                dofs = np.setdiff1d(constrained_dofs([bc]), constrained_dofs(later))
+                self.varying = np.union1d(self.varying, dofs)
+                name = f"The value of bcs[{index}]"
+                self.formulas += _formulas(name, condition, dofs, space, symbols)
+
+
+def _checked(condition: Any, space: fem.FunctionSpace) -> fem.DirichletBC:
+    is_pair = isinstance(condition, tuple | list) and len(condition) == 2
+    bc = condition[0] if is_pair else condition
+    if not isinstance(bc, fem.DirichletBC):
+        raise TypeError(
+            "bcs must hold dolfinx DirichletBC objects, or pairs of one and a function of the "
+            f"unknowns that gives its value, got {type(bc).__name__}"
+        )
+    # DOLFINx would skip such a condition in the matrix without a word.
+    if internals.constrained_part(space, bc) is None:
+        raise ValueError("A condition in bcs is not on state_space or one of its subspaces")
+    return bc
+
+
+def _formulas(
+    name: str, condition: Any, dofs: np.ndarray, space: fem.FunctionSpace, symbols: Symbols
+) -> list[Formula]:
+    part, comm, formulas = space, space.mesh.comm, []
+    for index in internals.constrained_part(space, condition[0]) or ():
+        part = part.sub(index)
+    components = leaves(part)
+    if not all(leaf.element.interpolation_ident and not leaf.value_shape for leaf in components):
+        raise ValueError(
+            f"{name} can depend on the unknowns only where degrees of freedom are values at "
+            "points, as in Lagrange elements. Impose this condition weakly."
+        )
+    entries = entries_of(name, condition[1], symbols, len(components))
+    for leaf, entry in zip(components, entries, strict=True):
+        own, points = _points_of(leaf, dofs)
+        pieces = comm.allgather(points)
+        first, count = sum(map(len, pieces[: comm.rank])), sum(map(len, pieces))
+        spread = sparse.csr_array(
+            (np.ones(len(own)), (own, first + np.arange(len(own)))), (owned_size(space), count)
+        )
+        formulas += [Formula(name, entry, np.vstack(pieces), spread)] if count else []
+    return formulas
+
+
+def _points_of(leaf: fem.FunctionSpace, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the degrees of freedom that belong to a scalar subspace, and where they are."""
+    alone = leaf.collapse()[0] if len(leaf.component()) else leaf
+    numbers, first = np.unique(leaf.dofmap.list, return_index=True)
+    wanted = np.isin(numbers, dofs)
+    return numbers[wanted], alone.tabulate_dof_coordinates()[alone.dofmap.list.flat[first[wanted]]]

@@ -1,0 +1,169 @@
+"""What is kept of each draw."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from rmhmc_fenics.core.parallel import same_everywhere, total
+from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.fem.evaluation import evaluation_matrix
+from rmhmc_fenics.fem.locate import as_points
+from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
+from rmhmc_fenics.prior.base import Prior
+from rmhmc_fenics.prior.regions import RegionPrior
+from rmhmc_fenics.runs.draws.fields import Fields
+from rmhmc_fenics.runs.draws.quantities import Quantities
+from rmhmc_fenics.runs.draws.variables import (
+    FAILURE_KINDS,
+    PRIOR_SCORES,
+    READING_POINTS,
+    READING_SENSORS,
+    READING_TIMES,
+    READINGS,
+    ScalarVariables,
+)
+from rmhmc_fenics.samplers.transitions.metropolis import Transition
+
+type Row = dict[str, np.ndarray]
+
+
+@dataclass
+class Counts:
+    """Counts over the transitions since the last kept draw."""
+
+    accepted: int = 0
+    pde_solves: int = 0
+    failures: list[int] = field(default_factory=lambda: [0] * len(FAILURE_KINDS))
+
+    def add(self, transition: Transition, solves: int) -> None:
+        """Count one transition."""
+        self.accepted += transition.accepted
+        self.pde_solves += solves
+        if transition.failure:
+            self.failures[transition.failure - 1] += 1
+
+
+class Recorder:
+    """Turns a point of a chain into a row. Only the fields are distributed.
+
+    Attributes:
+        facts: What the run is of, as JSON holds it.
+    """
+
+    def __init__(
+        self, target: WhitenedTarget, probes: ArrayLike | None, quantities: Quantities, seed: int
+    ) -> None:
+        self._prior, self._data = prior, data = target.prior, target.data
+        self._quantities, self._seed = quantities, seed
+        orders = {name: one.whitening.order for name, one in prior.fields.items()}
+        self.fields = Fields(target.layout.comm, orders)
+        self.facts: dict[str, Any] = {"fields": list(orders), "scalars": list(prior.scalars)}
+        self.facts["phases"] = prior.phases()
+        self.facts["noise"] = [noise.describe() for noise in data.noises]
+        sets = zip(data.noises, data.parts, strict=True)
+        self.facts["log_normaliser"] = sum(one.log_normaliser(data.values[p]) for one, p in sets)
+        given = np.array([np.nan if noise.prior else 1.0 for noise in data.noises])
+        self.constants = {READINGS: data.values, READING_POINTS: target.model.points}
+        self.constants["constant_data/noise_std"] = data.noise_std(given)
+        if not np.isnan(target.model.times).all():
+            self.constants |= {
+                READING_TIMES: target.model.times,
+                READING_SENSORS: target.model.sensors,
+            }
+        self._scalars = [ScalarVariables.of(name) for name in prior.scalars]
+        for own, one in zip(self._scalars, prior.scalars.values(), strict=True):
+            self.constants[own.prior] = one.quantiles(PRIOR_SCORES)
+        for name, table in data.named(
+            np.array([p.quantiles(PRIOR_SCORES) for p in data.priors])
+        ).items():
+            self.constants[ScalarVariables.of(name).prior] = table
+        if probes is not None and not orders:
+            raise ValueError(
+                "probes are points at which fields are recorded, but there is no field"
+            )
+        self._probes: dict[str, sparse.csr_array] = {}
+        self._watched: dict[str, str] = {}
+        for name, field_prior in prior.fields.items():
+            self._watch(name, field_prior, probes)
+
+    def natural(self, u: np.ndarray) -> list[np.ndarray]:
+        """Each field of u in natural order. Collective."""
+        pairs = zip(self.fields.orders.values(), self._prior.unknowns.parts.values(), strict=True)
+        return [order.to_dofs.apply_transpose(u[None, part])[0] for order, part in pairs]
+
+    def row(self, transition: Transition, tally: Counts, more: dict[str, float]) -> Row:
+        """What must be noted of a kept draw at once, with `more` statistics. Collective."""
+        point = transition.state.point
+        assert isinstance(point, WhitenedPoint)
+        row = self._of_fields(point.misfit.u)
+        for index, own in enumerate(self._scalars):
+            row[own.draws] = np.array(point.unknowns.values[index])
+            row[own.scores] = np.array(point.unknowns.scores[index])
+        data, levels = self._data, point.levels
+        for name, scores in data.named(levels.scores).items():
+            row[ScalarVariables.of(name).draws] = np.array(data.named(levels.inferred)[name])
+            row[ScalarVariables.of(name).scores] = np.array(scores)
+        of_levels = data.level_potential(levels) if data.inferred else 0.0
+        row |= {f"posterior/{name}": v for name, v in self._quantities.at(point.misfit).items()}
+        row["predictions/readings"] = point.misfit.prediction
+        statistics = {
+            "misfit": point.misfit.value,
+            "energy": transition.energy + of_levels,
+            "acceptance_rate": transition.chance,
+            "step_size": transition.step_size,
+            "n_steps": transition.steps,
+            "diverging": any(tally.failures),
+            "accepted": tally.accepted,
+            "pde_solves": tally.pde_solves,
+            "failures": tally.failures,
+            "lp": -point.potential - of_levels,
+        }
+        return row | {
+            f"sample_stats/{name}": np.array(v) for name, v in (statistics | more).items()
+        }
+
+    def stacked(self, rows: list[Row], chain: int, first: int) -> Row:
+        """Each variable's values in consecutive draws, with those that follow from them."""
+        stacks = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        data, predictions = self._data, stacks["predictions/readings"]
+        stream = RandomStream(self._seed, Purpose.PREDICTIVE, chain)
+        stream.skip(first * predictions.shape[1])
+        levels = [data.median] * len(rows)
+        if names := list(data.named(data.median.scores)):
+            scores = np.column_stack([stacks[ScalarVariables.of(name).scores] for name in names])
+            levels = list(map(data.levels, scores))
+        # Row by row, since BLAS's last bits depend on how many rows it is given.
+        densities = list(map(data.log_likelihood, predictions, levels))
+        simulated = list(map(data.simulate, predictions, levels, stream.normal(*predictions.shape)))
+        stacks["log_likelihood/readings"] = np.array(densities)
+        return stacks | {"posterior_predictive/readings": np.array(simulated)}
+
+    def _of_fields(self, u: np.ndarray) -> Row:
+        row = {}
+        for (name, own), values in zip(self.fields.variables.items(), self.natural(u), strict=True):
+            row[own.draws] = values
+            if name in self._probes:
+                row[own.probes] = total(self.fields.comm, self._probes[name] @ values)
+            if name in self._watched:
+                part = self._prior.unknowns.parts[name]
+                row[self._watched[name]] = self._prior.watched(name, u[part])
+        return row
+
+    def _watch(self, name: str, prior: Prior, probes: ArrayLike | None) -> None:
+        order, own = self.fields.orders[name], self.fields.variables[name]
+        gdim = order.space.mesh.geometry.dim
+        if probes is not None:
+            points = as_points(probes)
+            same_everywhere(order.layout.comm, "probes", points.tobytes())
+            self._probes[name] = evaluation_matrix(order.space, points, order.index, order.layout)
+            self.constants[own.probe_points] = points[:, :gdim]
+        if isinstance(prior, RegionPrior):
+            self._watched[name], self.constants[own.region_tags] = own.coefficients, prior.tags
+        elif probes is None:
+            axes = order.space.tabulate_dof_coordinates().T[:gdim]
+            self._watched[name] = own.probes
+            columns = [self._prior.watched(name, axis) for axis in axes]
+            self.constants[own.probe_points] = np.column_stack(columns)
