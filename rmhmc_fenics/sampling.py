@@ -148,9 +148,11 @@ def sample(
         job = Job(target, plan, settings, recorder, groups, store, stop, checkpoint_seconds, bar)
         if (setup := shared_setup(job, origin, solves_before, began)) is not None:
             job.run(setup, rule)
-        run = _finished(job)
-    if rule is not None and run.draws == settings.draws and rule.judge(run.record)[1] is not None:
-        run.record.about["unmet_min_ess"] = rule.min_ess
+        run, unmet = _finished(job), None
+        if rule and run.draws == settings.draws and rule.judge(run.record)[1] is not None:
+            unmet = rule.min_ess
+        run.record.about["unmet_min_ess"] = unmet
+        store.note("unmet_min_ess", unmet)
 
     speaks = groups.everyone.rank == 0
     if stop.signal == signal.SIGTERM:

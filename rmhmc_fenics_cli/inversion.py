@@ -8,11 +8,12 @@ from typing import Any
 from mpi4py import MPI
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.runs.disk.arrays import Arrays
 from rmhmc_fenics_cli import results
 from rmhmc_fenics_cli.problem.model import SECTIONS, Model
-from rmhmc_fenics_cli.problem.refinement import checked_posterior
+from rmhmc_fenics_cli.problem.refinement import checked_posterior, still_holding
 from rmhmc_fenics_cli.problem.table import Table, read_toml
 from rmhmc_fenics_cli.ranks import WORLD, plain_errors, say
 from rmhmc_fenics_cli.status import Status
@@ -22,12 +23,12 @@ _SAMPLING = "draws", "min_ess", "chains", "seed", "warmup", "thin", "keep_field"
 
 def invert(file: Path, out: Path | None, draws: int | None) -> Status:
     """Collective."""
-    folder = out or file.with_name(f"{file.stem}-results")
     with plain_errors():
         problem = read_toml(file, (*SECTIONS, "sampling"))
+        folder = out or file.with_name(f"{file.stem}-results")
         sampling = problem.table("sampling", (*_SAMPLING, "ranks_per_chain"))
         settings = _settings(sampling)
-        settings |= {} if draws is None else {"draws": draws}
+        settings |= {} if draws is None else {"draws": checks.count("--draws", draws)}
         per_group = _ranks_per_chain(sampling, settings["chains"])
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
@@ -41,6 +42,7 @@ def invert(file: Path, out: Path | None, draws: int | None) -> Status:
 
         path, labels = folder / results.STORE, model.labels()
         run = rf.sample(posterior, comm=WORLD, path=path, warn=False, **settings, **labels)
+        of_model += still_holding(run.record.about.get("model_warnings", []), of_model)
         run.record.about["model_warnings"] = of_model
         on_root(WORLD, lambda: Arrays(path, "r+").set_attribute("model_warnings", of_model))
         summary = on_root(WORLD, run.summary)

@@ -26,7 +26,8 @@ def show(command: str, path: Path, out: Path | None) -> Status:
         if command == "summary" or not run.draws:
             say(summary)
         elif command == "report":
-            run.plot_report(out := out or Path("report.png"))
+            out = out or Path("report.png")
+            run.plot_report(out := out.with_suffix(out.suffix or ".png"))
         else:
             export(run, out := out or Path("exports"))
     if command != "summary" and run.draws:

@@ -105,6 +105,9 @@ def read_observations(
 
 def _points(cells: Cells, sensors: Mapping[str | int, ArrayLike] | None) -> np.ndarray:
     known = {str(name): np.ravel(point) for name, point in (sensors or {}).items()}
+    if len({len(point) for point in known.values()}) > 1:
+        odd = min(known, key=lambda name: len(known[name]))
+        raise ValueError(f"In `sensors`, {odd!r} has fewer coordinates than another")
     for row, name in zip(cells.rows, cells.sensors, strict=True):
         if name not in known:
             raise ValueError(f"{cells.table.place(row)}: `sensors` has no point for {name!r}")

@@ -56,8 +56,30 @@ def as_times(
             f"{place(0)}: it is ambiguous whether the day or the month comes first. Say so, as in "
             f"date_format={fitting[0]!r}."
         )
-    origin = whole[0].min() if start is None else pd.to_datetime(start, utc=True)
+    used = next(one for one, dates in zip(fitting, parsed, strict=True) if not dates.hasnans)
+    origin = whole[0].min() if start is None else _origin(start, cells[0], used)
     note = (
-        f"The dates are counted in {unit!r} from the first, {origin}. Say when t = 0, by `start`."
+        f"The dates are counted in {unit!r} from the first, {origin}. Give the readings a `start`."
     )
     return np.asarray((whole[0] - origin).total_seconds()) / seconds, note * (start is None)
+
+
+def _origin(start: Any, first: str, date_format: str) -> Any:
+    """A text is read year first, or as the readings' dates are: pandas would guess the order."""
+    import pandas as pd
+
+    if isinstance(start, str) and not re.match(r"\d{4}[-/]\d", start):
+        day = date_format.split(" %H")[0].split(" %I")[0]
+        formats = [date_format, *(day + clock for clock in _CLOCKS)]
+        found = (pd.to_datetime(start, format=one, errors="coerce") for one in formats)
+        origin = next(filter(pd.notna, found), None)
+        if origin is None:
+            raise ValueError(f"start={start!r} is unlike the dates. Write it as 2024-05-31 08:00.")
+    else:
+        origin = pd.to_datetime(start)
+    if (origin.tz is None) != (pd.to_datetime(first, format=date_format).tz is None):
+        raise ValueError(
+            f"Only one of start={start} and the date {first!r} has a time zone. Give it to both, "
+            "as in +02:00, or to neither."
+        )
+    return pd.to_datetime(origin, utc=True)

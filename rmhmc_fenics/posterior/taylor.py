@@ -27,7 +27,7 @@ class DerivativeCheck:
 
     Attributes:
         steps: The h, in prior deviations.
-        remainders: For "gradient", "hessian" and "fisher_derivative", |F(u + hc) - F(u) - hF'c|,
+        remainders: For "gradient", "hessian" and "fisher_derivative", `|F(u + hc) - F(u) - hF'c|`,
             where F is the misfit, its gradient and the Fisher action. NaN where a solve failed.
         orders: The rate at which each falls, which should be 2. Infinity if F looks linear.
         verdicts: Whether each passed.

@@ -45,7 +45,7 @@ class GaussianPrior(Prior):
         diffusion: A positive number, or a symmetric positive definite gdim×gdim matrix.
         reaction: A number, which may be zero only if `robin` is not.
         robin: The boundary condition is diffusion·∂u/∂n + robin·u = 0. Given a number for
-            each axis, the coefficient is |robin ∘ n|.
+            each axis, the coefficient is `|robin ∘ n|`.
         modes: Keep only this many terms of the Karhunen-Loève series, and any further ones with
             the same eigenvalue as the last.
         method: "eigen", "sparse" or "auto". They give the same prior and the same draws.

@@ -21,13 +21,13 @@ class Coefficients:
 
     Attributes:
         used: The names of the unknowns.
-        histories: The tables in time.
+        histories: The tables in time, each with where it stands.
     """
 
     def __init__(self, domain: mesh.Mesh, unknowns: dict[str, Unknown], has_time: bool) -> None:
         self._domain, self._unknowns, self._has_time = domain, unknowns, has_time
         self.used: set[str] = set()
-        self.histories: list[rf.TimeTable] = []
+        self.histories: dict[rf.TimeTable, tuple[Table, str]] = {}
 
     def read(self, table: Table, key: str) -> Coefficient:
         """One that must be there."""
@@ -39,6 +39,16 @@ class Coefficients:
         _require_sign(table, key, given)
         constant = fem.Constant(self._domain, given)
         return lambda p, t=None: constant
+
+    def check(self, table: Table, key: str) -> None:
+        """Refuse a mistake in one that is not used."""
+        Coefficients(self._domain, self._unknowns, self._has_time).read(table, key)
+
+    def require_span(self, start: float, end: float) -> None:
+        """Refuse a table that does not cover these times."""
+        for history, (table, key) in self.histories.items():
+            with table.blamed(key):
+                history.value_at(start), history.value_at(end)
 
     def _unknown(self, table: Table, key: str, given: str) -> Coefficient:
         name, sign = given.removeprefix("-"), -1 if given.startswith("-") else 1
@@ -57,11 +67,11 @@ class Coefficients:
         if not self._has_time or key == "initial":
             raise table.error(key, "cannot follow a table" + " without [time]" * (key != "initial"))
         entries = table.table(key, ("times", "values", "between"))
-        between = entries.choice("between", ("linear", "steps"), "linear")
+        between = entries.choice("between", ("linear", "steps"))
         with table.blamed(key):
             history = rf.TimeTable(entries.numbers("times"), entries.numbers("values"), between)
         _require_sign(table, key, history.values.min())
-        self.histories.append(history)
+        self.histories[history] = table, key
         return lambda p, t: history(t)
 
 

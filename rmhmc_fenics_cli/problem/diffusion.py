@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.facets import owned_boundary_facets
+from rmhmc_fenics.fem.spaces import constrained_dofs
 from rmhmc_fenics.files.meshes import TaggedMesh
 from rmhmc_fenics_cli.problem.coefficients import Coefficient, Coefficients
 from rmhmc_fenics_cli.problem.table import Table
@@ -28,7 +29,7 @@ class Diffusion:
         self._fixed: list[tuple[np.ndarray, Coefficient]] = []
         self._surfaces = self._boundaries(problem)
         self._sources = [
-            source
+            (table, *source)
             for name, table in problem.tables("sources", ("point", "strength")).items()
             for source in self._point_sources(name, table)
         ]
@@ -48,7 +49,9 @@ class Diffusion:
         for facets, value in self._fixed:
             dofs = fem.locate_dofs_topological(V, dim, facets)
             bcs.append((fem.dirichletbc(0.0, dofs, V), value))
-        given: dict[str, Any] = {"bcs": bcs, "point_sources": self._sources}
+        for table, point, _ in self._sources:
+            _require_effect(table, point, V, [bc for bc, _ in bcs])
+        given: dict[str, Any] = {"bcs": bcs, "point_sources": [one[1:] for one in self._sources]}
         if self._has_time:
             return rf.TransientPDE(self._residual, V, unknowns, **given, **in_time)
         return rf.PDE(lambda w, p, v: self._residual(w, None, p, v, None), V, unknowns, **given)
@@ -74,12 +77,15 @@ class Diffusion:
         """A region's own values replace those of [equation]."""
         domain, common = self._part.mesh, problem.table("equation", _IN_CELLS)
         tables, groups = problem.tables("regions", _IN_CELLS), {}
+        for key in (key for key in _IN_CELLS if key in common):
+            self._coefficients.check(common, key)
         for name, table in tables.items():
             with table.blamed():
                 groups[table] = self._part.cells(name)
         cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local)
         rest = np.setdiff1d(cells, np.concatenate([cells[:0], *groups.values()]))
         groups |= {common: rest} if anywhere(domain.comm, len(rest)) else {}
+        _require_apart(domain, groups)
         dx, volumes = ufl.dx(domain, subdomain_data=_tags(domain, 0, groups)), []
         for tag, table in enumerate(groups):
             inherited = tuple(key for key in _IN_CELLS if key not in table)
@@ -92,7 +98,7 @@ class Diffusion:
 
     def _boundaries(self, problem: Table) -> list[tuple[ufl.Measure, Terms]]:
         """Nothing crosses the rest of the surface."""
-        domain, groups, found = self._part.mesh, {}, []
+        domain, every, groups, found = self._part.mesh, {}, {}, []
         for name, table in problem.tables("boundaries", _ON_FACETS).items():
             terms = self._terms(table, _ON_FACETS)
             if "value" in terms and len(terms) > 1:
@@ -102,12 +108,13 @@ class Diffusion:
                     lacking.pop(), "is missing: the loss is transfer · (w - ambient)."
                 )
             with table.blamed():
-                facets = self._part.facets(name)
+                facets = every[table] = self._part.facets(name)
                 if "value" in terms:
                     self._fixed.append((facets, terms["value"]))
                 elif terms:
                     groups[table] = owned_boundary_facets(f"The group {name!r}", domain, facets)
                     found.append(terms)
+        _require_apart(domain, every)
         ds = ufl.ds(domain, subdomain_data=_tags(domain, 1, groups))
         return [(ds(tag), terms) for tag, terms in enumerate(found)]
 
@@ -118,13 +125,27 @@ class Diffusion:
         return [(point, self._coefficients.read(table, "strength")) for point in points]
 
 
+def _require_effect(
+    table: Table, point: np.ndarray, space: fem.FunctionSpace, bcs: list[fem.DirichletBC]
+) -> None:
+    with table.blamed():
+        weights = rf.PointObservations([np.ravel(point)], [0.0], 1.0).matrix(space).toarray()[0]
+    weights[constrained_dofs(bcs)] = 0.0
+    if not anywhere(space.mesh.comm, (np.abs(weights) > 1e-6).any()):
+        raise table.error("", "is on a boundary with a fixed value, where it has no effect.")
+
+
+def _require_apart(domain: mesh.Mesh, groups: dict[Table, np.ndarray]) -> None:
+    seen = np.empty(0, dtype=np.int32)
+    for table, group in groups.items():
+        if anywhere(domain.comm, np.isin(group, seen).any()):
+            raise table.error("", "overlaps an earlier one, so it is unclear which holds there.")
+        seen = np.r_[seen, group]
+
+
 def _tags(domain: mesh.Mesh, codimension: int, groups: dict[Table, np.ndarray]) -> mesh.MeshTags:
     """The groups, numbered from 0."""
-    entities = np.empty(0, dtype=np.int32)
-    for table, group in groups.items():
-        if anywhere(domain.comm, np.isin(group, entities).any()):
-            raise table.error("", "overlaps an earlier one, so it is unclear which holds there.")
-        entities = np.concatenate([entities, group], dtype=np.int32)
+    entities = np.concatenate([np.empty(0, dtype=np.int32), *groups.values()], dtype=np.int32)
     tags = np.repeat(np.arange(len(groups), dtype=np.int32), [len(g) for g in groups.values()])
     order = np.argsort(entities)
     return mesh.meshtags(domain, domain.topology.dim - codimension, entities[order], tags[order])

@@ -1,6 +1,7 @@
 """All of a problem's file but its sampling."""
 
 import datetime
+import keyword
 from typing import Any
 
 from mpi4py import MPI
@@ -50,7 +51,7 @@ class Model:
             "readings", ("file", "unit", *_INFERABLE, *_PASSED_ON), REQUIRED
         )
         self.time, self.degree = problem.table("time", _TIME), self.mesh.count("degree", 1)
-        self._time_unit = self.time.choice("unit", ("s", "min", "h", "d"), "s")
+        self._time_unit = self.time.get("unit", str, REQUIRED if "time" in problem else "s")
         with self.mesh.blamed("file"):
             facet_file, tags = self.mesh.path("facet_file", None), self.mesh.get("tags", str, None)
             part = rf.read_mesh(self.mesh.path("file"), comm, facet_file=facet_file, tags=tags)
@@ -70,7 +71,8 @@ class Model:
                 raise self._readings.error(
                     "file", f"gives no times. {self._observations.about_times}"
                 )
-            self.grid = first_grid(self.time, times, coefficients.histories)
+            self.grid = first_grid(self.time, times, list(coefficients.histories))
+            coefficients.require_span(self.grid[0], self.grid[-1])
         for name in (name for name in self._unknowns if name not in coefficients.used):
             raise problem.error(f"unknowns.{name}", "is not used by any key of the equation.")
 
@@ -99,10 +101,14 @@ class Model:
             f"{n} ({'a number' if u.space is float else 'a field'})"
             for n, u in self._unknowns.items()
         ]
+        times, span = self._observations.times, ""
+        if self.grid is not None and times is not None:
+            span = f" from t = {times.min():.6g} to {times.max():.6g} {self._time_unit}"
         return (
             f"A {'steady' if self.grid is None else 'transient'} problem in "
             f"{self._space.mesh.topology.dim}D, with {self._space.dofmap.index_map.size_global:,} "
-            f"nodes and {len(self._observations.values):,} readings. Unknown: {', '.join(kinds)}."
+            f"nodes and {len(self._observations.values):,} readings{span}. "
+            f"Unknown: {', '.join(kinds)}."
         )
 
     def _read_observations(self) -> rf.PointObservations:
@@ -120,6 +126,11 @@ class Model:
         if not tables:
             raise self._problem.error("unknowns", "is missing: add a table [unknowns.NAME].")
         for name, table in tables.items():
+            if not name.isidentifier() or keyword.iskeyword(name):
+                rule = "letters, digits and _, and not a word of Python's such as lambda"
+                raise table.error(
+                    "", f"needs another name: of {rule}. Adding _ to such a word will do."
+                )
             unknowns[name] = one = Unknown.of(name, table, self._space)
             if name in (LENGTH, TIME, READING_UNIT) or (
                 one.sampled != name and one.sampled in tables

@@ -9,6 +9,8 @@ from rmhmc_fenics.posterior.discretisation import DiscretisationCheck
 from rmhmc_fenics_cli.problem.model import Model
 from rmhmc_fenics_cli.ranks import WORLD, say
 
+TOO_COARSE = "The model is too coarse."
+
 _MOST_HALVINGS = 4
 
 
@@ -31,6 +33,13 @@ def checked_posterior(model: Model) -> rf.Posterior:
     return posterior
 
 
+def still_holding(stored: list[str], fresh: list[str]) -> list[str]:
+    """Those of a run's stored warnings that came from a check that was not made again."""
+    kind = slice(len(TOO_COARSE) + 5)  # with the first letters of the step
+    renewed = {warning[kind] for warning in fresh}
+    return [one for one in stored if one.startswith(TOO_COARSE) and one[kind] not in renewed]
+
+
 def _tell(verdict: DiscretisationCheck, step: str, advice: str) -> None:
     found = (
         f"{step} would change the predictions by up to {np.abs(verdict.changes).max():.2g} times "
@@ -39,6 +48,4 @@ def _tell(verdict: DiscretisationCheck, step: str, advice: str) -> None:
     if verdict.passed:
         say(f"{found}, which is harmless.")
     else:
-        warnings.warn(
-            f"The model is too coarse. {found}. {advice}", rf.SamplingWarning, stacklevel=1
-        )
+        warnings.warn(f"{TOO_COARSE} {found}. {advice}", rf.SamplingWarning, stacklevel=1)

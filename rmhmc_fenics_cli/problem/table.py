@@ -1,5 +1,6 @@
 """The tables of a TOML file, whose mistakes are told by the key's whole name."""
 
+import datetime
 import difflib
 import math
 import tomllib
@@ -22,6 +23,8 @@ _KINDS |= {list: "a list in [brackets]", dict: "a table"}
 
 def read_toml(file: Path, keys: Collection[str]) -> "Table":
     """Its top table. Nothing in it is ever evaluated."""
+    if file.is_dir():
+        raise InputError(f"{file} is a folder. Name the problem's TOML file.")
     require_size(file, _LARGEST_FILE)
     try:
         return Table(file, "", tomllib.loads(read_text(file)), keys)
@@ -81,7 +84,9 @@ class Table:
             value = float(value)
         if type(value) not in kinds:
             wanted = " or ".join(dict.fromkeys(_KINDS.get(kind, "a date") for kind in kinds))
-            raise self.error(key, f"must be {wanted}, got {value!r}.")
+            if isinstance(value, datetime.date):
+                wanted += ". The date at which t = 0 is readings.start"
+            raise self.error(key, f"is {value!r}, but must be {wanted}.")
         if isinstance(value, float) and not math.isfinite(value):
             raise self.error(key, f"must be finite, got {value}.")
         return value
@@ -122,6 +127,8 @@ class Table:
     def path(self, key: str, default: Any = REQUIRED) -> Any:
         """Of a file, counted from the TOML file's folder."""
         value = self.get(key, str, default)
+        if key in self and not value.isprintable():
+            raise self.error(key, f"is {value!r}: put a path with backslashes in single quotes.")
         return self._file.parent / Path(value).expanduser() if key in self else value
 
     def table(self, key: str, keys: Collection[str] | None, default: Any = None) -> "Table":

@@ -123,7 +123,12 @@ def test_sources_decay_and_fixed_values(tmp_path):
 
 
 IN_TIME = (
-    *("[regions", "capacity = 2e3\n[regions", "[sampling]", "[time]\ninitial = 273\n[sampling]"),
+    *(
+        "[regions",
+        "capacity = 2e3\n[regions",
+        "[sampling]",
+        "[time]\nunit = 's'\ninitial = 273\n[sampling]",
+    ),
     *(
         "transfer = 25\nambient = 273",
         "flux = { times = [0, 40], values = [30, 0], between = 'steps' }",
@@ -142,21 +147,24 @@ def test_a_coarse_model_is_untrusted_also_when_opened_later(tmp_path, capsys):
     changes = *IN_TIME, "noise_std = 0.5", "noise_std = 1e-3", "[time]", "[time]\nsteps = 2"
     file = wall(tmp_path, *changes, readings="time,x,T\n100,0,276\n")
     assert command("run", file, "--draws", 10) == 3
+    file.write_text(file.read_text().replace("[mesh]", "[mesh]\ncheck = false"))
+    assert command("run", file, "--draws", 10) == 3
     capsys.readouterr()
     assert command("summary", tmp_path / "wall-results") == 3
     said = " ".join(capsys.readouterr().out.split())
-    assert "Raise time.steps" in said and "set mesh.degree = 2" in said
+    assert "Raise time.steps" in said and "set mesh.degree = 2" in said and "before min_ess" in said
 
 
 @given(
     st.lists(st.floats(1e-9, 1), min_size=1, max_size=5),
     st.lists(st.floats(0.01, 0.99), max_size=3, unique_by=lambda share: round(share, 2)),
     st.sampled_from([(0.0, 1e-6), (0.0, 1.0), (-4e5, 1e7)]),
+    st.sampled_from(["steps", "linear"]),
 )
-def test_the_grid_rises_through_each_jump_to_the_last_reading(readings, jumps, span):
+def test_the_grid_rises_through_a_tables_times_to_the_last_reading(readings, jumps, span, between):
     start, length = span
     readings, jumps = start + length * np.r_[readings, 1], start + length * np.sort(jumps)
-    table = rf.TimeTable(np.r_[start, jumps], np.arange(len(jumps) + 1), "steps")
+    table = rf.TimeTable(np.r_[start, jumps], np.arange(len(jumps) + 1), between)
     grid = first_grid(Table(Path(), "time", {"start": start}, None), readings, [table])
     assert (grid[0], grid[-1]) == (start, readings.max()) and np.isin(jumps, grid).all()
     assert np.diff(grid).min() > 0 and np.diff(grid).max() < 1.51 * length / 40
@@ -178,7 +186,7 @@ def test_the_grid_rises_through_each_jump_to_the_last_reading(readings, jumps, s
         ('"q"', '"Q"', "boundaries.inside.flux is 'Q', .* nearest is 'q'"),
         ('"q"', "\"__import__('os').mkdir('ran')\"", "formulas are not evaluated"),
         ('"q"', "12", "unknowns.q is not used"),
-        ("std = 1\n", "std = true\n", "unknowns.q.std must be a number, got True"),
+        ("std = 1\n", "std = true\n", "unknowns.q.std is True, but must be a number"),
         ("std = 1\n", "std = nan\n", "unknowns.q.std must be finite"),
         ("0.04", "-0.04", "regions.mineral wool.conductivity must be positive"),
         ("0.04", '"q"', "cannot be negative, so give q a lognormal prior"),
@@ -189,7 +197,16 @@ def test_the_grid_rises_through_each_jump_to_the_last_reading(readings, jumps, s
         ("transfer = 25\nambient = 273", "flux = 1", "a steady state has no level"),
         ("[boundaries", "[regions.all]\nsource = 1\n[boundaries", "regions.all overlaps"),
         ("wall.msh", "lost.msh", "mesh.file is refused: The file .*lost.msh does not exist"),
-        ("[regions", "capacity = 1\n[time]\ninitial = 0\n[regions", "readings.file gives no times"),
+        (
+            "[regions",
+            "capacity = 1\n[time]\nunit = 's'\ninitial = 0\n[regions",
+            "readings.file gives no times",
+        ),
+        ("[regions", "capacity = 1\n[time]\ninitial = 0\n[regions", "time.unit is missing"),
+        ("[unknowns", "[boundaries.1]\nvalue = 1\n[unknowns", "boundaries.1 overlaps"),
+        ('flux = "q"', 'value = 1\n[sources.inside]\nstrength = "q"', "inside is .* no effect"),
+        ("[unknowns", "[sources.a]\npoint = 3\nstrength = 1\n[unknowns", "sources.a .* outside"),
+        ("unknowns.q", "unknowns.lambda", "unknowns.lambda needs another name"),
         ("unknowns.q", "unknowns.time", "unknowns.time needs another name"),
     ],
     ids=lambda value: "",

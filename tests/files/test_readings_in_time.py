@@ -43,3 +43,18 @@ def test_dates_that_leave_doubt_are_refused(tmp_path):
     (tmp_path / "a.csv").write_text("date,A\n45322.5,1\n45323.5,2\n")
     with pytest.raises(ValueError, match="spreadsheet's day number"):
         rf.read_observations(tmp_path / "a.csv", 0.1, sensors={"A": 5}, start="2024-01-31")
+
+
+def test_a_start_is_read_as_the_dates_are_or_refused(tmp_path):
+    def hours(date, start, **options):
+        (tmp_path / "log.csv").write_text(f"date,x,value\n{date},0,1\n")
+        log = rf.read_observations(tmp_path / "log.csv", 1, start=start, time_unit="h", **options)
+        return log.times[0]
+
+    assert hours("25.06.2024 12:00", "05.06.2024 08:00") == 20 * 24 + 4
+    assert hours("05/06/2024 12:00", "05/06/2024", date_format="%d/%m/%Y %H:%M") == 12
+    assert hours("2024-06-05 12:00+02:00", "2024-06-05 08:00+02:00") == 4
+    with pytest.raises(ValueError, match="is unlike the dates"):
+        hours("2024-06-05 12:00", "05.06.2024")
+    with pytest.raises(ValueError, match="has a time zone"):
+        hours("2024-06-05 12:00+02:00", "2024-06-05 08:00")

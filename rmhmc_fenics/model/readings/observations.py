@@ -122,7 +122,7 @@ class PointObservations(Observations):
             the values. Given a SciPy distribution, one level for all these readings is inferred,
             with that as its prior.
         times: For a `TransientPDE`: one for each reading, on its grid or not.
-        correlation_time: The errors of one sensor have the correlation exp(-|Δt| / this). Given a
+        correlation_time: The errors of one sensor have the correlation `exp(-|Δt|/this)`. Given a
             SciPy distribution, it is inferred. None is independent.
         noise_covariance: A K×K matrix, in place of `noise_std`.
         degrees_of_freedom: Of Student's t, whose scale `noise_std` then is. None is Gaussian.

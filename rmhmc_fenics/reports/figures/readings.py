@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from rmhmc_fenics.fem.locate import point_label
 from rmhmc_fenics.reports.figures.figure import plain_ticks
 from rmhmc_fenics.runs.draws.labels import LENGTH, READING_UNIT, TIME, Labels
 from rmhmc_fenics.runs.draws.record import Record
@@ -38,7 +39,7 @@ def draw_readings(panel: Any, record: Record, labels: Labels) -> None:
         draw(axes, record, labels, *shown)
     whole.set(title="Readings", ylabel=labels.with_unit("reading", READING_UNIT))
     plain_ticks(whole.yaxis, 6)
-    whole.legend(fontsize=8)
+    whole.legend(fontsize=7, framealpha=0.5)
     close.axhline(0, color="black", lw=0.5)
     miss = "difference, in half-bands" if has_sets else labels.with_unit("difference", READING_UNIT)
     close.set(title="Readings less their predictions", ylabel=miss)
@@ -76,10 +77,12 @@ def _curves(
     for colour, number in enumerate(shown):
         rows = np.flatnonzero(sensors == number)
         rows, style = rows[np.argsort(times[rows])], {"color": f"C{colour}"}
-        label = None if colour else f"{_BAND}, {len(shown)} of {len(numbers)} sensors"
-        axes.fill_between(
-            times[rows], low[rows], high[rows], alpha=0.25, lw=0, label=label, **style
-        )
-        axes.plot(times[rows], values[rows], ".", ms=4, **style)
+        axes.fill_between(times[rows], low[rows], high[rows], alpha=0.25, lw=0, **style)
+        point = record.constants[READING_POINTS][rows[0]]
+        label = point_label(point) if np.isfinite(point).all() else f"sensor {number}"
+        axes.plot(times[rows], values[rows], ".", ms=4, label=label, **style)
+    axes.fill_between(
+        [], [], color="grey", alpha=0.25, label=f"{_BAND}, {len(shown)} of {len(numbers)} sensors"
+    )
     is_geometric = times.min() > 0 and np.median(times) < times.max() / 10
     axes.set(xlabel=labels.with_unit(TIME), xscale="log" if is_geometric else "linear")

@@ -112,6 +112,11 @@ class DiskStore:
     def checkpoint(self, chain: Chain) -> None:
         self._checkpoint(f"chain-{chain.index}").save(chain.snapshots())
 
+    def note(self, name: str, fact: object) -> None:
+        with together(self._groups.everyone), writing(self._path):
+            if self._groups.everyone.rank == 0:
+                Arrays(self._path, mode="r+").set_attribute(name, fact)
+
     def finish(self) -> Record:
         with together(self._groups.everyone):
             return read_record(self._path, self._fields, self._draws)

@@ -70,6 +70,9 @@ class MemoryStore:
     def checkpoint(self, chain: Chain) -> None:
         """There is nothing to resume from memory."""
 
+    def note(self, name: str, fact: object) -> None:
+        """Nobody opens this run later."""
+
     def finish(self) -> Record:
         for chain in range(self._settings.chains if self._groups.count > 1 else 0):
             self._share(chain)

@@ -184,6 +184,9 @@ class Store(Protocol):
     def checkpoint(self, chain: Chain) -> None:
         """Keep the state of a chain whose draws have all been written."""
 
+    def note(self, name: str, fact: object) -> None:
+        """Keep a fact about the finished run for those who open it later."""
+
     def finish(self) -> Record:
         """The draws of all groups."""
 
