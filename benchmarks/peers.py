@@ -99,17 +99,7 @@ def min_ess(draws: np.ndarray) -> float:
     return min(array_stats.ess(series).min(), array_stats.ess(squares).min())
 
 
-def best_step(peer: Peer) -> float:
-    """By the mean squared jump of the probes, which a short chain estimates better than its ESS."""
-    peer.ask("chain", 0.3, 300, True)
-    steps = (0.2, 0.35, 0.5, 0.65, 0.8)
-    jumps = [
-        np.mean(np.diff(peer.ask("chain", s, 300, False)["draws"], axis=0) ** 2) for s in steps
-    ]
-    return steps[int(np.argmax(jumps))]
-
-
-def against_hippylib(python: str) -> None:
+def against_hippylib(python: str, step: float) -> None:
     posterior = subsurface.make_posterior()
     problem = {"points": posterior.observations.points, "values": posterior.observations.values}
     problem |= {"probes": subsurface.PROBES, "diffusion": subsurface.DIFFUSION}
@@ -125,7 +115,8 @@ def against_hippylib(python: str) -> None:
     }
     report("misfit gradient", *interleaved_seconds(jobs, 60).values())
 
-    step, draws, seconds, runs = best_step(peer), [], 0.0, []
+    draws, seconds, runs = [], 0.0, []
+    peer.ask("chain", step, 500, True)
     while len(runs) < 3 or min_ess(draws) < STEADY_ESS:  # the two take turns
         part = peer.ask("chain", step, 4000, False)
         draws, seconds = draws + part["draws"], seconds + part["seconds"]
@@ -149,12 +140,14 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     flags.add_argument("--peer-python", help="a Python that has hIPPYlib")
+    # In long chains it did better than 0.5 and 0.8. Short ones cannot tell them apart.
+    flags.add_argument("--step", type=float, default=0.65, help="of its gpCN")
     flags.add_argument("--two-chains", action="store_true", help=argparse.SUPPRESS)
     args = flags.parse_args()
     if args.two_chains:
         two_chains()
     elif args.peer_python:
-        against_hippylib(args.peer_python)
+        against_hippylib(args.peer_python, args.step)
     else:
         against_the_baseline()
         side_by_side()
