@@ -25,6 +25,7 @@ _RELEASE = release(dolfinx.__version__)
 # Of two kernels for one tag, which two quadrature rules can cause, 0.9 calls one of them twice.
 ONE_RULE_PER_TAG = _RELEASE < (0, 10)
 CAN_SET_ALL_ENTRIES = hasattr(PETSc.Mat, "setValuesCOO")  # petsc4py 3.22 cannot
+CAN_SOLVE_TRANSPOSED_BLOCKS = PETSc.Sys.getVersion() >= (3, 24)
 
 # The compiled assemblers are called directly: their Python wrappers take longer than a small mesh.
 

@@ -14,6 +14,7 @@ from rmhmc_fenics.core.errors import Failure, SamplingWarning, SolveError
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.loose import allowed_rtol
 from rmhmc_fenics.core.parallel import anywhere, total
+from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.linear_map import row_by_row
 from rmhmc_fenics.fem.scaling import Components
 from rmhmc_fenics.fem.solver_choice import (
@@ -220,7 +221,8 @@ class LinearSolver:
     def _solve(self, loads: Block, transpose: bool) -> Block:
         ksp = self.ksp
         multiply = self._scaled.multTranspose if transpose else self._scaled.mult
-        if len(loads) > 2 and ksp.getType() == "preonly":
+        takes_blocks = internals.CAN_SOLVE_TRANSPOSED_BLOCKS or not transpose
+        if len(loads) > 2 and ksp.getType() == "preonly" and takes_blocks:
             solutions, loads = np.zeros(loads.shape), np.require(loads, requirements=["C", "W"])
             for first in range(0, len(loads), _COLUMNS_AT_ONCE):
                 rows = slice(first, first + _COLUMNS_AT_ONCE)

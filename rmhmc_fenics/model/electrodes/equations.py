@@ -106,8 +106,11 @@ class _WithContacts:
         self.matrix = PETSc.Mat().create(layout.comm)
         self.matrix.setSizes((layout.sizes, layout.sizes))
         self.matrix.setType(PETSc.Mat.Type.AIJ)
-        places = np.append(rows, left[own]), np.append(columns, right[own])
-        self.matrix.setPreallocationCOO(*(one.astype(PETSc.IntType) for one in places))
+        keys = (np.append(rows, left[own]) - layout.start) * layout.size
+        keys, self._places = np.unique(keys + np.append(columns, right[own]), return_inverse=True)
+        starts = np.searchsorted(keys, np.arange(layout.local_size + 1) * layout.size)
+        self._pattern = starts.astype(PETSc.IntType), (keys % layout.size).astype(PETSc.IntType)
+        self.matrix.setPreallocationCSR(self._pattern)
         self._comm = layout.comm
 
     def assemble(self) -> None:
@@ -124,4 +127,6 @@ class _WithContacts:
                 "A contact conducts so much better than the body that rounding errors would show. "
                 "For a perfect one, take z of about 1e-6 times its width over the conductivity."
             )
-        self.matrix.setValuesCOO(np.append(body, contacts), PETSc.InsertMode.INSERT)
+        values = np.bincount(self._places, np.append(body, contacts)).astype(float)
+        self.matrix.setValuesCSR(*self._pattern, values)
+        self.matrix.assemble()

@@ -35,7 +35,7 @@ def checked_residual(form: object, states: list[fem.Function], v: ufl.Argument) 
     expanded = expand_derivatives(form)
     try:
         check_form_arity(remove_complex_nodes(expanded), (v,))
-    except ArityMismatch as error:
+    except (ArityMismatch, ValueError) as error:  # UFL 2024 fails while it words the former
         raise ValueError(
             f"The residual has the wrong arity: every term must be linear in v ({error})"
         ) from None
