@@ -27,7 +27,7 @@ AIR = 21.29  # °C
 
 PRIOR = {"flux": stats.norm(15, 10), "h": stats.lognorm(1, scale=0.002)}
 NOISE_STD = stats.loguniform(0.01, 10)
-UNITS = {"flux": "W/cm²", "h": "W/cm²/K", "noise_std": "K"}
+UNITS = {"flux": "W/cm²", "h": "W/cm²/K", "noise_std": "K", "x": "cm", "readings": "°C"}
 
 
 def heated_rod(comm: MPI.Intracomm) -> rf.PDE:
@@ -53,9 +53,10 @@ if __name__ == "__main__":
     with plain_errors(ValueError, OSError):
         readings = rf.read_observations(table, NOISE_STD, degrees_of_freedom=nu)
         posterior = rf.Posterior(heated_rod(MPI.COMM_SELF), readings, PRIOR)
-    run = stored_run(posterior, None, args, f"{table.stem}-{f't{nu:g}' if nu else 'gaussian'}")
+    name = f"{table.stem}-{f't{nu:g}' if nu else 'gaussian'}"
+    run = stored_run(posterior, None, args, name, units=UNITS)
 
-    measured.say_intervals(run, UNITS)
+    measured.say_intervals(run)
     if WORLD.rank == 0:
         run.plot_report(args.out / "report.png")
         say(f"The report is {args.out / 'report.png'}")

@@ -35,7 +35,7 @@ FILES = [
 MINUTES = 1440  # in a day
 PRIOR = {"k": stats.lognorm(2, scale=50), "Ss": stats.lognorm(3, scale=1e-4)}
 NOISE_STD, CORRELATION_TIME = stats.loguniform(1e-4, 1), stats.loguniform(1, 1e4)
-UNITS = {"k": "m/d", "Ss": "/m", "noise_std": "m", "correlation_time": "min"}
+UNITS = {"k": "m/d", "Ss": "/m", "readings": "m", "time": "min"}
 
 
 def read_heads(files: list, distances: list[float], correlation_time=None) -> rf.PointObservations:
@@ -102,9 +102,9 @@ if __name__ == "__main__":
             pde = aquifer(MPI.COMM_SELF, readings, args.rate, args.thickness)
             posterior = rf.Posterior(pde, readings, PRIOR)
         say(f"\nWith {name} noise")
-        run = stored_run(posterior, None, args, name)
+        run = stored_run(posterior, None, args, name, units=UNITS)
         say(rf.check_discretisation(posterior))
-        measured.say_intervals(run, UNITS)
+        measured.say_intervals(run)
         if WORLD.rank == 0:
             run.plot_report(args.out / f"{name}.png")
     say(f"The reports are in {args.out}")

@@ -8,8 +8,20 @@ import rmhmc_fenics  # noqa: F401  (loads MPI before PETSc)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Every floor, but no long chain and no job of its own.
+QUICK = (
+    *("fem/", "files/", "posterior/", "prior/", "reports/", "test_bad_input", "project/test_setup"),
+    *("model/test_derivatives", "model/test_loads", "model/test_time_jumps", "model/test_unknowns"),
+    *("samplers/test_integrators", "samplers/test_shear", "runs/test_long_setup"),
+)
 
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for item in items:
+        is_long = any(item.get_closest_marker(name) for name in ("parallel", "slow"))
+        if item.nodeid.removeprefix("tests/").startswith(QUICK) and not is_long:
+            item.add_marker(pytest.mark.quick)
     items.sort(key=lambda item: item.get_closest_marker("parallel") is not None)
 
 

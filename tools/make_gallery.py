@@ -18,17 +18,18 @@ WIDTH = 900
 
 # The flags, the picture, and the share of its height that is kept.
 DEMOS = {
+    "heat": ([], "problem-results/report.png", 0.22),
     "full_rmhmc": (["--chains", 1, "--draws", 300], "posterior.png", 1),
-    "measured_rod": (["--data", "rod.csv"], "report.png", 0.72),
+    "measured_rod": (["--data", "rod.csv"], "report.png", 0.74),
     "fin_2d": (["--draws", 400], "fields.png", 1),
     "fin_3d": (["--draws", 400], "fields.png", 1),
     "invert_readings": ([*BRACKET, "--noise-std", 0.005, "--draws", 400], "fields.png", 1),
-    "subsurface": (["--draws", 400], "report.png", 0.385),
+    "subsurface": (["--draws", 400], "report.png", 0.4),
     "aristoff_bangerth": (["--draws", 1000, "--chains", 1], "report_split.png", 0.375),
     "pumping_test": (
         ["--data", "30.txt", "90.txt", "--noise", "independent", "--chains", 1],
         "independent.png",
-        0.72,
+        0.74,
     ),
     "advection": (["--chains", 1, "--draws", 200], "fields.png", 1),
     "radiating_plate": (["--chains", 1], "fields.png", 1),
@@ -53,6 +54,8 @@ if __name__ == "__main__":
     for name in sys.argv[2:] or DEMOS:
         flags, picture, share = DEMOS[name]
         command = [sys.executable, ROOT / "demos" / f"{name}.py", "--out", name, *flags]
+        if name == "heat":  # the command's example, for the README
+            command = ["rmhmc-fenics", "example", "--run"]
         subprocess.run(list(map(str, command)), cwd=folder, check=True)
         image = Image.open(folder / name / picture).convert("RGB")
         image = image.crop((0, 0, image.width, round(share * image.height)))

@@ -28,8 +28,9 @@ def add_flags(flags: argparse.ArgumentParser, **data) -> None:
     flags.add_argument("--mirror", default=GITHUB, help="where to download from, without --data")
 
 
-def say_intervals(run: rf.Run, units: dict[str, str]) -> None:
-    """Print those of the scalars that the run has."""
+def say_intervals(run: rf.Run) -> None:
+    """Print those of the scalars."""
+    units = run.summary().units
     for name, draws in run.quantities.items():
         low, high = np.quantile(draws, [0.025, 0.975])
         mean = f"{draws.mean():.4g} ± {draws.std():.2g} {units[name]}"

@@ -91,13 +91,20 @@ def draw_panel(place: Any, panel: Panel, labels: Labels) -> None:
         coloured = (_surface if is_surface else _map)(axes, section, panel, labels)
         coloured.set_norm(norm)
         if panel.points is not None:
-            places = panel.points.T[list(section.axes)]
-            style = {"ms": 2.5, "mfc": "white", "mec": "black", "mew": 0.5, "zorder": 10}
-            axes.plot(*places, "o", scalex=False, scaley=False, **style)
+            _mark(axes, section, panel.points)
     inch = 1 / (panel.box_height * panel.shapes[-1])
     beside = row[-1].inset_axes([1 + (0.5 if is_surface else 0.12) * inch, 0, 0.14 * inch, 1])
     bar = place.colorbar(coloured, cax=beside, label=panel.quantity)
     _value_ticks(bar.ax.yaxis, panel)
+
+
+def _mark(axes: Any, section: Section, points: np.ndarray) -> None:
+    """Those beside a slice are left out, and those on its edge are drawn whole."""
+    places, corners = points[:, section.axes], section.corners[..., section.axes]
+    gaps = np.abs(places - np.clip(places, corners.min(axis=(0, 1)), corners.max(axis=(0, 1))))
+    near = places[(gaps <= 0.02 * section.extents).all(axis=1)]
+    style = {"ms": 3, "mfc": "white", "mec": "black", "mew": 0.5, "zorder": 10}
+    axes.plot(*near.T, "o", scalex=False, scaley=False, clip_on=False, **style)
 
 
 def _is_curve(section: Section) -> bool:
