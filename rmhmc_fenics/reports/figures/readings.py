@@ -39,7 +39,8 @@ def draw_readings(panel: Any, record: Record, labels: Labels) -> None:
         draw(axes, record, labels, *shown)
     whole.set(title="Readings", ylabel=labels.with_unit("reading", READING_UNIT))
     plain_ticks(whole.yaxis, 6)
-    whole.legend(fontsize=7, framealpha=0.5)
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if draw is _curves else {}
+    whole.legend(fontsize=7, **beside)
     close.axhline(0, color="black", lw=0.5)
     miss = "difference, in half-bands" if has_sets else labels.with_unit("difference", READING_UNIT)
     close.set(title="Readings less their predictions", ylabel=miss)
@@ -74,15 +75,16 @@ def _curves(
     times, sensors = record.constants[READING_TIMES], record.constants[READING_SENSORS]
     numbers = np.unique(_timed_sensors(record))
     shown = numbers[:: -(-len(numbers) // _MOST_CURVES)]
+    opacity = 0.25 / len(shown) ** 0.5
     for colour, number in enumerate(shown):
         rows = np.flatnonzero(sensors == number)
         rows, style = rows[np.argsort(times[rows])], {"color": f"C{colour}"}
-        axes.fill_between(times[rows], low[rows], high[rows], alpha=0.25, lw=0, **style)
+        axes.fill_between(times[rows], low[rows], high[rows], alpha=opacity, lw=0, **style)
         point = record.constants[READING_POINTS][rows[0]]
         label = point_label(point) if np.isfinite(point).all() else f"sensor {number}"
         axes.plot(times[rows], values[rows], ".", ms=4, label=label, **style)
     axes.fill_between(
-        [], [], color="grey", alpha=0.25, label=f"{_BAND}, {len(shown)} of {len(numbers)} sensors"
+        [], [], color="grey", alpha=0.25, label=f"{_BAND},\n{len(shown)} of {len(numbers)} sensors"
     )
     is_geometric = times.min() > 0 and np.median(times) < times.max() / 10
     axes.set(xlabel=labels.with_unit(TIME), xscale="log" if is_geometric else "linear")
