@@ -172,6 +172,12 @@ def constrained_part(space: fem.FunctionSpace, bc: fem.DirichletBC) -> list[int]
     return list(part.component()) if space._cpp_object.contains(part) else None
 
 
+def owned_dofs(bc: fem.DirichletBC) -> np.ndarray:
+    """The owned ones that it constrains. 0.9's own count of them is wrong for a vector."""
+    dofs, dofmap = bc.dof_indices()[0], bc._cpp_object.function_space.dofmap
+    return dofs[dofs < dofmap.index_map.size_local * dofmap.index_map_bs]
+
+
 def tags_belong_to(tags: mesh.MeshTags, domain: mesh.Mesh) -> bool:
     """Whether the tags were made for this mesh."""
     return tags._cpp_object.topology is domain.topology._cpp_object

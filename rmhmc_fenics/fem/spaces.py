@@ -8,6 +8,7 @@ from dolfinx import fem, mesh
 
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.fem import internals
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -61,8 +62,7 @@ def component_dofs(space: fem.FunctionSpace) -> list[np.ndarray]:
 
 def constrained_dofs(bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
     """The owned degrees of freedom that have Dirichlet data."""
-    parts = [dofs[:count] for dofs, count in (bc.dof_indices() for bc in bcs)]
-    return np.unique(np.concatenate([np.empty(0, dtype=np.int32), *parts]))
+    return np.unique(np.concatenate([np.empty(0, dtype=np.int32), *map(internals.owned_dofs, bcs)]))
 
 
 def owned_cells(space: fem.FunctionSpace) -> int:

@@ -102,10 +102,9 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 
 @pytest.mark.parallel
 def test_gmsh_on_three_ranks():
-    program = (
-        "import helpers, test_meshes as t; [t.check_box(p, None) for p in t.BOXES[::5]]; print(1)"
-    )
-    assert launch(3, "-c", program).count("1") == 3
+    program = "import test_meshes as t; [t.check_box(p, None) for p in t.BOXES[::5]]; print('read')"
+    said = launch(3, "-c", f"import helpers; {program}", cwd=TESTS / "files")
+    assert said.count("read") == 3
 
 
 @pytest.mark.parametrize(("name", "root"), [("saveall", "hot end"), ("unnamed", 8)])

@@ -1,7 +1,10 @@
 """Real jobs that are killed or signalled."""
 
+import os
 import signal
 import time
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
@@ -54,11 +57,14 @@ def wait_for_draws(path):
 def test_a_signal_saves_and_the_run_resumes_on_one_rank(ranks, number, groups, tmp_path):
     path = tmp_path / "run"
     with started(ranks, JOB, path, 100_000, *groups) as process:
+        pids = ready_ranks(process, ranks)
         wait_for_draws(path)
         with pytest.raises(rf.StorageError, match="being written by another process"):
             stored_job.run(path, 10)
         assert not rf.load(path).complete
-        process.send_signal(number)
+        # Open MPI's launcher kills its ranks when it is signalled itself.
+        for pid in pids if MPI.get_vendor()[0] == "Open MPI" else [process.pid]:
+            os.kill(pid, number)
         output, _ = process.communicate(timeout=60)
     assert "Traceback" not in output and "BAD TERMINATION" not in output
     if number == signal.SIGTERM:
