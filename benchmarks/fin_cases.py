@@ -71,31 +71,32 @@ class Fin:
         PETSc counts its own. DOLFINx's four exchanges of ghost values are left out.
         """
         PETSc.Log.begin()
+        self.posterior.linearize(self.posterior.prior.mean())  # which makes the matrices
+
+        def calls() -> np.ndarray:
+            kinds = ("VecNorm", "VecDot", "VecTDot", "VecMDot", "VecMax"), ("VecScatterBegin",)
+            return np.array(
+                [sum(PETSc.Log.Event(n).getPerfInfo()["count"] for n in names) for names in kinds]
+            )
+
         counts = []
         for steps in (1, 11):
-            sampler, reductions = rf.SplitHMC(step_size=0.2, steps=steps, straighten=False), []
+            sampler = rf.SplitHMC(rank=20, step_size=0.2, steps=steps, straighten=False)
+            reductions: list[int] = []
 
             def note(frame, event, _, sizes=reductions):
                 if event == "call" and frame.f_code.co_name == "total":
                     sizes.append(frame.f_locals["values"].nbytes)
 
+            before = calls()
             with PETSc.Log.Event(f"{steps} steps") as event:
-                exchanges = PETSc.Log.Event("VecScatterBegin").getPerfInfo()["count"]
                 sys.setprofile(note)
                 rf.sample(self.posterior, sampler, 1, 0, **QUIET)
                 sys.setprofile(None)
-            exchanges = PETSc.Log.Event("VecScatterBegin").getPerfInfo()["count"] - exchanges
-            info = event.getPerfInfo()
-            own = [info[key] for key in ("numReductions", "numMessages", "messageLength")]
-            counts.append([*own, exchanges, len(reductions), sum(reductions)])
-        names = [
-            "PETSc's reductions",
-            "messages",
-            "bytes",
-            "exchanges",
-            "our reductions",
-            "their bytes",
-        ]
+            sent = [event.getPerfInfo()[key] for key in ("numMessages", "messageLength")]
+            counts.append([*(calls() - before), *sent, len(reductions), sum(reductions)])
+        names = ["PETSc's reductions", "exchanges", "messages", "bytes"]
+        names += ["our reductions", "their bytes"]
         largest = np.max(COMM.allgather(np.diff(counts, axis=0)[0] / 10), axis=0)
         return dict(zip(names, largest.tolist(), strict=True))
 

@@ -84,7 +84,7 @@ def million(args: argparse.Namespace) -> None:
 def memory(args: argparse.Namespace) -> None:
     """A stored run is made, resumed and opened again."""
     for ranks in (1, 2, 4, 8):
-        with fin(3, 7, ranks) as worker:
+        with fin(3, SIZES[3][1], ranks) as worker:
             worker.ask("steps", 1, False), worker.ask("steps", 1, False)
             found = worker.ask("size") | worker.ask("reopen")
         print(

@@ -35,10 +35,32 @@ def matrix_form(form: CompiledForm, bcs: Sequence[fem.DirichletBC] = ()) -> Matr
 
 
 def assemble_matrix(form: ufl.Form) -> PETSc.Mat:
-    """Compile and assemble a bilinear form once. Collective."""
-    direct = _Direct(compile_form(form), ())
-    direct.assemble()
-    return direct.matrix
+    """Compile and assemble a bilinear form on scalar spaces once. Collective.
+
+    DOLFINx adds up the ranks' shares, since PETSc would in the order in which they arrive.
+    """
+    compiled = compile_form(form)
+    stage = la.matrix_csr(_pattern(compiled))
+    internals.assemble_csr(stage, compiled)
+    stage.scatter_reverse()
+    height, columns = stage.index_map(0).size_local, stage.index_map(1)
+    own = slice(stage.indptr[height])
+    entries = (
+        stage.data[own],
+        _global_numbers(columns)[stage.indices[own]],
+        stage.indptr[: height + 1],
+    )
+    rows = sparse.csr_array(entries, (height, columns.size_global)).sorted_indices()
+    return PETSc.Mat().createAIJ(
+        [(owned_size(space), PETSc.DECIDE) for space in compiled.spaces],
+        csr=(rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data),
+        comm=shared_comm(compiled.spaces[0].mesh.comm),
+    )
+
+
+def _global_numbers(index_map: Any) -> np.ndarray:
+    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    return numbers.astype(PETSc.IntType)
 
 
 def _pattern(form: CompiledForm) -> Any:
@@ -80,8 +102,7 @@ class _Staged:
         numbers, is_free = [], np.ones(len(rows), dtype=bool)
         for axis, indices in enumerate((rows, stage.indices)):
             index_map = stage.index_map(axis)
-            known = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-            numbers.append(known.astype(PETSc.IntType)[indices])
+            numbers.append(_global_numbers(index_map)[indices])
             if bcs:
                 # The matrix has ghost columns that the space lacks, so their owners are asked.
                 marks = la.vector(index_map)
