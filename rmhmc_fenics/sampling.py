@@ -79,7 +79,7 @@ def sample(
             named sampler, 400 if anything is tuned and else 100.
         chains: Independent chains. R-hat needs several to be of much use.
         seed: The same seed gives the same chains on any number of ranks: up to rounding, or with
-            multigrid to a few hundredths of a deviation.
+            multigrid to about a hundredth of a deviation.
         comm: Contains several groups of ranks, each with its own copy of the problem, which then
             share the chains. Every rank gets the whole run.
         path: A folder to stream the run to. The same call resumes it; more `draws` extend it.

@@ -5,6 +5,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,10 @@ if TYPE_CHECKING:
     from rmhmc_fenics.fem.jit import CompiledForm
 
 _RELEASE = release(dolfinx.__version__)
+
+# FFCx 0.9 sends every warning of the process to a log that shows nothing unless it is set up.
+if _RELEASE < (0, 10) and not logging.getLogger().handlers:
+    logging.captureWarnings(capture=False)
 
 # Of two kernels for one tag, which two quadrature rules can cause, 0.9 calls one of them twice.
 ONE_RULE_PER_TAG = _RELEASE < (0, 10)

@@ -38,6 +38,11 @@ def test_slow_libraries_are_not_loaded_on_import():
     assert launch(1, "-c", program).strip() == "set()"
 
 
+def test_no_library_hides_our_warnings():
+    program = "import warnings, rmhmc_fenics as rf; warnings.warn('heed' * 2, rf.SamplingWarning)"
+    assert "SamplingWarning: heedheed" in launch(1, "-c", program)
+
+
 def imported_by(file):
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.ImportFrom):
