@@ -10,6 +10,8 @@ import sys
 import time
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401  (DOLFINx needs it loaded)
+
 import numpy as np
 import ufl
 from dolfinx import fem
