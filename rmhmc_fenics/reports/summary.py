@@ -72,9 +72,7 @@ class Summary:
         hidden = len(self.table) - len(self._shown)
         failures = [f"{count} {kind}" for kind, count in self.failures.items() if count]
         return [
-            *[
-                f"({hidden} values of fields that mix better are left out; exports and .table have all)"
-            ]
+            *[f"({hidden} better-mixing field values are only in .table and in exports)"]
             * bool(hidden),
             *self._choice,
             f"Acceptance {self.acceptance_rate:.2f}, min ESS {self.min_ess:.0f}, "
