@@ -38,6 +38,7 @@ def test_quick_results_survive_a_bad_file(files, tmp_path):
     assert scored(tmp_path / "data2.npz", files / "true2.mat") > 0.7
 
 
+@pytest.mark.slow
 def test_sampled_results(files, tmp_path):
     flags = "--cells", 10, "--draws", 4, "--warmup", 0
     assert "R-hat" in demo([files / "data1.mat"], files / "ref.mat", tmp_path, *flags)

@@ -42,7 +42,7 @@ def test_every_kind_of_pde_on_two_ranks(tmp_path):
     assert_all_equal(on_ranks(2, "kinds", tmp_path), parallel_job.kinds(SELF), 1e-8)
 
 
-@pytest.mark.parametrize("ranks", [3, slow(8)])
+@pytest.mark.parametrize("ranks", [slow(3), slow(8)])
 def test_chains_side_by_side_equal_chains_in_turn(ranks, tmp_path):
     expected = parallel_job.groups(SELF, tmp_path)
     assert_all_equal(on_ranks(ranks, "groups", tmp_path), expected, 1e-6)
