@@ -9,6 +9,7 @@ import numpy as np
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.runs.draws import mixing
+from rmhmc_fenics.runs.draws.labels import labelled
 from rmhmc_fenics_cli.ranks import WORLD, plain_errors, say
 from rmhmc_fenics_cli.status import Status
 
@@ -55,7 +56,7 @@ def _write_tables(run: rf.Run, folder: Path) -> None:
     ]
     columns = [*summary.table["lp"], *(f"quantile_{level:g}" for level in _QUANTILES)]
     _write_csv(folder / "summary.csv", ["name", "unit", *columns], rows)
-    names = [f"{name} [{unit}]" if unit else name for name, unit, *_ in rows]
+    names = [labelled(name, summary.units.get(name)) for name in summary.table]
     by_draw = ([*place, *draws[:, *place].tolist()] for place in np.ndindex(draws.shape[1:]))
     _write_csv(folder / "draws.csv", ["chain", "draw", *names], by_draw)
 

@@ -86,12 +86,15 @@ def check_discretisation(
     return DiscretisationCheck(change / data.noise_std(point.levels.values), float(shift))
 
 
+def with_midpoints(times: np.ndarray) -> np.ndarray:
+    """The grid with each step halved."""
+    return np.interp(np.arange(2 * len(times) - 1) / 2, range(len(times)), times)
+
+
 def _with_halved_steps(given: AnyPDE | Sequence[AnyPDE]) -> AnyPDE | list[AnyPDE]:
     pdes = [given] if isinstance(given, AnyPDE) else given
     halved: dict[AnyPDE, AnyPDE] = {
-        one: one.with_times(
-            np.interp(np.arange(2 * len(one.times) - 1) / 2, range(len(one.times)), one.times)
-        )
+        one: one.with_times(with_midpoints(one.times))
         for one in pdes
         if isinstance(one, TransientPDE)
     }

@@ -8,6 +8,7 @@ import numpy as np
 
 from rmhmc_fenics.reports import costs, data_warnings, html, modes, run_warnings
 from rmhmc_fenics.runs.draws import mixing
+from rmhmc_fenics.runs.draws.labels import labelled
 from rmhmc_fenics.runs.draws.record import Record
 
 _MOST_PARAMETER_ROWS = 12
@@ -63,7 +64,7 @@ class Summary:
         for label in self._shown:
             row, unit = self.table[label], self.units.get(label)
             yield [
-                f"{label} [{unit}]" if unit else label,
+                labelled(label, unit),
                 f"{row['mean']:.{_digits(row['mean'], row['std'])}g}",
                 *(f"{row[name]:{_FORMATS.get(name, '.0f')}}" for name in self._columns[1:]),
             ]

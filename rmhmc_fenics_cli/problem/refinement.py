@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.posterior.discretisation import DiscretisationCheck
+from rmhmc_fenics.posterior.discretisation import DiscretisationCheck, with_midpoints
 from rmhmc_fenics_cli.problem.model import Model
 from rmhmc_fenics_cli.ranks import WORLD, say
 
@@ -23,7 +23,7 @@ def checked_posterior(model: Model) -> rf.Posterior:
             verdict = rf.check_discretisation(posterior, fit := rf.find_map(posterior))
             if WORLD.bcast(verdict.passed) or not left:
                 break
-            grid = np.interp(np.arange(2 * len(grid) - 1) / 2, range(len(grid)), grid)
+            grid = with_midpoints(grid)
             posterior = model.posterior(pde := pde.with_times(grid))
         _tell(verdict, f"Halving the {len(grid) - 1} time steps", "Raise time.steps.")
     if model.mesh.get("check", bool, True):

@@ -43,8 +43,12 @@ class Labels:
 
     def with_unit(self, text: str, name: str | None = None) -> str:
         """The text, and the unit of `name`, which by default is the text itself."""
-        unit = self.unit(text if name is None else name)
-        return f"{text} [{unit}]" if unit else text
+        return labelled(text, self.unit(text if name is None else name))
+
+
+def labelled(text: str, unit: str | None) -> str:
+    """As in "k [W/(m K)]", or the text alone if there is no unit."""
+    return f"{text} [{unit}]" if unit else text
 
 
 def _checked(label: str, given: Texts | None, known: Collection[str]) -> dict[str, str]:
