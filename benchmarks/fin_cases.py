@@ -1,4 +1,4 @@
-"""Jobs on the classical fin, for scaling.py. They run under the first release too.
+"""Jobs on the classical fin, for the other benchmarks. They run under the first release too.
 
 Each line of the input names a method of `Fin` and its arguments, and is answered in JSON.
 """
@@ -38,6 +38,16 @@ class Fin:
 
     def size(self) -> dict:
         return {"parameters": self.posterior.prior.space.dofmap.index_map.size_global}
+
+    def gradient(self, repeats: int) -> dict:
+        """Seconds for one, with its forward solve and a new factorisation."""
+        points = [self.posterior.prior.mean() for _ in range(repeats)]
+        for index, point in enumerate(points):
+            point.x.array[:] += 0.1 * index
+        began = time.perf_counter()
+        for point in points:
+            self.posterior.linearize(point).gradient()
+        return {"gradient": (time.perf_counter() - began) / repeats}
 
     def default_setup(self) -> dict:
         """Until the first transition."""

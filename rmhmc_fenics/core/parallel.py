@@ -10,6 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from rmhmc_fenics.core.installs import require_same_install
+
 _PATIENCE = 10.0  # seconds
 
 _shared: list[MPI.Intracomm] = []
@@ -21,12 +23,16 @@ def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     Each PETSc object is owned by the Python object that holds it. When that is dropped, petsc4py
     queues the PETSc object on its communicator until `free_dropped` is called. A mesh's own
     communicator dies with the mesh, and whatever was queued there could never be freed.
+
+    All work on a group starts here, so this is also where its ranks' versions are compared.
     """
     for known in _shared:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
-    _shared.append(comm.Dup())
-    return _shared[-1]
+    own = comm.Dup()
+    require_same_install(own)
+    _shared.append(own)
+    return own
 
 
 def free_dropped(comm: MPI.Intracomm) -> None:

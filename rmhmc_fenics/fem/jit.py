@@ -18,13 +18,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from mpi4py import MPI
+
 import basix
 import ffcx
 import ufl
 from dolfinx import fem, jit
 from ufl.algorithms import extract_type
 
-from rmhmc_fenics.core.parallel import on_root
+from rmhmc_fenics.core.parallel import together
 from rmhmc_fenics.fem.quadrature import separated
 
 # Sums may be reordered. Unlike -ffast-math, these keep NaN and infinity, which tell of overflow.
@@ -66,41 +68,54 @@ def _compiled(form: ufl.Form) -> fem.Form:
     flags = options["cffi_extra_compile_args"]
     if flags == _FLAGS.split() and not extract_type(form, _COMPARISONS):
         options = options | {"cffi_extra_compile_args": [*flags, _IF_NOTHING_IS_COMPARED]}
-    name = on_root(comm, lambda: _whole_entry(cache / form.signature()[:40]))
-    if name is not None:
-        with suppress(ImportError, OSError, RuntimeError):  # it may be cleaned at this moment
-            return fem.form(form, jit_options=options | {"cache_dir": cache / name})
-    draft = cache / on_root(comm, lambda: f"draft-{uuid.uuid4().hex}")
+    entry = cache / form.signature()[:40]
+    # Hosts need not share a cache, so the first rank of each looks after its own.
+    place = MPI.Get_processor_name(), cache
+    keeper = comm.allgather(place).index(place)
+
+    def loaded(reuse: bool) -> fem.Form:
+        """From the entry if it is whole, and else through a draft that then becomes the entry."""
+        is_keeper = comm.rank == keeper
+        name = entry.name if reuse and is_keeper and _is_whole(entry) else f"draft-{uuid.uuid4()}"
+        folder = cache / comm.allgather(name)[keeper]
+        try:
+            with together(comm):
+                compiled = fem.form(form, jit_options=options | {"cache_dir": folder})
+            if is_keeper and folder != entry:
+                _publish(folder, entry, replace=not reuse)
+        finally:
+            if is_keeper and folder != entry:
+                shutil.rmtree(folder, ignore_errors=True)
+        return compiled
+
+    with suppress(Exception):  # an entry may be cleaned at this moment, or be damaged within
+        return loaded(reuse=True)
     try:
-        compiled = fem.form(form, jit_options=options | {"cache_dir": draft})
+        return loaded(reuse=False)
     except Exception as error:
-        shutil.rmtree(draft, ignore_errors=True)
         raise ValueError(
             f"DOLFINx cannot compile a form ({type(error).__name__}: {error}). Check that it can "
             f"assemble your residual itself, that a C compiler works, and that {cache} has room."
         ) from error
-    on_root(comm, lambda: _publish(draft, cache / form.signature()[:40]))
-    return compiled
 
 
 def _sizes(folder: Path) -> dict[str, int]:
     return {one.name: one.stat().st_size for one in folder.iterdir() if one.name != _CONTENTS}
 
 
-def _whole_entry(entry: Path) -> str | None:
+def _is_whole(entry: Path) -> bool:
     with suppress(OSError, ValueError):
-        if json.loads((entry / _CONTENTS).read_text()) == _sizes(entry):
-            return entry.name
-    return None
+        return json.loads((entry / _CONTENTS).read_text()) == _sizes(entry)
+    return False
 
 
-def _publish(draft: Path, entry: Path) -> None:
-    """If another job is quicker, its entry is as good."""
+def _publish(draft: Path, entry: Path, replace: bool) -> None:
+    """Make the draft the entry. If another job or host was quicker, its entry is as good."""
     with suppress(OSError):
         (draft / _CONTENTS).write_text(json.dumps(_sizes(draft)))
-        shutil.rmtree(entry, ignore_errors=True)
+        if replace or not _is_whole(entry):
+            shutil.rmtree(entry, ignore_errors=True)
         draft.rename(entry)
-    shutil.rmtree(draft, ignore_errors=True)
     for other in draft.parent.glob("draft-*"):
         with suppress(OSError):
             if other.stat().st_mtime < time.time() - _ABANDONED_AFTER:

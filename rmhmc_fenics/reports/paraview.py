@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem, io
 
 from rmhmc_fenics.core.parallel import on_root
+from rmhmc_fenics.core.shared_folder import require_shared
 from rmhmc_fenics.fem.spaces import require_same_space
 from rmhmc_fenics.reports.fields import FieldDraws
 from rmhmc_fenics.runs.draws.record import MAP, Record
@@ -41,6 +42,7 @@ def write_fields(
     functions = [order.function(values, label) for label, values in named.items()]
     # DOLFINx would report a failure to write on one rank only, or not at all.
     on_root(order.layout.comm, lambda: file.parent.mkdir(parents=True, exist_ok=True))
+    require_shared(order.layout.comm, file.parent)
     on_root(order.layout.comm, file.touch)
     with io.VTKFile(order.space.mesh.comm, file, "w") as output:
         output.write_function([*functions, *extra])

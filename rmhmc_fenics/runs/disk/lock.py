@@ -3,7 +3,7 @@
 import fcntl
 import shutil
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from rmhmc_fenics.core.errors import StorageError
@@ -36,6 +36,14 @@ def claim(path: Path, held: ExitStack) -> bool:
         if entry.name not in (_LOCK, _UNFINISHED):
             (shutil.rmtree if entry.is_dir() else Path.unlink)(entry)
     return False
+
+
+def abandon(path: Path) -> None:
+    """Remove a folder that was claimed for a new run, and holds nothing of it yet."""
+    with suppress(OSError):
+        for name in (_UNFINISHED, _LOCK):
+            (path / name).unlink()
+        path.rmdir()
 
 
 def mark_created(path: Path) -> None:

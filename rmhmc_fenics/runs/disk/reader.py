@@ -13,6 +13,7 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning, StorageError
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.parallel import on_root, shared_comm, together
+from rmhmc_fenics.core.shared_folder import can_see, require_seen_alike
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.runs.chain import Cost, totals_in
@@ -31,6 +32,7 @@ type Spaces = fem.FunctionSpace | Mapping[str, Any]
 def open_record(path: Path, comm: MPI.Intracomm, given: Spaces | None) -> Record:
     """A stored run on the given spaces, or on its own mesh. Collective."""
     comm, path = shared_comm(comm), path.expanduser().absolute()
+    require_seen_alike(comm, path, can_see(path / ".zattrs"))
     with together(comm):
         require_created(path)
         about, arrays = read_description(path), Arrays(path)

@@ -12,6 +12,7 @@ import numpy as np
 from rmhmc_fenics.core.errors import StorageError
 from rmhmc_fenics.core.layout import Layout, reslice
 from rmhmc_fenics.core.parallel import on_root, together
+from rmhmc_fenics.core.shared_folder import require_shared
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.runs.chain import Chain
 from rmhmc_fenics.runs.disk import description, lock, stored_space
@@ -45,9 +46,10 @@ class DiskStore:
         self._path = groups.everyone.bcast(path.expanduser().absolute())
         self._layouts = (recorder.fields.layout, latent)
         self._draws = about["settings"]["draws"]
+        is_new = self._claim(held)
         with together(groups.everyone):
             if groups.index == 0:
-                self._prepare(about, recorder.constants, row, held)
+                self._prepare(about, recorder.constants, row, is_new)
         with together(groups.everyone):
             self._arrays = Arrays(self._path, mode="r+")
 
@@ -137,7 +139,20 @@ class DiskStore:
         first, last = (chunks * rank // group.size * width for rank in (group.rank, group.rank + 1))
         return range(min(first, size), min(last, size))
 
-    def _prepare(self, about: dict, constants: dict, row: Row, held: ExitStack) -> None:
+    def _claim(self, held: ExitStack) -> bool:
+        """Lock the folder, and make sure that every host sees it. Returns whether it is new."""
+        path, everyone = self._path, self._groups.everyone
+        with writing(path):
+            is_new = not on_root(everyone, lambda: lock.claim(path, held))
+            try:
+                require_shared(everyone, path)
+            except StorageError:
+                if is_new and everyone.rank == 0:
+                    lock.abandon(path)
+                raise
+        return is_new
+
+    def _prepare(self, about: dict, constants: dict, row: Row, is_new: bool) -> None:
         """Collective over one group, whose rank 0 writes."""
         path, group, geometry = self._path, self._groups.group, _geometry(self._fields)
         about = _described(about, constants, geometry, self._fields)
@@ -145,17 +160,16 @@ class DiskStore:
 
         created: dict[str, Any] = {}
 
-        def start() -> bool:
+        def start() -> None:
             with writing(path):
-                if lock.claim(path, held):
+                if not is_new:
                     description.require_same_run(path, description.read_description(path), about)
-                    return False
+                    return
                 arrays = self._created(about | {"constants": [*constants, *geometry]}, row)
                 for name, values in constants.items():
                     arrays.put(name, values)
                 for name, piece in geometry.items():
                     created[name] = arrays.create_constant(name, shapes[name], piece.values.dtype)
-                return True
 
         def write(name: str, place: tuple[slice, ...], values: np.ndarray) -> None:
             with writing(path):
@@ -170,7 +184,8 @@ class DiskStore:
                 if is_new:
                     lock.mark_created(path)
 
-        if is_new := on_root(group, start):
+        on_root(group, start)
+        if is_new:
             for name, piece in geometry.items():
                 piece.in_turn(partial(write, name))
         on_root(group, finish)

@@ -7,7 +7,7 @@ import tomllib
 from importlib import metadata
 from pathlib import Path
 
-project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
 installed = {
     d.name.lower().replace("_", "-"): d.version for d in metadata.distributions() if d.name
 }
@@ -24,5 +24,5 @@ if missing:
         if subprocess.run([*pip, *missing], check=False).returncode:
             sys.exit(
                 "run: these could not be added without changing what is installed. Install them "
-                "with this environment's package manager, or deactivate it to get a .venv."
+                "with this environment's package manager, or deactivate it to get a new one."
             )

@@ -1,0 +1,86 @@
+"""The check that all ranks of a job run the same software."""
+
+import functools
+import hashlib
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from rmhmc_fenics.core.version import VERSION
+
+# Ranks come here from one collective call or from their imports, so only a cold network file
+# system can hold one back, and by less than this many seconds.
+_PATIENCE = 60.0
+_TAG = 32767  # the largest that every MPI allows, and so the least likely to be in use
+# These number the unknowns, solve, and make the random numbers, on which the ranks must agree.
+_LIBRARIES = "dolfinx", "petsc4py", "numpy"
+
+
+class InstallError(RuntimeError):
+    """The ranks of a job run different software, or one of them does not answer."""
+
+
+def require_same_install(comm: MPI.Intracomm) -> None:
+    """Raise `InstallError` on every rank, unless all have the same versions. Collective.
+
+    It uses no collective call of MPI, which a release without this check would mistake for another.
+    """
+    mine = MPI.Get_processor_name(), _install()
+    if comm.rank == 0:
+        deadline = time.monotonic() + _PATIENCE
+        answers = [mine, *(_received(comm, rank, deadline) for rank in range(1, comm.size))]
+        fault = _fault(answers)
+        for rank in range(1, comm.size):
+            if answers[rank] is not None:
+                comm.send(fault, rank, _TAG)
+    else:
+        request = comm.isend(mine, 0, _TAG)
+        fault = _received(comm, 0, time.monotonic() + 2 * _PATIENCE)
+        if fault is None:
+            raise InstallError(_silence(0, mine))
+        request.wait()
+    if fault:
+        raise InstallError(fault)
+
+
+@functools.cache
+def _install() -> str:
+    """The versions, with a hash of the source, since commits share a version number."""
+    source = hashlib.sha256()
+    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(file.read_bytes())
+    others = ", ".join(f"{name} {sys.modules[name].__version__}" for name in _LIBRARIES)
+    return f"rmhmc-fenics {VERSION} (source {source.hexdigest()[:8]}) with {others}"
+
+
+def _received(comm: MPI.Intracomm, sender: int, deadline: float) -> Any:
+    """A message, or None if none comes in time."""
+    while (message := comm.improbe(sender, _TAG)) is None:
+        if time.monotonic() > deadline:
+            return None
+        time.sleep(1e-3)
+    return message.recv()
+
+
+def _fault(answers: list) -> str:
+    """What is wrong with the ranks' hosts and installs, or an empty text."""
+    if None in answers:
+        return _silence(answers.index(None), answers[0])
+    places: dict[str, str] = {}
+    for rank, (host, install) in enumerate(answers):
+        places.setdefault(install, f"rank {rank} on {host}")
+    if len(places) == 1:
+        return ""
+    listed = "; ".join(f"{place} has {install}" for install, place in places.items())
+    return f"The ranks run different versions: {listed}. Install the same on every host."
+
+
+def _silence(rank: int, own: tuple[str, str]) -> str:
+    return (
+        f"Rank {rank} does not say which version it runs. Its host may have an older version than "
+        f"{own[0]}, which has {own[1]}: install the same on every host. If it has the same, the "
+        "network is at fault, and `rmhmc-fenics check` under this launcher says more."
+    )
