@@ -2,6 +2,8 @@
 
 import os
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 
 _RANKS = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK"
@@ -31,6 +33,19 @@ def mismatch() -> str:
         f"another MPI than this Python's {MPI.get_vendor()[0]}. "
         f"Use {own if own.exists() else 'the mpirun that came with that'}."
     )
+
+
+def end_job(status: int) -> None:
+    """On several ranks, end all of them with this status. MPI need not be loaded, or work."""
+    if size() == 1:
+        return
+    sys.stdout.flush()
+    time.sleep(1)  # for other ranks to speak too, and the launcher to pass it on
+    # MPICH's launcher overlooks the exit of a rank that never started MPI, so it is told.
+    with suppress(KeyError, OSError):
+        os.write(int(os.environ["PMI_FD"]), f"cmd=abort exitcode={status:d}\n".encode())
+        time.sleep(1)
+    os._exit(status)  # ending MPI in order would wait for the other ranks
 
 
 def own_environment() -> dict[str, str]:

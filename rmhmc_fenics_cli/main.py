@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import platform
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -33,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(arguments)
     try:
         if args.command == "check":
-            return check.check_install()
+            return check.check_install(args.seconds)
         if args.command == "example":
             args.file = example.write(args.kind, args.folder or Path(args.kind))
             _say(f"Wrote {args.file}." + f" Next: rmhmc-fenics run {args.file}" * (not args.run))
@@ -51,19 +52,33 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _with_library(args: argparse.Namespace) -> int:
     try:
-        import_module("rmhmc_fenics")
+        # The last two are first used after the sampling, when a broken install would be dear.
+        for name in ("rmhmc_fenics", "arviz_stats.base", "matplotlib.figure"):
+            import_module(name)
     except ImportError as error:
-        _complain(f"{error}\n`rmhmc-fenics check` says more.")
-        return Status.BAD_INSTALL
+        return _end_job(f"{error}\n`rmhmc-fenics check` says more.")
     if fault := launcher.mismatch():
         _complain(fault)
         return Status.BAD_INSTALL
 
-    from rmhmc_fenics_cli import inversion, results
+    from rmhmc_fenics.core.handshake import InstallError, require_same_install
+    from rmhmc_fenics_cli import inversion, ranks, results
 
-    if args.command in ("example", "run"):
-        return inversion.invert(args.file, args.out, args.draws)
-    return results.show(args.command, args.path, args.out)
+    try:
+        require_same_install(ranks.WORLD)
+        if args.command in ("example", "run"):
+            return inversion.invert(args.file, args.out, args.draws)
+        return results.show(args.command, args.path, args.out)
+    except InstallError as error:
+        return _end_job(error)
+
+
+def _end_job(fault: object) -> Status:
+    """Tell of a broken install from this rank, and end the others, which may not know of it."""
+    place = f" on rank {launcher.rank()} ({platform.node()})" * (launcher.size() > 1)
+    print(f"error{place}: {fault}\n", end="", file=sys.stderr, flush=True)
+    launcher.end_job(Status.BAD_INSTALL)
+    return Status.BAD_INSTALL
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -98,7 +113,9 @@ def _parser() -> argparse.ArgumentParser:
         flags.add_argument("path", type=Path, help="the run, or its folder; it may be in progress")
         if out:
             flags.add_argument("--out", type=Path, help=out)
-    command("check", "check the install, and print its versions")
+    flags = command("check", "check the install, and print its versions; under mpirun, its hosts")
+    limit = f"the most for a solve on several ranks; by default {check.PATIENCE:g}"
+    flags.add_argument("--seconds", type=float, default=check.PATIENCE, help=limit)
     return parser
 
 

@@ -1,9 +1,11 @@
 """The child of `check`: it loads the stack piece by piece, and says first what it will try."""
 
+import os
 import re
 import sys
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from rmhmc_fenics_cli import launcher
 
@@ -62,33 +64,70 @@ def _stack() -> None:
 
 
 def _solve() -> None:
+    """Steady heat flow across a square, on all ranks, by a factorisation and by multigrid."""
     _say(f"{TRYING}compile and solve a small PDE")
     from mpi4py import MPI
 
+    import ufl
     from dolfinx import fem, mesh
 
     import rmhmc_fenics as rf
 
-    V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
-    root = mesh.locate_entities_boundary(V.mesh, 0, lambda x: x[0] < 0.1)
-    hottest = rf.thermal_fin(V, root, biot=1.0).solve(fem.Function(V)).x.array.max()
-    if abs(hottest - 2) > 1e-9:
-        _stop(f"A rod whose root must be at 2 was solved as {hottest}.")
+    comm = MPI.COMM_WORLD
+    cells = max(16, round(4 * comm.size**0.5))  # so that every rank has some
+    V = fem.functionspace(mesh.create_unit_square(comm, cells, cells), ("Lagrange", 1))
+    exact = fem.Function(V)
+    exact.interpolate(lambda x: x[0])
+    ends = fem.dirichletbc(exact, fem.locate_dofs_geometrical(V, lambda x: abs(x[0] - 0.5) > 0.499))
+
+    def residual(w: Any, u: Any, v: Any) -> Any:
+        return ufl.exp(u) * ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx
+
+    for options in (None, {"pc_type": "gamg"}):
+        state = rf.PDE(residual, V, V, [ends], petsc_options=options).solve(fem.Function(V))
+        error = max(comm.allgather(abs(state.x.array - exact.x.array).max(initial=0)))
+        if not error < 1e-6:
+            _stop_together(f"A temperature between 0 and 1 was solved with an error of {error:g}.")
+
+
+def _alone() -> None:
+    _solve()
     _say("A small PDE compiles, and is solved rightly")
 
 
 def _ranks() -> None:
+    _say(f"{TRYING}let the ranks find each other")
     from mpi4py import MPI
 
-    if MPI.COMM_WORLD.allreduce(1) != 2:
-        _stop(launcher.mismatch() or "The launcher belongs to another MPI than this Python's.")
-    if MPI.COMM_WORLD.rank == 0:
-        _say("Two ranks find each other")
+    from rmhmc_fenics.core.handshake import InstallError, require_same_install
+    from rmhmc_fenics.core.parallel import shared_comm
+
+    comm = MPI.COMM_WORLD
+    if comm.size != int(sys.argv[2]):
+        other = "The launcher belongs to another MPI than this Python's."
+        _stop_together(launcher.mismatch() or other)
+    try:
+        require_same_install(comm)
+        shared_comm(comm)
+    except InstallError as error:
+        _stop_together(str(error))
+    _solve()
+    hosts = len(set(comm.allgather(MPI.Get_processor_name())))
+    if comm.rank == 0:
+        _say(f"{comm.size} ranks on {hosts} host{'s' * (hosts > 1)} solve a PDE together")
+
+
+def _stop_together(fault: str) -> None:
+    """For a fault that every rank knows of, and the first one tells."""
+    if launcher.rank():
+        sys.exit(0)
+    _stop(fault)
 
 
 if __name__ == "__main__":
     try:
-        for step in {"stack": [_stack], "solve": [_stack, _solve], "ranks": [_ranks]}[sys.argv[1]]:
+        for step in {"stack": [_stack], "solve": [_stack, _alone], "ranks": [_ranks]}[sys.argv[1]]:
             step()
     except ImportError as error:
-        _stop(f"{error}. See the manual's page on installation.")
+        _say(f"{FAULT}{error} See the manual's page on installation.")
+        os._exit(1)  # ending MPI in order would wait for ranks that have no such fault

@@ -10,7 +10,8 @@ settings.load_profile("seeded")
 
 # Every floor, but no long chain and no job of its own.
 QUICK = (
-    *("fem/", "files/", "posterior/", "prior/", "reports/", "test_bad_input", "project/test_setup"),
+    *("fem/", "files/", "posterior/", "prior/", "reports/", "test_bad_input"),
+    *("project/test_setup", "project/test_install"),
     *("model/test_derivatives", "model/test_loads", "model/test_time_jumps", "model/test_unknowns"),
     *("samplers/test_integrators", "samplers/test_shear", "runs/test_long_setup"),
 )

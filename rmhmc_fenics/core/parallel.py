@@ -10,28 +10,31 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from rmhmc_fenics.core.installs import require_same_install
+from rmhmc_fenics.core.handshake import require_receives_to_end, require_same_install
 
 _PATIENCE = 10.0  # seconds
 
 _shared: list[MPI.Intracomm] = []
+_fit_for_petsc: list[MPI.Intracomm] = []
 
 
-def shared_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
+def shared_comm(comm: MPI.Intracomm, for_petsc: bool = True) -> MPI.Intracomm:
     """The one lasting communicator on which the package works for this group of ranks.
 
     Each PETSc object is owned by the Python object that holds it. When that is dropped, petsc4py
     queues the PETSc object on its communicator until `free_dropped` is called. A mesh's own
     communicator dies with the mesh, and whatever was queued there could never be freed.
 
-    All work on a group starts here, so this is also where its ranks' versions are compared.
+    All work on a group starts here, so this is also where its ranks shake hands.
     """
-    for known in _shared:
-        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
-            return known
-    own = comm.Dup()
-    require_same_install(own)
-    _shared.append(own)
+    own = next((one for one in _shared if one.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT)), None)
+    if own is None:
+        own = comm.Dup()
+        require_same_install(own)
+        _shared.append(own)
+    if for_petsc and own not in _fit_for_petsc:
+        require_receives_to_end(own)
+        _fit_for_petsc.append(own)
     return own
 
 

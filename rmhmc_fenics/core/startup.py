@@ -2,6 +2,7 @@
 
 import os
 import platform
+import signal
 import sys
 import time
 from importlib import import_module
@@ -30,10 +31,15 @@ REQUIRED = (
 
 def start() -> None:
     """Load the stack in the order it needs, and prepare a parallel job."""
-    _require_whole_install()
-    # The wheel's PETSc binds to the MPI library that mpi4py has loaded.
-    is_parallel = _load("mpi4py.MPI").COMM_WORLD.size > 1
-    if is_parallel:
+    try:
+        _require_whole_install()
+        # The wheel's PETSc binds to the MPI library that mpi4py has loaded.
+        is_parallel = _load("mpi4py.MPI").COMM_WORLD.size > 1
+    except ImportError:
+        if int(os.environ.get("PMI_SIZE", 1)) > 1:
+            _abort_on_uncaught_error()
+        raise
+    if is_parallel:  # from here on, one host's broken install ends the whole job
         _abort_on_uncaught_error()
     for name in ("petsc4py.PETSc", "dolfinx", "slepc4py.SLEPc"):
         _load(name)
@@ -84,6 +90,8 @@ def _abort_on_uncaught_error() -> None:
             sys.stderr.flush()
             time.sleep(0.5)  # mpirun drops output that it has not forwarded yet
         finally:
-            sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(1)
+            if mpi := sys.modules.get("mpi4py.MPI"):
+                mpi.COMM_WORLD.Abort(1)
+            os.kill(os.getpid(), signal.SIGKILL)  # MPICH's launcher would overlook a plain exit
 
     sys.excepthook = report_and_abort

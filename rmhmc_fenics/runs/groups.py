@@ -18,7 +18,7 @@ class ChainGroups:
         if everyone is not None and not isinstance(everyone, MPI.Intracomm):
             raise TypeError("comm must be an mpi4py communicator, such as MPI.COMM_WORLD")
         self.group = group
-        self.everyone = group if everyone is None else shared_comm(everyone)
+        self.everyone = group if everyone is None else shared_comm(everyone, for_petsc=False)
         mine, all_ranks = group.Get_group(), self.everyone.Get_group()
         members = mine.Translate_ranks(None, all_ranks)
         mine.Free()

@@ -306,6 +306,18 @@ class TestCheck:
     def test_a_sound_install_under_its_launcher(self):
         said = launch(2, *COMMAND, "check")
         assert said.count("The install works") == 1 and "dolfinx 0." in said
+        assert "2 ranks on 1 host solve a PDE together" in said
+
+    @pytest.mark.parallel
+    def test_ranks_that_hang_are_given_up_with_the_setting_that_helps(self, tmp_path):
+        (tmp_path / "sitecustomize.py").write_text(
+            "import os, sys, time\n"
+            "ranks = [os.environ.get(name) for name in ('PMI_RANK', 'OMPI_COMM_WORLD_RANK')]\n"
+            "if 'ranks' in sys.orig_argv and '1' in ranks: time.sleep(100)\n"
+        )
+        settings = {"env": os.environ | {"PYTHONPATH": str(tmp_path)}, "status": 4, "seconds": 90}
+        said = launch(2, *COMMAND, "check", "--seconds", 3, **settings)
+        assert re.search("FAULT: Could not .* in 3 s.*MPIR_CVAR_CH4_NETMOD=ofi", said)
 
 
 @pytest.mark.slow

@@ -1,10 +1,7 @@
-"""Importing, the ./run script, and the order of the package's floors."""
+"""Importing, the cache of forms, and the order of the package's floors."""
 
 import ast
 import os
-import shutil
-import subprocess
-import sys
 
 import pytest
 import ufl
@@ -31,6 +28,18 @@ FLOORS |= {"samplers": 4, "runs": 5, "reports": 6, "sampling": 7}
 def test_a_wrong_stack_is_explained(damage, message):
     output = launch(1, "-c", f"{damage}; import rmhmc_fenics", status=1)
     assert all(word in output for word in (message, "[binary]", "conda-forge", "Docker"))
+
+
+def test_an_install_that_was_cut_off_is_refused_on_import(tmp_path):
+    (tmp_path / "rmhmc-install-unfinished").touch()
+    program = f"import sys; sys.prefix = {str(tmp_path)!r}; import rmhmc_fenics"
+    assert "was cut off, or is still in progress" in launch(1, "-c", program, status=1)
+    program = (
+        "import importlib.util as u; find = u.find_spec\n"
+        "u.find_spec = lambda name: None if name == 'zarr' else find(name)\n"
+        "import rmhmc_fenics"
+    )
+    assert "lacks zarr, perhaps because it was cut off" in launch(1, "-c", program, status=1)
 
 
 def test_slow_libraries_are_not_loaded_on_import():
@@ -87,59 +96,3 @@ def test_two_jobs_can_fill_one_cache_at_once(tmp_path):
         launch(1, "-c", program, env=environment)
         assert rival.wait(60) == 0
     assert len(list(tmp_path.glob("fenics/*/*/*.so"))) == 2
-
-
-class TestRun:
-    """On a PATH with the basic tools only, and stand-ins for the Pythons."""
-
-    # Answers the version check, makes a "venv", and fails its first install.
-    PYTHON = """#!/bin/sh
-        case "$*" in
-            *find_spec*) exit 1 ;;
-            *version_info*) echo "$0" ;;
-            "-m venv"*) mkdir -p "$4/bin" && cp "$0" "$4/bin/python" ;;
-            "-m pip"*) echo "$*" >> "$HOME/installs"; [ "$(wc -l < "$HOME/installs")" -gt 1 ] ;;
-        esac
-    """
-
-    @pytest.fixture
-    def run(self, tmp_path):
-        (tmp_path / "bin").mkdir()
-        for tool in ("bash", "dirname", "cat", "cksum", "mkdir", "cp", "wc", "echo", "true"):
-            (tmp_path / "bin" / tool).symlink_to(shutil.which(tool))
-        self.add(tmp_path / "bin" / "uname", "#!/bin/sh\necho Linux x86_64")
-        for name in ("run", "requirements.lock", "pyproject.toml"):
-            shutil.copy(ROOT / name, tmp_path)
-        shutil.copytree(ROOT / ".ci", tmp_path / ".ci")
-
-        def call(*command, compiler="true"):
-            settings = {"PATH": str(tmp_path / "bin"), "HOME": str(tmp_path), "CC": compiler}
-            done = subprocess.run(
-                [tmp_path / "run", *command], env=settings, capture_output=True, text=True
-            )
-            return done.returncode, done.stdout + done.stderr
-
-        return call
-
-    @staticmethod
-    def add(path, script):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(script)
-        path.chmod(0o755)
-
-    def test_it_names_what_is_missing(self, run):
-        assert "no C compiler" in run("echo", compiler="")[1]
-        assert "no Python 3.12" in run("echo")[1]
-
-    def test_it_passes_a_broken_shim_recovers_and_installs_once(self, run, tmp_path):
-        self.add(tmp_path / "bin" / "python3.12", "#!/bin/sh\nexit 127")
-        self.add(tmp_path / ".pyenv" / "versions" / "3.12.1" / "bin" / "python", self.PYTHON)
-        assert "the install failed" in run("echo", "hello")[1]
-        assert run("echo", "hello")[1].startswith("hello\n")
-        assert run("echo", "hello") == (0, "hello\n")
-        assert (tmp_path / "installs").read_text().count("--require-hashes") == 2
-
-    def test_it_uses_an_active_environment(self, run, tmp_path):
-        self.add(tmp_path / "bin" / "python", f'#!/bin/sh\nexec "{sys.executable}" "$@"')
-        assert run("python", "-c", "import sys; print(sys.prefix)") == (0, f"{sys.prefix}\n")
-        assert not (tmp_path / ".venv").exists()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import stored_job
 from helpers import SELF, launch, started
-from killing import JOB, assert_same_bits, kill_until_done, ready_ranks
+from killing import JOB, assert_same_bits, kill_until_done, ready_ranks, wait_for_draws
 
 import rmhmc_fenics as rf
 
@@ -37,13 +37,6 @@ def test_a_killed_run_ends_bit_for_bit_as_an_unbroken_one(
     delays = np.sort(np.random.default_rng(ranks).uniform(0.1, longest, 4))
     assert kill_until_done(tmp_path / "killed", draws, ranks, delays, per_chain) >= 2
     assert_same_bits(tmp_path / "whole", tmp_path / "killed")
-
-
-def wait_for_draws(path):
-    deadline = time.monotonic() + 120
-    while not (path / "sample_stats" / "lp" / "1.0").exists():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from unittest import mock
@@ -23,6 +24,7 @@ from rmhmc_fenics.fem import solver_choice
 TOOLKIT = Path(__file__).parent
 TESTS = TOOLKIT.parent
 ROOT = TESTS.parent
+TWO_HOSTS = ROOT / "tools" / "two_hosts"
 SELF = MPI.COMM_SELF
 
 
@@ -102,9 +104,9 @@ def two_parameter_error(run, number):
 
 
 @contextmanager
-def started(ranks, *arguments, **options):
+def started(ranks, *arguments, two_hosts=False, **options):
     """Python on some ranks. Whatever is left of it at the end is killed."""
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    launcher = [TWO_HOSTS] * two_hosts + ["mpirun", "-n", str(ranks)] * (ranks > 1)
     environment = dict(options.pop("env", os.environ))
     paths = ROOT, TOOLKIT, ROOT / "demos", environment.get("PYTHONPATH", ROOT)
     environment["PYTHONPATH"] = os.pathsep.join(map(str, paths))
@@ -127,6 +129,9 @@ def started(ranks, *arguments, **options):
     finally:
         if process.poll() is None:
             with suppress(ProcessLookupError):
+                if two_hosts:  # the script then removes its hosts, and all that runs on them
+                    os.killpg(process.pid, signal.SIGTERM)
+                    time.sleep(1)
                 os.killpg(process.pid, signal.SIGKILL)
         process.communicate()
 

@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import time
 from contextlib import suppress
 
 import numpy as np
@@ -24,6 +25,13 @@ def ready_ranks(process, ranks):
         if line.startswith("ready"):
             pids.append(int(line.split()[1]))
     return pids
+
+
+def wait_for_draws(path):
+    deadline = time.monotonic() + 120
+    while not (path / "sample_stats" / "lp" / "1.0").exists():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
 
 
 def kill_until_done(path, draws, ranks, delays, *groups):

@@ -1,7 +1,10 @@
 """What test_parallel.py runs on several ranks: parallel_job.py NAME FOLDER."""
 
 import json
+import os
+import shutil
 import sys
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -9,6 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import stored_job
 import xarray
 from dolfinx import fem, mesh
 from helpers import SELF, as_if_large, is_sheared, left_facets, sample, unit_fin, unit_space
@@ -20,6 +24,7 @@ from threadpoolctl import threadpool_info
 from ufl import dx, exp, grad, inner
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.core import shared_folder
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem import solver_choice
 
@@ -229,6 +234,36 @@ def errors(comm, folder):
         with pytest.raises(Exception, match=message):
             mistake()
     return {"threads": max(pool["num_threads"] for pool in threadpool_info())}
+
+
+def unseen(comm, folder):
+    """On two hosts: folders that are one host's alone, or each host's own."""
+    local, errors = Path(os.environ["HOST_LOCAL"]), []
+    for name, hosts in {"first": [0], "second": [1], "both": [0, 1]}.items():
+        if comm.rank in hosts:
+            shutil.copytree(folder / "run", local / name)
+
+    def content():
+        runs = (local / name for name in ("new", "first", "second", "both"))
+        return {
+            file: file.read_bytes() for run in runs for file in run.rglob("*") if file.is_file()
+        }
+
+    before = content()
+    mistakes = [
+        *(partial(stored_job.run, local / name, 9) for name in ("new", "first", "second")),
+        partial(stored_job.run, local / "both", 9, SELF),
+        partial(rf.load, local / "second"),
+        partial(rf.load(folder / "run").write_fields, local / "fields" / "u.pvd"),
+    ]
+    for mistake in mistakes:
+        with mock.patch.object(shared_folder, "_PATIENCE", 0), pytest.raises(OSError) as caught:
+            mistake()
+        errors.append(str(caught.value))
+    entries = [entry.name for entry in local.glob("cache/fenics/*/*")]
+    drafts = sum(name.startswith("draft") for name in entries)
+    found = {"errors": errors, "unchanged": content() == before}
+    return found | {"cached": len(entries), "drafts": drafts}
 
 
 def crash(comm, folder):

@@ -14,3 +14,4 @@ PIP_USER=0 PIP_REQUIRE_VIRTUALENV=0 PIP_ROOT_USER_ACTION=ignore "$python" -m pip
     --disable-pip-version-check --require-hashes -r "$here/rattler.lock" --target "$installer/lib"
 PYTHONPATH=$installer/lib "$python" "$here/conda_forge.py" --into "$folder"
 rm -rf "$installer"
+cp "$here/mpich_across_hosts.pth" "$("$folder/bin/python" -c 'import site; print(site.getsitepackages()[0])')"

@@ -1,4 +1,4 @@
-"""The check that all ranks of a job run the same software."""
+"""What ranks make sure of when they first meet: the same software, and an MPI that delivers."""
 
 import functools
 import hashlib
@@ -14,13 +14,14 @@ from rmhmc_fenics.core.version import VERSION
 # Ranks come here from one collective call or from their imports, so only a cold network file
 # system can hold one back, and by less than this many seconds.
 _PATIENCE = 60.0
+_PATIENCE_WHEN_DELIVERED = 5.0  # seconds, for a receive that needs no network any more
 _TAG = 32767  # the largest that every MPI allows, and so the least likely to be in use
 # These number the unknowns, solve, and make the random numbers, on which the ranks must agree.
 _LIBRARIES = "dolfinx", "petsc4py", "numpy"
 
 
 class InstallError(RuntimeError):
-    """The ranks of a job run different software, or one of them does not answer."""
+    """The ranks of a job run different software, or cannot rely on their MPI."""
 
 
 def require_same_install(comm: MPI.Intracomm) -> None:
@@ -44,6 +45,27 @@ def require_same_install(comm: MPI.Intracomm) -> None:
         request.wait()
     if fault:
         raise InstallError(fault)
+
+
+def require_receives_to_end(comm: MPI.Intracomm) -> None:
+    """Raise `InstallError` on every rank if this MPI would leave PETSc waiting. Collective.
+
+    With UCX, MPICH 5.0 never ends a receive from any source whose message has already come from
+    another host. PETSc posts those for every new matrix, and hangs when a sender happens to be early.
+    """
+    sent = comm.Isend(b"1", (comm.rank + 1) % comm.size, _TAG)
+    comm.Probe((comm.rank - 1) % comm.size, _TAG)
+    received = comm.Irecv(bytearray(1), MPI.ANY_SOURCE, _TAG)
+    deadline = time.monotonic() + _PATIENCE_WHEN_DELIVERED
+    while not (has_ended := received.Test()) and time.monotonic() < deadline:
+        time.sleep(1e-3)
+    sent.Wait()
+    if not all(comm.allgather(has_ended)):
+        raise InstallError(
+            "This MPI loses track of messages between hosts, so PETSc would hang. That is a fault "
+            "of MPICH with UCX. Set MPIR_CVAR_CH4_NETMOD=ofi before mpirun, and on Ethernet also "
+            "FI_PROVIDER=tcp."
+        )
 
 
 @functools.cache
