@@ -110,6 +110,34 @@ class Fin:
         largest = np.max(COMM.allgather(np.diff(counts, axis=0)[0] / 10), axis=0)
         return dict(zip(names, largest.tolist(), strict=True))
 
+    def step(self) -> dict:
+        """Seconds for one of the steps that `messages` counts, in long trajectories."""
+        sampler = rf.SplitHMC(rank=20, step_size=0.05, steps=40, straighten=False)
+        run = rf.sample(self.posterior, sampler, 2, 0, **QUIET)
+        return {"step": run.seconds["sampling"] / run.pde_solves["sampling"] * 2}
+
+    def link(self) -> dict:
+        """Seconds between two ranks: for one message, a reduction, and 14 messages at once."""
+        other, sent, received = 1 - COMM.rank, np.ones(1), np.empty((14, 1))
+
+        def there_and_back() -> None:
+            for sender in (0, 1):
+                COMM.Send(sent, other) if COMM.rank == sender else COMM.Recv(received[0], other)
+
+        def exchange() -> None:
+            requests = [COMM.Irecv(row, other) for row in received]
+            MPI.Request.Waitall(requests + [COMM.Isend(sent, other) for _ in received])
+
+        def seconds(work) -> float:
+            COMM.Barrier()
+            began = time.perf_counter()
+            for _ in range(500):
+                work()
+            return (time.perf_counter() - began) / 500
+
+        found = {"latency": seconds(there_and_back) / 2, "fourteen": seconds(exchange)}
+        return found | {"reduction": seconds(lambda: COMM.Allreduce(sent, received[0]))}
+
     def reopen(self) -> dict:
         rf.load(self.path, COMM).mean()
         return {"peaks": peaks()}

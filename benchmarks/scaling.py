@@ -20,12 +20,12 @@ PROBES = [(x, y, 0.5) for x in (-2.5, -1, 0.2, 1.5) for y in (0.875, 1.875, 2.87
 PROBES += [(x, y, z) for x, z in ((-0.3, 0.1), (0.2, 0.5)) for y in (0.2, 1.4, 2.4, 3.4)]
 
 
-def fin(dim: int, resolution: int, ranks: int = 1, code: Path = ROOT) -> Worker:
+def fin(dim: int, resolution: int, ranks: int = 1, code: Path = ROOT, hosts=()) -> Worker:
     script = [sys.executable, Path(__file__).with_name("fin_cases.py"), dim, resolution, DATA]
     environment = os.environ | {"PYTHONPATH": f"{code}:{ROOT / 'demos'}"}
     # MPICH's waiting ranks then sleep.
     environment |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"} if ranks > os.cpu_count() else {}
-    return Worker(["mpirun", "-n", ranks] * (ranks > 1) + script, environment)
+    return Worker([*hosts, *["mpirun", "-n", ranks] * (ranks > 1), *script], environment)
 
 
 def steps_in_turns(workers: dict[str, Worker], straighten: bool) -> dict[str, np.ndarray]:
@@ -98,13 +98,30 @@ def messages(args: argparse.Namespace) -> None:
             print(f"{ranks} ranks, on the busiest: {worker.ask('size') | worker.ask('messages')}")
 
 
+def network(args: argparse.Namespace) -> None:
+    """A step on two hosts, by the delay between them, beside the model of docs/parallel.md."""
+    with fin(3, 4, 2) as worker:
+        counts, work = worker.ask("messages"), worker.ask("step")["step"]
+    waits = counts["PETSc's reductions"] + counts["our reductions"] + counts["exchanges"]
+    print(f"one host: {1e3 * work:.0f} ms a step, with {waits:.0f} waits: {counts}", flush=True)
+    for delay in (0, *args.delays):
+        hosts = [ROOT / "tools" / "two_hosts", *["--delay", delay] * (delay > 0)]
+        with fin(3, 4, 2, hosts=hosts) as worker:
+            found = worker.ask("link") | worker.ask("step")
+        found["predicted"] = work + waits * found["latency"]
+        listed = ", ".join(f"{name} {1e3 * seconds:.3g}" for name, seconds in found.items())
+        print(f"a delay of {delay} ms: {listed} ms", flush=True)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (before, growth, mixing, million, memory, messages)}
+    every = before, growth, mixing, million, memory, messages, network
+    parts = {part.__name__: part for part in every}
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("part", choices=parts)
     flags.add_argument("--first", type=Path, default=ROOT.parent / "first", help="its checkout")
     flags.add_argument("--dims", type=int, nargs="+", choices=SIZES, default=list(SIZES))
     flags.add_argument("--resolutions", type=int, nargs="+", default=[1, 3, 6], help="for mixing")
     flags.add_argument("--draws", type=int, default=600, help="for mixing")
+    flags.add_argument("--delays", type=float, nargs="+", default=[1, 3], help="in ms, for network")
     arguments = flags.parse_args()
     parts[arguments.part](arguments)

@@ -51,7 +51,7 @@ def require_receives_to_end(comm: MPI.Intracomm) -> None:
     """Raise `InstallError` on every rank if this MPI would leave PETSc waiting. Collective.
 
     With UCX, MPICH 5.0 never ends a receive from any source whose message has already come from
-    another host. PETSc posts those for every new matrix, and hangs when a sender happens to be early.
+    another host. PETSc posts those for every new matrix, and hangs if a sender is early.
     """
     sent = comm.Isend(b"1", (comm.rank + 1) % comm.size, _TAG)
     comm.Probe((comm.rank - 1) % comm.size, _TAG)

@@ -81,7 +81,7 @@ class Layout:
         """Whole rows, on every rank. For small layouts only."""
         whole = np.empty((self.size, len(block)))
         counts = (self.bounds[1:] - self.bounds[:-1]) * len(block)
-        self.comm.Allgatherv(np.ascontiguousarray(block.T), (whole, counts))
+        self.comm.Allgatherv(np.ascontiguousarray(block.T), (whole, counts.tolist()))
         return whole.T
 
     def local(self, whole: np.ndarray) -> np.ndarray:

@@ -38,17 +38,19 @@ def on_hosts(settings=WORKING, **options):
     return {"two_hosts": True, "env": os.environ | settings} | options
 
 
-@pytest.mark.parametrize("per_chain", [2, 1], ids=["one mesh", "a chain on each"])
-def test_a_run_that_loses_a_host_resumes_to_one_hosts_draws(per_chain, tmp_path):
-    launch(2, JOB, tmp_path / "one", 100, per_chain)
-    with started(2, JOB, tmp_path / "two", 100, per_chain, **on_hosts()) as process:
+@pytest.mark.parametrize(
+    ("per_chain", "draws"), [(2, 40), (1, 200)], ids=["one mesh", "a chain on each"]
+)
+def test_a_run_that_loses_a_host_resumes_to_one_hosts_draws(per_chain, draws, tmp_path):
+    launch(2, JOB, tmp_path / "one", draws, per_chain)
+    with started(2, JOB, tmp_path / "two", draws, per_chain, **on_hosts()) as process:
         pids = ready_ranks(process, 2)
         assert len({os.readlink(f"/proc/{pid}/ns/net") for pid in pids}) == 2  # noqa: PTH115
         wait_for_draws(tmp_path / "two")
         os.kill(max(pids), signal.SIGKILL)
         process.communicate(timeout=30)  # which ends only if the other host's rank does
     assert process.returncode and not rf.load(tmp_path / "two", SELF).complete
-    launch(2, JOB, tmp_path / "two", 100, per_chain, **on_hosts())
+    launch(2, JOB, tmp_path / "two", draws, per_chain, **on_hosts())
     assert_same_bits(tmp_path / "one", tmp_path / "two")
 
 
