@@ -117,26 +117,27 @@ class Fin:
         return {"step": run.seconds["sampling"] / run.pde_solves["sampling"] * 2}
 
     def link(self) -> dict:
-        """Seconds between two ranks: for one message, a reduction, and 14 messages at once."""
-        other, sent, received = 1 - COMM.rank, np.ones(1), np.empty((14, 1))
+        """Seconds between two ranks: one way, for a reduction, and for exchanges."""
+        other, one = 1 - COMM.rank, np.ones(1)
 
         def there_and_back() -> None:
             for sender in (0, 1):
-                COMM.Send(sent, other) if COMM.rank == sender else COMM.Recv(received[0], other)
+                COMM.Send(one, other) if COMM.rank == sender else COMM.Recv(one, other)
 
-        def exchange() -> None:
-            requests = [COMM.Irecv(row, other) for row in received]
-            MPI.Request.Waitall(requests + [COMM.Isend(sent, other) for _ in received])
+        def exchange(sent: np.ndarray) -> None:
+            requests = [COMM.Irecv(row, other) for row in np.empty_like(sent)]
+            MPI.Request.Waitall(requests + [COMM.Isend(row, other) for row in sent])
 
-        def seconds(work) -> float:
+        def seconds(work, *arguments) -> float:
             COMM.Barrier()
             began = time.perf_counter()
             for _ in range(500):
-                work()
+                work(*arguments)
             return (time.perf_counter() - began) / 500
 
-        found = {"latency": seconds(there_and_back) / 2, "fourteen": seconds(exchange)}
-        return found | {"reduction": seconds(lambda: COMM.Allreduce(sent, received[0]))}
+        found = {"latency": seconds(there_and_back) / 2}
+        found["reduction"] = seconds(COMM.Allreduce, one, one.copy())
+        return found | {f"{n} of 2 kB": seconds(exchange, np.ones((n, 250))) for n in (1, 14)}
 
     def reopen(self) -> dict:
         rf.load(self.path, COMM).mean()

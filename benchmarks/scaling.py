@@ -102,8 +102,8 @@ def network(args: argparse.Namespace) -> None:
     """A step on two hosts, by the delay between them, beside the model of docs/parallel.md."""
     with fin(3, 4, 2) as worker:
         counts, work = worker.ask("messages"), worker.ask("step")["step"]
-    waits = counts["PETSc's reductions"] + counts["our reductions"] + counts["exchanges"]
-    print(f"one host: {1e3 * work:.0f} ms a step, with {waits:.0f} waits: {counts}", flush=True)
+    waits = counts["PETSc's reductions"] + counts["our reductions"] + 2 * counts["exchanges"]
+    print(f"one host: {1e3 * work:.0f} ms a step, with {waits:.0f} latencies: {counts}", flush=True)
     for delay in (0, *args.delays):
         hosts = [ROOT / "tools" / "two_hosts", *["--delay", delay] * (delay > 0)]
         with fin(3, 4, 2, hosts=hosts) as worker:
@@ -122,6 +122,6 @@ if __name__ == "__main__":
     flags.add_argument("--dims", type=int, nargs="+", choices=SIZES, default=list(SIZES))
     flags.add_argument("--resolutions", type=int, nargs="+", default=[1, 3, 6], help="for mixing")
     flags.add_argument("--draws", type=int, default=600, help="for mixing")
-    flags.add_argument("--delays", type=float, nargs="+", default=[1, 3], help="in ms, for network")
+    flags.add_argument("--delays", type=float, nargs="+", default=[1], help="in ms, for network")
     arguments = flags.parse_args()
     parts[arguments.part](arguments)

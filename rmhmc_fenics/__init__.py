@@ -9,8 +9,8 @@ _start()
 
 from rmhmc_fenics.core.errors import SamplingWarning, SolveError, StorageError
 from rmhmc_fenics.core.version import VERSION as _VERSION
-from rmhmc_fenics.files.meshes import read_mesh
-from rmhmc_fenics.files.readings import read_observations
+from rmhmc_fenics.files.meshes.read import read_mesh
+from rmhmc_fenics.files.readings.read import read_observations
 from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
 from rmhmc_fenics.model.electrodes.pde import complete_electrode_model
 from rmhmc_fenics.model.pde import PDE

@@ -35,7 +35,7 @@ from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.loop import Job
 from rmhmc_fenics.runs.memory_need import memory_needs, require_memory
 from rmhmc_fenics.runs.progress import Progress
-from rmhmc_fenics.runs.settings import Settings
+from rmhmc_fenics.runs.settings import Settings, require_room_for
 from rmhmc_fenics.runs.shared_setup import shared_setup
 from rmhmc_fenics.runs.signals import catching
 from rmhmc_fenics.runs.stopping import StoppingRule
@@ -120,6 +120,7 @@ def sample(
     }
     same_everywhere(groups.everyone, "The arguments of sample()", (about, path is None, min_ess))
     about["settings"]["draws"] = settings.draws if rule is None else rule.first_count()
+    require_room_for(about["settings"]["draws"], settings.chains)
     recorder = Recorder(target, probes, wanted, settings.seed)
     about |= recorder.facts
     is_compared = groups.count > 1 or path is not None

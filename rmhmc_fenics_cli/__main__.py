@@ -2,6 +2,6 @@
 
 import sys
 
-from rmhmc_fenics_cli.main import main
+from rmhmc_fenics_cli.main import command
 
-sys.exit(main())
+sys.exit(command())

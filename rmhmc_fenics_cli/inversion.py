@@ -2,20 +2,24 @@
 
 import math
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.core import checks
+from rmhmc_fenics.core import checks, limits
 from rmhmc_fenics.core.parallel import on_root
+from rmhmc_fenics.files.readings.read import PassedOverWarning
 from rmhmc_fenics.runs.disk.arrays import Arrays
+from rmhmc_fenics.runs.draws.used_cells import USED_CELLS
+from rmhmc_fenics.runs.settings import require_room_for
 from rmhmc_fenics_cli import results
 from rmhmc_fenics_cli.problem.model import SECTIONS, Model
 from rmhmc_fenics_cli.problem.refinement import checked_posterior, still_holding
 from rmhmc_fenics_cli.problem.table import Table, read_toml
-from rmhmc_fenics_cli.ranks import WORLD, plain_errors, say
+from rmhmc_fenics_cli.ranks import WORLD, plain_errors, say, to_the_end
 from rmhmc_fenics_cli.status import Status
 
 _SAMPLING = "draws", "min_ess", "chains", "seed", "warmup", "thin", "keep_field", "probes"
@@ -29,10 +33,16 @@ def invert(file: Path, out: Path | None, draws: int | None) -> Status:
         sampling = problem.table("sampling", (*_SAMPLING, "ranks_per_chain"))
         settings = _settings(sampling)
         settings |= {} if draws is None else {"draws": checks.count("--draws", draws)}
+        with sampling.blamed("draws"):
+            at_first = min(
+                settings["draws"], (settings["min_ess"] or math.inf) / settings["chains"]
+            )
+            require_room_for(math.ceil(at_first), settings["chains"])
         per_group = _ranks_per_chain(sampling, settings["chains"])
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", rf.SamplingWarning)
+            warnings.simplefilter("ignore", PassedOverWarning)  # the outline lists those columns
             model = Model(problem, MPI.Intracomm(WORLD.Split(WORLD.rank // per_group)))
             say(model.outline())
             posterior = checked_posterior(model)
@@ -43,8 +53,10 @@ def invert(file: Path, out: Path | None, draws: int | None) -> Status:
         path, labels = folder / results.STORE, model.labels()
         run = rf.sample(posterior, comm=WORLD, path=path, warn=False, **settings, **labels)
         of_model += still_holding(run.record.about.get("model_warnings", []), of_model)
-        run.record.about["model_warnings"] = of_model
-        on_root(WORLD, lambda: Arrays(path, "r+").set_attribute("model_warnings", of_model))
+        notes = {"model_warnings": of_model, USED_CELLS: model.used_cells()}
+    with to_the_end(), plain_errors():
+        run.record.about |= notes
+        on_root(WORLD, partial(_store, notes, path))
         summary = on_root(WORLD, run.summary)
         say(summary)
         if not run.complete:
@@ -57,14 +69,19 @@ def invert(file: Path, out: Path | None, draws: int | None) -> Status:
     return Status.UNTRUSTED if summary.warnings else Status.OK
 
 
+def _store(notes: dict[str, Any], path: Path) -> None:
+    for name, note in notes.items():
+        Arrays(path, "r+").set_attribute(name, note)
+
+
 def _settings(sampling: Table) -> dict[str, Any]:
     return {
         "draws": sampling.count("draws", 5000),
         "min_ess": sampling.number("min_ess", 400, least=0) or None,
-        "chains": sampling.count("chains", 2),
+        "chains": sampling.count("chains", 2, most=limits.CHAINS),
         "seed": sampling.count("seed", 1, least=0),
-        "warmup": sampling.count("warmup", None, least=0),
-        "thin": sampling.count("thin", 1),
+        "warmup": sampling.count("warmup", None, least=0, most=limits.TRANSITIONS),
+        "thin": sampling.count("thin", 1, most=limits.TRANSITIONS),
         "keep_field": sampling.get("keep_field", bool, True),
         "probes": sampling.numbers("probes", None),
     }

@@ -39,7 +39,6 @@ def end_job(status: int) -> None:
     """On several ranks, end all of them with this status. MPI need not be loaded, or work."""
     if size() == 1:
         return
-    sys.stdout.flush()
     time.sleep(1)  # for other ranks to speak too, and the launcher to pass it on
     # MPICH's launcher overlooks the exit of a rank that never started MPI, so it is told.
     with suppress(KeyError, OSError):

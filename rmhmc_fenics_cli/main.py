@@ -2,7 +2,9 @@
 
 import argparse
 import io
+import os
 import platform
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -25,6 +27,17 @@ exit codes:
   4  the install is broken
   130, 143  stopped by Ctrl-C or SIGTERM, and saved: the same command resumes
 """
+
+
+def command() -> int:
+    """The program's entry. SIGTERM ends it at once, unless it is sampling or writing."""
+    signal.signal(signal.SIGTERM, _terminate)
+    return main()
+
+
+def _terminate(*_: object) -> None:
+    launcher.end_job(Status.TERMINATED)
+    os._exit(Status.TERMINATED)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -91,15 +104,15 @@ def _parser() -> argparse.ArgumentParser:
     parser.set_defaults(out=None, draws=None)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+    def add(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose)
 
-    flags = command("example", "write a commented problem, with its mesh and its readings")
+    flags = add("example", "write a commented problem, with its mesh and its readings")
     flags.add_argument("folder", nargs="?", type=Path, help="by default named as the kind")
     flags.add_argument("--kind", choices=example.KINDS, default="heat", help="by default heat")
     flags.add_argument("--run", action="store_true", help="and run it")
 
-    flags = command("run", "sample a problem, or resume it, and write its report and exports")
+    flags = add("run", "sample a problem, or resume it, and write its report and exports")
     flags.add_argument("file", type=Path, help="the problem's TOML file")
     flags.add_argument("--out", type=Path, help="by default NAME-results, beside NAME.toml")
     flags.add_argument("--draws", type=int, help="the most per chain, in place of the file's")
@@ -109,11 +122,11 @@ def _parser() -> argparse.ArgumentParser:
         ("report", "draw a stored run's report", "a .png, .pdf or .svg; by default report.png"),
         ("export", "write a stored run's tables and fields", "a folder; by default exports"),
     ):
-        flags = command(name, purpose)
+        flags = add(name, purpose)
         flags.add_argument("path", type=Path, help="the run, or its folder; it may be in progress")
         if out:
             flags.add_argument("--out", type=Path, help=out)
-    flags = command("check", "check the install, and print its versions; under mpirun, its hosts")
+    flags = add("check", "check the install, and print its versions; under mpirun, its hosts")
     limit = f"the most for a solve on several ranks; by default {check.PATIENCE:g}"
     flags.add_argument("--seconds", type=float, default=check.PATIENCE, help=limit)
     return parser

@@ -10,7 +10,7 @@ import rmhmc_fenics as rf
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.runs.draws import mixing
 from rmhmc_fenics.runs.draws.labels import labelled
-from rmhmc_fenics_cli.ranks import WORLD, plain_errors, say
+from rmhmc_fenics_cli.ranks import WORLD, plain_errors, say, to_the_end
 from rmhmc_fenics_cli.status import Status
 
 STORE = "run.zarr"
@@ -21,7 +21,7 @@ _STARTS_OF_FORMULAS = tuple("=+-@\t\r")
 
 def show(command: str, path: Path, out: Path | None) -> Status:
     """Do "summary", "report" or "export". Collective."""
-    with plain_errors():
+    with to_the_end(), plain_errors():
         run = rf.load(path / STORE if (path / STORE).exists() else path)
         summary = on_root(WORLD, run.summary)
         if command == "summary" or not run.draws:

@@ -11,6 +11,7 @@ class Status(IntEnum):
     UNTRUSTED = 3
     BAD_INSTALL = 4
     INTERRUPTED = 130
+    TERMINATED = 143
 
 
 class InputError(ValueError):

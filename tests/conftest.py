@@ -11,7 +11,7 @@ settings.load_profile("seeded")
 # Every floor, but no long chain and no job of its own.
 QUICK = (
     *("fem/", "files/", "posterior/", "prior/", "reports/", "test_bad_input"),
-    *("project/test_setup", "project/test_install"),
+    *("project/test_setup", "project/test_install", "model/test_as_written"),
     *("model/test_derivatives", "model/test_loads", "model/test_time_jumps", "model/test_unknowns"),
     *("samplers/test_integrators", "samplers/test_shear", "runs/test_long_setup"),
 )

@@ -8,6 +8,8 @@ from numbers import Integral, Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rmhmc_fenics.core import limits
+
 
 def positive(name: str, value: object, *, or_zero: bool = False) -> float:
     """Return `value` as a float if it is finite and positive."""
@@ -27,12 +29,14 @@ def share(name: str, value: object) -> float:
     return number
 
 
-def count(name: str, value: object, least: int = 1) -> int:
-    """Return `value` as an int if it is a whole number of at least `least`."""
+def count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` as an int if it is a whole number within these bounds."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
+    if int(value) > most:
+        raise ValueError(f"{name} is {value:,}, which is over the limit of {most:,}")
     return int(value)
 
 
@@ -126,4 +130,4 @@ def optional_step(step_size: object, steps: object = None) -> None:
     if step_size is not None:
         positive("step_size", step_size)
     if steps is not None:
-        count("steps", steps)
+        count("steps", steps, most=limits.LEAPFROG_STEPS)

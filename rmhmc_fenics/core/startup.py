@@ -5,6 +5,8 @@ import platform
 import signal
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -41,7 +43,9 @@ def start() -> None:
         raise
     if is_parallel:  # from here on, one host's broken install ends the whole job
         _abort_on_uncaught_error()
-    for name in ("petsc4py.PETSc", "dolfinx", "slepc4py.SLEPc"):
+    with _own_sigterm():
+        _load("petsc4py.PETSc")
+    for name in ("dolfinx", "slepc4py.SLEPc"):
         _load(name)
     scalar = sys.modules["petsc4py.PETSc"].ScalarType.__name__
     if scalar != "float64":
@@ -58,6 +62,18 @@ def _load(name: str) -> ModuleType:
         return import_module(name)
     except ImportError as error:
         raise ImportError(f"Cannot import {name} ({error}).{_HOW_TO_INSTALL}") from error
+
+
+@contextmanager
+def _own_sigterm() -> Iterator[None]:
+    """PETSc takes SIGTERM for a crash. It is held back while PETSc starts, and then taken back."""
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    try:
+        yield
+    finally:
+        with suppress(ValueError, TypeError):  # not the main thread, or not Python's handler
+            signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 def _require_whole_install() -> None:

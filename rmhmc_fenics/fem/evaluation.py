@@ -1,5 +1,7 @@
 """Values at points, as a sparse matrix on the degrees of freedom."""
 
+from collections.abc import Callable
+
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
@@ -16,6 +18,7 @@ def evaluation_matrix(
     layout: Layout,
     components: np.ndarray | int = 0,
     tolerance: float | None = None,
+    label: Callable[[int], str] | None = None,
 ) -> sparse.csr_array:
     """This rank's columns of the matrix that takes a vector to its values at points. Collective.
 
@@ -26,6 +29,7 @@ def evaluation_matrix(
         layout: The vector's layout.
         components: Which entry of the function's flattened value each point reads.
         tolerance: How far outside the mesh a point may lie.
+        label: Says in a message whose point a row is. By default the row's number does.
     """
     if space.ufl_element().has_custom_quadrature:  # DOLFINx would crash
         raise ValueError("A Function in a quadrature space has no values at other points")
@@ -33,7 +37,11 @@ def evaluation_matrix(
     _, first, repeats = np.unique(places, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(first)
     first, repeats = first[order], np.argsort(order)[repeats.ravel()]
-    found = locate(space.mesh, points[first], tolerance, first)
+
+    def name(row: int) -> str:
+        return f"of {label(first[row])}" if label else f"in row {first[row]} (counting from 0)"
+
+    found = locate(space.mesh, points[first], tolerance, name)
     size = space.dofmap.bs
     blocks = space.dofmap.list[found.cells]
     dofs = (size * blocks[:, :, None] + np.arange(size)).reshape(-1, size * blocks.shape[1])

@@ -183,9 +183,9 @@ def owned_dofs(bc: fem.DirichletBC) -> np.ndarray:
     return dofs[dofs < dofmap.index_map.size_local * dofmap.index_map_bs]
 
 
-def tags_belong_to(tags: mesh.MeshTags, domain: mesh.Mesh) -> bool:
-    """Whether the tags were made for this mesh."""
-    return tags._cpp_object.topology is domain.topology._cpp_object
+def tags_belong_to(tags: mesh.MeshTags, domain: Any) -> bool:
+    """Whether the tags were made for this mesh, which may be the one that a form holds."""
+    return tags._cpp_object.topology is getattr(domain, "_cpp_object", domain).topology
 
 
 def cell_nodes(domain: mesh.Mesh) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ import basix
 import numpy as np
 from dolfinx import geometry, mesh
 from numpy.typing import ArrayLike
+from scipy.optimize import nnls
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
@@ -25,6 +27,9 @@ _SHARE_OF_DEPTH = 0.15  # beyond which a move is warned of
 _ROUNDING = 1e-9
 _ULPS = 16
 _NEAR_CELLS = 200
+_BULGE = 0.25  # of a curved cell's diameter: how far it may reach past the box of its nodes
+_DIFFERENCE = 1e-4  # in the reference cell, for slopes that are right to 1e-8
+_MOST_STEPS = 30  # each gains a digit or more for a point within a cell's tolerance
 
 
 @dataclass(frozen=True)
@@ -46,21 +51,20 @@ def as_points(points: ArrayLike) -> np.ndarray:
 
 
 def locate(
-    domain: mesh.Mesh, points: np.ndarray, tolerance: float | None, labels: np.ndarray
+    domain: mesh.Mesh, points: np.ndarray, tolerance: float | None, name: Callable[[int], str]
 ) -> Located:
     """Give each point to its nearest cell; among equals, to the first of the input. Collective.
 
     Args:
-        labels: The rows by which messages name the points.
+        name: Tells a message which point a row is, as in "in row 3".
 
     Raises:
         ValueError: On every rank, if a point is farther from the mesh than the tolerance.
     """
     points = _in_three_dimensions(points, domain.geometry.dim)
-    cells = _Cells(domain, tolerance, labels)
-    tree = geometry.bb_tree(
-        domain, domain.topology.dim, padding=cells.reach.max(initial=0.0), entities=cells.owned
-    )
+    cells = _Cells(domain, tolerance, name)
+    padding = cells.reach.max(initial=0.0) + cells.bulge
+    tree = geometry.bb_tree(domain, domain.topology.dim, padding=padding, entities=cells.owned)
     candidates = geometry.compute_collisions_points(tree, points)
     offers = [cells.best_offer(point, candidates.links(row)) for row, point in enumerate(points)]
     distances, inputs, chosen = np.reshape([offer[:3] for offer in offers], (-1, 3)).T
@@ -113,8 +117,10 @@ def _in_three_dimensions(points: np.ndarray, gdim: int) -> np.ndarray:
 class _Cells:
     """This rank's cells, and how far outside each a point may lie."""
 
-    def __init__(self, domain: mesh.Mesh, tolerance: float | None, labels: np.ndarray) -> None:
-        self._domain, self._labels = domain, labels
+    def __init__(
+        self, domain: mesh.Mesh, tolerance: float | None, name: Callable[[int], str]
+    ) -> None:
+        self._domain, self._name = domain, name
         topology, nodes = domain.topology, domain.geometry.x
         self.owned = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
         self._inputs = input_cell_numbers(domain)
@@ -130,19 +136,21 @@ class _Cells:
             diameters = domain.h(topology.dim, self.owned)
             reach = np.minimum(_SHARE_OF_CELL * diameters, _SHARE_OF_MESH * extent)
         self.reach = np.maximum(reach, self.rounding)
+        self._corners = basix.geometry(domain.basix_cell())
+        self.bulge = 0.0
+        if self._map.degree > 1:
+            self.bulge = _BULGE * domain.h(topology.dim, self.owned).max(initial=0.0)
 
     def best_offer(
         self, point: np.ndarray, cells: np.ndarray
     ) -> tuple[float, float, int, np.ndarray]:
         """Distance, input number, local number and nearest point of the best cell in reach."""
         offers, x = [], self._domain.geometry.x
-        # The hull of a curved cell's nodes is not the cell, and is found less accurately.
         for cell in sorted(cells, key=self._inputs.__getitem__):
             if self._holds(x[self._nodes[cell]], point):
                 return 0.0, float(self._inputs[cell]), cell, point
         for cell in cells:
-            nodes = x[self._nodes[cell]]
-            shift = _shift_to_hull(nodes, point)
+            shift = self._shift_to_cell(x[self._nodes[cell]], point)
             distance = float(np.linalg.norm(shift))
             if distance <= self.reach[cell]:
                 distance = max(distance, self.rounding)
@@ -152,6 +160,25 @@ class _Cells:
         least = min(offer[0] for offer in offers)
         equals = (offer for offer in offers if offer[0] <= least + self.rounding / 2)
         return min(equals, key=lambda offer: offer[1])
+
+    def _shift_to_cell(self, nodes: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """The way to the cell's nearest point. A curved cell is not the hull of its nodes."""
+        if self._map.degree == 1:
+            return _shift_to_hull(nodes, point)
+        gdim, corners = self._domain.geometry.dim, self._corners
+        offsets = np.ascontiguousarray((nodes - point)[:, :gdim])
+        size, place = np.abs(offsets).max(), corners.mean(axis=0)
+        stencil = _DIFFERENCE * np.vstack([np.eye(len(place)), -np.eye(len(place)), 0 * place])
+        # Gauss-Newton: the nearest point of the cell's tangent, by its weights for the corners.
+        for _ in range(_MOST_STEPS):
+            *around, here = self._map.push_forward(place + stencil, offsets) / size
+            slopes = np.subtract(*np.split(np.array(around), 2)) / (2 * _DIFFERENCE)
+            tangent = here + (corners - place) @ slopes
+            weights = nnls(np.vstack([tangent.T, np.ones(len(corners))]), np.eye(gdim + 1)[-1])[0]
+            place, before = weights @ corners / weights.sum(), place
+            if np.abs(place - before).max() < _ROUNDING:
+                break
+        return np.pad(self._map.push_forward(place[None], offsets)[0], (0, 3 - gdim))
 
     def _holds(self, nodes: np.ndarray, point: np.ndarray) -> bool:
         gdim = self._domain.geometry.dim
@@ -195,7 +222,7 @@ class _Cells:
         squares = np.square(nodes - point).sum(axis=1)[self._nodes[self.owned]].min(axis=1)
         near = [
             (
-                float(np.linalg.norm(_shift_to_hull(nodes[self._nodes[cell]], point))),
+                float(np.linalg.norm(self._shift_to_cell(nodes[self._nodes[cell]], point))),
                 self.reach[cell],
             )
             for cell in np.argsort(squares)[:_NEAR_CELLS]
@@ -210,4 +237,4 @@ class _Cells:
 
     def _named(self, points: np.ndarray, row: int) -> str:
         place = point_label(points[row, : self._domain.geometry.dim])
-        return f"The point in row {self._labels[row]} (counting from 0), at {place},"
+        return f"The point {self._name(row)}, at {place},"

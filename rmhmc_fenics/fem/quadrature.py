@@ -13,13 +13,26 @@ from rmhmc_fenics.fem import internals
 _CODIMENSIONS = {"cell": 0, "exterior_facet": 1, "interior_facet": 1}
 
 
-def with_fixed_quadrature(form: ufl.Form, degree: int | None) -> ufl.Form:
-    """State the rule of every integral of a form whose derivatives are expanded.
+class NoTags(list):
+    """In DOLFINx's own form for a measure's entities, some tags that have none."""
 
-    FFCx would choose another for each derivative, which then would not be the derivative of what
-    was solved.
+    def ufl_id(self) -> int:
+        """By which UFL tells measures apart."""
+        return id(self)
+
+
+def with_fixed_quadrature(form: ufl.Form, degree: int | None) -> ufl.Form:
+    """State the rule and the tags of every integral of a form whose derivatives are expanded.
+
+    FFCx would choose another rule for each derivative, and tags that are borrowed from another term
+    would go with that term. The result would then not be the derivative of what was solved.
     """
-    return ufl.Form([one.reconstruct(metadata=_rule(one, degree)) for one in form.integrals()])
+    return ufl.Form(
+        [
+            one.reconstruct(metadata=_rule(one, degree), subdomain_data=tags_of(one, form))
+            for one in form.integrals()
+        ]
+    )
 
 
 def separated(form: ufl.Form) -> list[ufl.Form]:
@@ -43,9 +56,30 @@ def separated(form: ufl.Form) -> list[ufl.Form]:
 
 
 def tags_of(integral: ufl.Integral, form: ufl.Form) -> Any:
-    """Its measure's tags, or else those of the form's other measures of its kind."""
-    alike = (integral, *form.integrals_by_type(integral.integral_type()))
-    return next((one.subdomain_data() for one in alike if one.subdomain_data() is not None), None)
+    """Its measure's tags, or else those of the form's other measures of its kind.
+
+    If there are none, an integral over a tag gets a list in which that tag has no entities.
+    """
+    if integral.subdomain_data() is not None:
+        return integral.subdomain_data()
+    others = (one.subdomain_data() for one in form.integrals_by_type(integral.integral_type()))
+    offered = list(
+        {id(tags): tags for tags in others if not isinstance(tags, NoTags | None)}.values()
+    )
+    wanted = tag_numbers(integral)
+    if wanted and len(offered) > 1:
+        raise ValueError(
+            f"An integral over the tag {wanted[0]} has a measure without tags, and the form has "
+            "several sets of them. Give that measure its `subdomain_data`."
+        )
+    if wanted and not offered:
+        return NoTags((tag, np.empty(0, dtype=np.int32)) for tag in wanted)
+    return offered[0] if offered else None
+
+
+def tag_numbers(integral: ufl.Integral) -> list[int]:
+    """The tags that an integral is over; none if it is over everything."""
+    return [tag for tag in np.ravel([integral.subdomain_id()]).tolist() if isinstance(tag, int)]
 
 
 def _kernel_key(integral: ufl.Integral, stands_apart: bool) -> tuple:

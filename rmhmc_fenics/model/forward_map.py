@@ -38,7 +38,7 @@ class ForwardMap:
         self.unknowns = _all_unknowns([one.unknowns for one in self.equations])
         self.entries = [self.unknowns.indices_of(one.unknowns) for one in self.equations]
         self.comm = self.unknowns.layout.comm
-        self.data = data = Data([(one.values, one.noise) for one in sets])
+        self.data = data = Data([(one.values, one.noise) for one in sets], [s.label for s in sets])
         self.points = np.vstack([_points(one, self.unknowns.mesh.geometry.dim) for one in sets])
         self.times = np.concatenate(
             [np.nan * s.values if s.times is None else s.times for s in sets]
@@ -60,6 +60,16 @@ class ForwardMap:
     def solve_cost(self) -> float:
         """See `protocol.Equations`."""
         return float(np.mean([one.solve_cost for one in self.equations]))
+
+    def sensor_labels(self) -> dict[str, str]:
+        """For legends, by the sensors' numbers: each one's name, and its set among several."""
+        labels = {}
+        for index, (part, (_, one)) in enumerate(zip(self.data.parts, self._pairs, strict=True)):
+            for row in np.unique(one.sensor_numbers, return_index=True)[1]:
+                name = "" if one.sensor_names is None else one.sensor_names[row]
+                words = name, f"set {index}" * (len(self._pairs) > 1)
+                labels[str(self.sensors[part][row])] = ", ".join(filter(None, words))
+        return {number: label for number, label in labels.items() if label}
 
     def refresh(self) -> None:
         """Follow the Constants and Functions in the readings, if the user has changed any."""

@@ -37,7 +37,7 @@ class Misfit:
         self._model, self.u = model, u
         self.solutions = solutions or model.solve(u)
         self.prediction = model.summed([solution.readings for solution in self.solutions])
-        self.residual = Residual(model.data, self.prediction, levels)
+        self.levels, self.residual = levels, Residual(model.data, self.prediction, levels)
         self.value = self.residual.misfit
 
     @cached_property

@@ -1,5 +1,6 @@
 """A stationary PDE, stated once as a residual."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import free_dropped, shared_comm
 from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
@@ -42,11 +44,21 @@ class AnyPDE:
         self._unknowns = Unknowns(state_space.mesh, self.parameter_space)
         self._choice = SolverChoice(state_space, "rmhmc_pde_", dict(options or {}))
 
-    def _require_unknowns(self, has_any: bool) -> None:
-        if not has_any:
+    def _require_derivatives(self, *workspaces: Workspace, has_others: bool = False) -> None:
+        """Refuse equations that no unknown moves, and name the unknowns at which they jump."""
+        if not (has_others or any(one.has_unknowns for one in workspaces)):
             names = ", ".join(self._unknowns.declared)
             which = f"any of {names}" if self._unknowns.named else "the parameter u"
             raise ValueError(f"The residual does not depend on {which}, or not differentiably.")
+        if jumping := dict.fromkeys(name for one in workspaces for name in one.switching):
+            warnings.warn(
+                f"The equations have no true derivative by {', '.join(jumping)}, which decides a "
+                "conditional or a sign that may jump. Searches and trajectories do not see that "
+                "effect, so the MAP point and the Laplace approximation are wrong, and chains mix "
+                "badly. Smooth a jump, as with ufl.tanh, and write a kink with ufl.max_value.",
+                SamplingWarning,
+                stacklevel=3,
+            )
 
     def _vector(self, u: Values) -> np.ndarray:
         free_dropped(shared_comm(self.state_space.mesh.comm))
@@ -95,7 +107,7 @@ class PDE(AnyPDE):
         guess = _guess_values(initial_guess, state_space)
         forms = Forms(residual, state_space, self._unknowns, quadrature_degree)
         workspace = Workspace(forms, bcs, point_sources)
-        self._require_unknowns(workspace.has_unknowns)
+        self._require_derivatives(workspace)
         self.equations: Stationary = (
             Stationary(workspace, self._choice, guess)
             if loads is None
@@ -105,7 +117,7 @@ class PDE(AnyPDE):
     @property
     def is_linear(self) -> bool:
         """Whether the residual is linear in the state."""
-        return self.equations.forms.is_linear
+        return self.equations.is_linear
 
     def solve(self, u: Values) -> Any:
         """The state for a Function u, or for a dict of Functions and numbers. Collective.

@@ -85,6 +85,10 @@ class Equations(Protocol):
         """Of one more solve, as a share of a forward one. It must not depend on the partition."""
 
     @property
+    def is_linear(self) -> bool:
+        """Whether it has one solution, wherever a solve starts."""
+
+    @property
     def may_be_loose(self) -> bool:
         """Whether `loose_solves` would make it quicker."""
 

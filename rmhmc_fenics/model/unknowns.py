@@ -1,7 +1,7 @@
 """Named fields and scalars, and the one vector u that holds them all."""
 
 import keyword
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -13,6 +13,7 @@ from rmhmc_fenics.core.layout import Layout, side_by_side
 from rmhmc_fenics.core.parallel import same_everywhere
 from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.model.readings.noise import INFERRED
+from rmhmc_fenics.model.weak_form.symbols import SymbolicConstant, SymbolicFunction, traced
 
 SOLE = "u"
 """The name of a field that was given without one."""
@@ -24,6 +25,7 @@ type Declaration = fem.FunctionSpace | Mapping[str, fem.FunctionSpace | type[flo
 type Values = fem.Function | Mapping[str, Any]
 
 _RESERVED = (*INFERRED, "chain", "draw", "lp", "dof", "probe", "region")
+_SYMBOLIC = SymbolicFunction, SymbolicConstant
 
 
 class Unknowns:
@@ -133,43 +135,33 @@ class Unknowns:
             raise ValueError(f"{label} must be a scalar space")
 
 
-class SymbolicConstant(fem.Constant):
-    """A Constant in a function that is called once, where its value as a number would be frozen."""
-
-    def __float__(self) -> float:
-        raise ValueError(
-            "The time and the unknowns are symbols, not numbers. Use UFL's functions, such as "
-            "ufl.exp and ufl.conditional, not math's or NumPy's; and rf.TimeTable for np.interp."
-        )
-
-    def __complex__(self) -> complex:
-        return float(self)
-
-    def evaluate(self, *_: Any, **__: Any) -> float:
-        """UFL's way to the number in an expression."""
-        return float(self)
-
-
 class Symbols:
     """A Function for each field and a Constant for each scalar, for forms to read.
 
     Args:
-        constant: The class of the scalars.
+        have_values: Whether a user's function may read them, as one may that is called anew.
 
     Attributes:
         argument: What a user's function is given: the sole Function, or all by name.
+        others: Further symbols that such a function can get hold of, such as the time.
     """
 
-    def __init__(self, unknowns: Unknowns, constant: type[fem.Constant] = SymbolicConstant) -> None:
+    def __init__(self, unknowns: Unknowns, have_values: bool = False) -> None:
+        function, constant = (fem.Function, fem.Constant) if have_values else _SYMBOLIC
         self._unknowns = unknowns
-        self.fields = {name: fem.Function(Q, name=name) for name, Q in unknowns.fields.items()}
+        self.fields = {name: function(Q, name=name) for name, Q in unknowns.fields.items()}
         self.scalars = {name: constant(unknowns.mesh, 0.0) for name in unknowns.scalars}
         self.all = self.fields | self.scalars
+        self.others: list[Any] = []
         self.argument = (
             Parameters({n: self.all[n] for n in unknowns.declared})
             if unknowns.named
             else self.all[SOLE]
         )
+
+    def traced(self, name: str, call: Callable[[], Any]) -> Any:
+        """What a user's function returns, unless it takes a number from a symbol. Collective."""
+        return traced(name, call, [*self.all.values(), *self.others])
 
     def fill(self, u: np.ndarray) -> None:
         """Give them the values in u. Collective."""

@@ -1,10 +1,12 @@
 """The state at each draw of a run."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
 
+from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.parallel import anywhere, free_dropped, total
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.model.protocol import Equations
@@ -23,6 +25,9 @@ class Draws(Protocol):
     ) -> Iterator[dict[str, Any]]:
         """These unknowns, chain after chain. Fields are in natural order. Collective."""
 
+    def map_point(self) -> list[dict[str, Any]]:
+        """The unknowns at the MAP point, in the same form; no entry if the run has none."""
+
 
 def predict(
     pde: Equations, prior: JointPrior, record: Draws, sensors: PointObservations
@@ -31,13 +36,25 @@ def predict(
     unknowns, count = pde.unknowns, len(sensors.values)
     experiment = pde.experiment([sensors], np.arange(count), count)
     orders = {name: prior.fields[name].whitening.order for name in unknowns.fields}
-    comm, solution = unknowns.layout.comm, None
-    values = np.empty((len(record.chains) * record.draws, count))
-    for index, draw in enumerate(record.each_draw(orders, unknowns.scalars)):
+    comm = unknowns.layout.comm
+
+    def vector(draw: dict[str, Any]) -> np.ndarray:
         parts = [order.to_dofs.apply(draw[name][None])[0] for name, order in orders.items()]
-        u = unknowns.joined("the run", parts, [draw[name] for name in unknowns.scalars])
+        return unknowns.joined("the run", parts, [draw[name] for name in unknowns.scalars])
+
+    draws, anchor, solution = record.each_draw(orders, unknowns.scalars), None, None
+    values = np.empty((len(record.chains) * record.draws, count))
+    for index, u in enumerate(map(vector, draws)):
+        if not index and not pde.is_linear:
+            # The way that the run's own solves came, which decides among several solutions.
+            centre = prior.at(np.zeros(prior.layout.local_size)).u[
+                prior.unknowns.indices_of(unknowns)
+            ]
+            for start in (centre, *map(vector, record.map_point())):
+                with suppress(SolveError):
+                    anchor = experiment(start, anchor, [])
         if solution is None or anywhere(comm, (u != solution.u).any()):
             free_dropped(comm)
-            solution = experiment(u, solution, [])
+            solution = experiment(u, anchor or solution, [])
         values[index] = solution.readings
     return total(comm, values).reshape(len(record.chains), record.draws, count)

@@ -1,13 +1,14 @@
 """Taylor tests of the misfit's derivatives."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.model.unknowns import Values
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
@@ -31,17 +32,20 @@ class DerivativeCheck:
             where F is the misfit, its gradient and the Fisher action. NaN where a solve failed.
         orders: The rate at which each falls, which should be 2. Infinity if F looks linear.
         verdicts: Whether each passed.
+        unknowns: If there are several, the same check along each alone, where a small one's fault
+            is not hidden by the others.
     """
 
     steps: np.ndarray
     remainders: dict[str, np.ndarray]
     orders: dict[str, float]
     verdicts: dict[str, bool]
+    unknowns: dict[str, "DerivativeCheck"] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
         """Whether all did."""
-        return all(self.verdicts.values())
+        return all(self.verdicts.values()) and all(self.unknowns.values())
 
     def __bool__(self) -> bool:
         return self.passed
@@ -57,7 +61,10 @@ class DerivativeCheck:
                 line("h", self.remainders),
                 *(line(f"{step:.1e}", cells, ".2e") for step, *cells in rows),
                 line("order", self.orders.values(), ".2f"),
-                line("", ("ok" if passed else "FAILED" for passed in self.verdicts.values())),
+                *(
+                    line(name, ("ok" if passed else "FAILED" for passed in one.verdicts.values()))
+                    for name, one in ({"": self} | self.unknowns).items()
+                ),
             ]
         )
 
@@ -82,13 +89,30 @@ def check_derivatives(
     levels = model.data.stated(u)
     sizes = _typical_sizes(prior, near, c)
 
+    at, unknowns = Misfit(model, centre, levels), model.unknowns
+    parts: dict[str, slice] = dict(unknowns.parts)
+    for index, name in enumerate(unknowns.scalars, unknowns.scalar_part.start):
+        parts[name] = slice(index, index + (dofs.comm.rank == 0))
+    alone = {}
+    for name, part in parts.items() if len(parts) > 1 else ():
+        own = np.zeros_like(c)
+        own[part] = c[part]
+        alone[name] = _check(model, at, a, own, sizes)
+    return replace(_check(model, at, a, c, sizes), unknowns=alone)
+
+
+def _check(
+    model: ForwardMap, at: Misfit, a: np.ndarray, c: np.ndarray, sizes: np.ndarray
+) -> DerivativeCheck:
+    """Along c. The Fisher metric acts on a, and `sizes` weigh the entries of a gradient."""
+    dofs = model.unknowns.layout
+
     def tested(at: Misfit) -> list[np.ndarray]:
         return [np.array([at.value]), at.gradient(), at.fisher(a[None])[0]]
 
     def length(vector: np.ndarray) -> float:
         return dofs.dot(sizes * vector, sizes * vector) ** 0.5
 
-    at = Misfit(model, centre, levels)
     values = tested(at)
     slopes = [np.array([dofs.dot(values[1], c)]), at.hessian(c), at.fisher_derivative(a, c)]
     norms: list[Callable] = [np.linalg.norm, length, length]
@@ -96,8 +120,8 @@ def check_derivatives(
     for row, step in enumerate([*_STEPS, *_NUDGES]):
         free_dropped(dofs.comm)
         try:
-            solutions = model.solve(centre + step * c, at.solutions)
-            moved = tested(Misfit(model, centre + step * c, levels, solutions))
+            solutions = model.solve(at.u + step * c, at.solutions)
+            moved = tested(Misfit(model, at.u + step * c, at.levels, solutions))
         except SolveError:
             continue
         table[row] = [norms[k](moved[k] - values[k] - step * slopes[k]) for k in range(3)]
@@ -139,7 +163,8 @@ def _judge(
         orders = np.log(remainders[:-1] / remainders[1:]) / np.log(_STEPS[0] / _STEPS[1])
     # Rounding errors do not fall at all, while a wrong derivative's remainders fall as h.
     falling = np.flatnonzero((orders > 0.5) & (remainders[1:] > floor))
-    unseen = np.inf if np.nanmax(remainders[1:], initial=0.0) <= floor else 0.0
+    # With no slope at all, a change at the longest step alone is a jump.
+    unseen = np.inf if slope and np.nanmax(remainders[1:], initial=0.0) <= floor else 0.0
     order = float(np.median(orders[falling[-3:]])) if len(falling) else unseen
     allowed = _CLOSE * max(slope, _CLOSE * value) * _STEPS + min(3 * rounding, _CLOSE * slope)
     close = (remainders <= allowed)[

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from scipy.optimize import brentq
 
-from rmhmc_fenics.core import checks
+from rmhmc_fenics.core import checks, limits
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import free_dropped
-from rmhmc_fenics.fem import spaces
+from rmhmc_fenics.fem import internals, spaces
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.linear_map import Product
 from rmhmc_fenics.fem.matrix_form import assemble_matrix
@@ -30,6 +30,8 @@ _DENSE_UP_TO = 500
 _DENSE_UP_TO_IF_FRACTIONAL = 1500
 _DENSE_AT_MOST = 5000
 _THIN = 9.0
+# By dimension, the correlation lengths between nodes at which the deviation is still about 3/4.
+_WIDEST_CELL = {1: 3.0, 2: 1.5, 3: 1.0}
 
 
 class GaussianPrior(Prior):
@@ -78,6 +80,7 @@ class GaussianPrior(Prior):
                 f"s must be above dim/2 = {dim / 2:g} on this {dim}D mesh, got s = {s}: "
                 "otherwise the variance grows without bound as the mesh is refined"
             )
+        _require_moderate("s", s)
         centre = _mean_values(mean, Q)
         order = NaturalOrder(Q)
         free_dropped(order.dofs.comm)
@@ -130,12 +133,14 @@ class GaussianPrior(Prior):
         spaces.require_space("Q", Q)
         half = Q.mesh.topology.dim / 2
         nu = 2 - half if smoothness is None else checks.positive("smoothness", smoothness)
+        _require_moderate("smoothness", nu + half)
         if np.ndim(correlation_length) == 0:
             checks.positive("correlation_length", correlation_length)
         gdim = Q.mesh.geometry.dim
         lengths = checks.one_or_each(
             "correlation_length", correlation_length, gdim, above_zero=True
         )
+        _warn_if_coarse(Q, lengths)
         lengths = lengths / math.sqrt(8 * nu)
         length = lengths[0] if (lengths == lengths[0]).all() else lengths.prod() ** (1 / gdim)
         variance = math.gamma(nu) / math.gamma(nu + half) / (4 * math.pi * length**2) ** half
@@ -151,6 +156,30 @@ class GaussianPrior(Prior):
             robin=robin * absorbs,
             modes=modes,
             petsc_options=petsc_options,
+        )
+
+
+def _require_moderate(name: str, s: float) -> None:
+    if s > limits.SMOOTHNESS:
+        raise ValueError(f"{name} makes s = {s:g}, which is over the limit of {limits.SMOOTHNESS}")
+
+
+def _warn_if_coarse(space: fem.FunctionSpace, lengths: np.ndarray) -> None:
+    """A node stands for the field's mean over its cells, which varies less than the field."""
+    domain, element = space.mesh, space.ufl_element()
+    nodes = internals.cell_nodes(domain)[: spaces.owned_cells(space)]
+    axes = zip(domain.geometry.x.T, lengths, strict=False)
+    widths = np.max([np.ptp(x[nodes], axis=1) / length for x, length in axes], axis=0)
+    spacings = widths / (1 if element.discontinuous else element.embedded_superdegree)
+    count = domain.comm.allreduce(int(np.sum(spacings > _WIDEST_CELL[domain.topology.dim])))
+    if count:
+        widest = max(domain.comm.allgather(widths.max(initial=0.0)))
+        warnings.warn(
+            f"{count:,} cell(s) are up to {widest:.3g} times as wide as the prior's "
+            "correlation_length. The field's deviation there is below `std`, in the posterior too, "
+            "and not because the data say so. Refine the mesh, or do not read the deviation there.",
+            SamplingWarning,
+            stacklevel=3,
         )
 
 

@@ -2,16 +2,15 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
-from dolfinx import fem, io
+from dolfinx import fem
 
-from rmhmc_fenics.core.parallel import on_root
-from rmhmc_fenics.core.shared_folder import require_shared
 from rmhmc_fenics.fem.spaces import require_same_space
+from rmhmc_fenics.fem.vtk import write_pvd
 from rmhmc_fenics.reports.fields import FieldDraws
 from rmhmc_fenics.runs.draws.record import MAP, Record
+from rmhmc_fenics.runs.draws.used_cells import USED_CELLS, unpacked
 
 
 def write_fields(
@@ -22,10 +21,8 @@ def write_fields(
     levels: list[float],
 ) -> None:
     """One data set with all that the run can give of one field. Collective."""
-    field, file = FieldDraws(record, name), Path(path)
+    field = FieldDraws(record, name)
     order = field.order
-    if file.suffix != ".pvd":
-        raise ValueError(f"The fields' file must end in .pvd, got {file}")
     for function in extra:
         require_same_space("An extra field", function.function_space, order.space)
     moments = field.moments()
@@ -40,9 +37,11 @@ def write_fields(
         kinds = {label: label for label in named} | {"mean": "geometric_mean", "std": "factor"}
         named |= {f"{physical}_{kind}": np.exp(named[label]) for label, kind in kinds.items()}
     functions = [order.function(values, label) for label, values in named.items()]
-    # DOLFINx would report a failure to write on one rank only, or not at all.
-    on_root(order.layout.comm, lambda: file.parent.mkdir(parents=True, exist_ok=True))
-    require_shared(order.layout.comm, file.parent)
-    on_root(order.layout.comm, file.touch)
-    with io.VTKFile(order.space.mesh.comm, file, "w") as output:
-        output.write_function([*functions, *extra])
+    domain = order.space.mesh
+    if (is_used := unpacked(domain, record.about.get(USED_CELLS, {}).get(name))) is not None:
+        functions.append(
+            flags := fem.Function(fem.functionspace(domain, ("DG", 0)), name="is_used")
+        )
+        flags.x.array[flags.function_space.dofmap.list[: len(is_used), 0]] = is_used
+        flags.x.scatter_forward()
+    write_pvd(order.layout.comm, path, [(0.0, [*functions, *extra])])

@@ -20,13 +20,13 @@ class Coefficients:
     """Reads them, and notes what they use.
 
     Attributes:
-        used: The names of the unknowns.
+        used: For each that is an unknown, its name.
         histories: The tables in time, each with where it stands.
     """
 
     def __init__(self, domain: mesh.Mesh, unknowns: dict[str, Unknown], has_time: bool) -> None:
         self._domain, self._unknowns, self._has_time = domain, unknowns, has_time
-        self.used: set[str] = set()
+        self.used: dict[Coefficient, str] = {}
         self.histories: dict[rf.TimeTable, tuple[Table, str]] = {}
 
     def read(self, table: Table, key: str) -> Coefficient:
@@ -60,8 +60,12 @@ class Coefficients:
             )
         if key in _POSITIVE + _NOT_NEGATIVE and (sign < 0 or not unknown.is_positive):
             raise table.error(key, f"cannot be negative, so give {name} a lognormal prior.")
-        self.used.add(name)
-        return lambda p, t=None: sign * unknown.value(p)
+
+        def coefficient(p: Any, t: Any = None) -> Any:
+            return sign * unknown.value(p)
+
+        self.used[coefficient] = name
+        return coefficient
 
     def _history(self, table: Table, key: str) -> Coefficient:
         if not self._has_time or key == "initial":

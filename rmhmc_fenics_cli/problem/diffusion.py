@@ -10,7 +10,7 @@ import rmhmc_fenics as rf
 from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.facets import owned_boundary_facets
 from rmhmc_fenics.fem.spaces import constrained_dofs
-from rmhmc_fenics.files.meshes import TaggedMesh
+from rmhmc_fenics.files.meshes.tagged import TaggedMesh
 from rmhmc_fenics_cli.problem.coefficients import Coefficient, Coefficients
 from rmhmc_fenics_cli.problem.table import Table
 
@@ -55,6 +55,24 @@ class Diffusion:
         if self._has_time:
             return rf.TransientPDE(self._residual, V, unknowns, **given, **in_time)
         return rf.PDE(lambda w, p, v: self._residual(w, None, p, v, None), V, unknowns, **given)
+
+    def cells_using(self, unknown: str) -> np.ndarray:
+        """Whether each owned cell, or one of its facets, has a term with this unknown."""
+        topology, names = self._part.mesh.topology, self._coefficients.used
+        dim = topology.dim
+        topology.create_connectivity(dim - 1, dim)
+        places = [(dim - 1, facets, [value]) for facets, value in self._fixed]
+        for measure, terms in self._volumes + self._surfaces:
+            tags = measure.subdomain_data()
+            places.append((tags.dim, tags.find(measure.subdomain_id()), list(terms.values())))
+        cells = np.arange(topology.index_map(dim).size_local)
+        is_used = np.full(len(cells), any(names.get(one[2]) == unknown for one in self._sources))
+        for of_dim, entities, coefficients in places:
+            if unknown in map(names.get, coefficients):
+                if of_dim < dim:
+                    entities = mesh.compute_incident_entities(topology, entities, of_dim, dim)
+                is_used |= np.isin(cells, entities)
+        return is_used
 
     def _residual(self, w: Any, w_t: Any, p: Any, v: Any, t: Any) -> ufl.Form:
         factors = {"conductivity": ufl.dot(ufl.grad(w), ufl.grad(v)), "decay": w * v}

@@ -10,8 +10,11 @@ import numpy as np
 from dolfinx import fem
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.files.readings.observations import TableObservations
 from rmhmc_fenics.model.unknowns import Unknowns
 from rmhmc_fenics.runs.draws.labels import LENGTH, READING_UNIT, TIME
+from rmhmc_fenics.runs.draws.used_cells import packed
 from rmhmc_fenics_cli.problem.coefficients import Coefficients
 from rmhmc_fenics_cli.problem.diffusion import Diffusion
 from rmhmc_fenics_cli.problem.priors import Unknown, distribution
@@ -35,6 +38,7 @@ _PASSED_ON: dict[str, Any] = {
     "tolerance": float,
 }
 _INFERABLE = "noise_std", "correlation_time"
+_HIGHEST_DEGREE = {1: 20, 2: 10, 3: 6}  # by dimension; the next takes minutes to compile
 
 
 class Model:
@@ -50,20 +54,22 @@ class Model:
         self._readings = problem.table(
             "readings", ("file", "unit", *_INFERABLE, *_PASSED_ON), REQUIRED
         )
-        self.time, self.degree = problem.table("time", _TIME), self.mesh.count("degree", 1)
+        self.time = problem.table("time", _TIME)
         self._time_unit = self.time.get("unit", str, REQUIRED if "time" in problem else "s")
         with self.mesh.blamed("file"):
             facet_file, tags = self.mesh.path("facet_file", None), self.mesh.get("tags", str, None)
             part = rf.read_mesh(self.mesh.path("file"), comm, facet_file=facet_file, tags=tags)
+        self.degree = self.mesh.count("degree", 1, most=_HIGHEST_DEGREE[part.mesh.topology.dim])
         self._space = fem.functionspace(part.mesh, ("Lagrange", 1))
         self._observations = self._read_observations()
         self._unknowns = self._read_unknowns()
         coefficients = Coefficients(part.mesh, self._unknowns, "time" in problem)
         self._diffusion, self._in_time = Diffusion(problem, part, coefficients), {}
+        self._in_initial: str | None = None
         self.grid: np.ndarray | None = None
         if "time" in problem:
             initial = coefficients.read(self.time, "initial")
-            self._in_time["initial"] = initial
+            self._in_time["initial"], self._in_initial = initial, coefficients.used.get(initial)
             self._in_time["scheme"] = self.time.choice(
                 "scheme", ("bdf2", "euler", "midpoint"), "bdf2"
             )
@@ -73,7 +79,7 @@ class Model:
                 )
             self.grid = first_grid(self.time, times, list(coefficients.histories))
             coefficients.require_span(self.grid[0], self.grid[-1])
-        for name in (name for name in self._unknowns if name not in coefficients.used):
+        for name in (name for name in self._unknowns if name not in coefficients.used.values()):
             raise problem.error(f"unknowns.{name}", "is not used by any key of the equation.")
 
     def pde(self, degree: int, grid: np.ndarray | None) -> Any:
@@ -95,8 +101,18 @@ class Model:
         log_of = {one.sampled: name for name, one in self._unknowns.items() if one.sampled != name}
         return {"units": units, "log_of": log_of}
 
+    def used_cells(self) -> dict[str, str]:
+        """For each field that acts in some cells only, which those are. Collective."""
+        found, domain = {}, self._space.mesh
+        for name, one in self._unknowns.items():
+            is_used = self._diffusion.cells_using(name)
+            is_partial = name != self._in_initial and anywhere(domain.comm, not is_used.all())
+            if one.space is not float and is_partial:
+                found[one.sampled] = packed(domain, is_used)
+        return found
+
     def outline(self) -> str:
-        """What was read, in a line."""
+        """What was read, and what was passed over."""
         kinds = [
             f"{n} ({'a number' if u.space is float else 'a field'})"
             for n, u in self._unknowns.items()
@@ -108,10 +124,10 @@ class Model:
             f"A {'steady' if self.grid is None else 'transient'} problem in "
             f"{self._space.mesh.topology.dim}D, with {self._space.dofmap.index_map.size_global:,} "
             f"nodes and {len(self._observations.values):,} readings{span}. "
-            f"Unknown: {', '.join(kinds)}."
+            f"Unknown: {', '.join(kinds)}.\n{self._observations.account}"
         )
 
-    def _read_observations(self) -> rf.PointObservations:
+    def _read_observations(self) -> TableObservations:
         table = self._readings
         options = {key: table.get(key, kinds) for key, kinds in _PASSED_ON.items() if key in table}
         for key in (key for key in _INFERABLE if key in table):
@@ -119,7 +135,8 @@ class Model:
             given = table.table(key, None) if is_inferred else None
             options[key] = distribution(given) if given else table.number(key, above=0)
         with table.blamed():
-            return rf.read_observations(table.path("file"), time_unit=self._time_unit, **options)
+            unit = self._time_unit if "time" in self._problem else None
+            return rf.read_observations(table.path("file"), time_unit=unit, **options)
 
     def _read_unknowns(self) -> dict[str, Unknown]:
         tables, unknowns = self._problem.tables("unknowns", None), {}

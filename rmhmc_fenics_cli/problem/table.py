@@ -81,7 +81,7 @@ class Table:
             return default
         value, kinds = self._entries[key], kinds if isinstance(kinds, tuple) else (kinds,)
         if type(value) is int and int not in kinds and float in kinds:
-            value = float(value)
+            value = float(value) if abs(value) < 1e308 else math.inf
         if type(value) not in kinds:
             wanted = " or ".join(dict.fromkeys(_KINDS.get(kind, "a date") for kind in kinds))
             if isinstance(value, datetime.date):
@@ -101,9 +101,14 @@ class Table:
             raise self.error(key, f"must be {bound}, got {value:.12g}.")
         return value
 
-    def count(self, key: str, default: Any = REQUIRED, least: int = 1) -> Any:
-        """A whole number."""
-        self.number(key, default, least=least)
+    def count(
+        self, key: str, default: Any = REQUIRED, least: int = 1, most: float = math.inf
+    ) -> Any:
+        """A whole number within these bounds."""
+        if (self.number(key, default, least=least) or 0) > most:
+            raise self.error(
+                key, f"is {self._entries[key]:,}, which is over the limit of {most:,}."
+            )
         return self.get(key, int, default)
 
     def numbers(self, key: str, default: Any = REQUIRED) -> Any:

@@ -10,6 +10,8 @@ import sys
 import time
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from helpers import ROOT, SELF, TESTS, errors_off, launch, started, values_at
@@ -17,6 +19,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rmhmc_fenics as rf
+from rmhmc_fenics_cli import results
 from rmhmc_fenics_cli.main import main
 from rmhmc_fenics_cli.problem.model import SECTIONS, Model
 from rmhmc_fenics_cli.problem.table import Table, read_toml
@@ -206,6 +209,13 @@ def test_the_grid_rises_through_a_tables_times_to_the_last_reading(readings, jum
         ("[unknowns", "[boundaries.1]\nvalue = 1\n[unknowns", "boundaries.1 overlaps"),
         ('flux = "q"', 'value = 1\n[sources.inside]\nstrength = "q"', "inside is .* no effect"),
         ("[unknowns", "[sources.a]\npoint = 3\nstrength = 1\n[unknowns", "sources.a .* outside"),
+        ("min_ess = 200", "chains = 1_000_000", "sampling.chains is 1,000,000, .* over the limit"),
+        (
+            "min_ess = 200",
+            "min_ess = 0\ndraws = 10_000_000_000",
+            "sampling.draws .* over the limit",
+        ),
+        ("[readings]", "degree = 50\n[readings]", "mesh.degree is 50, which is over the limit"),
         ("unknowns.q", "unknowns.lambda", "unknowns.lambda needs another name"),
         ("unknowns.q", "unknowns.time", "unknowns.time needs another name"),
     ],
@@ -242,6 +252,42 @@ def test_a_run_in_progress_is_reported_and_then_stopped(tmp_path, capsys):
         assert "The same command resumes" in process.communicate(timeout=60)[0]
     assert process.returncode == 130 and "unfinished" in capsys.readouterr().err
     assert (tmp_path / "so_far.png").exists()
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.parallel)])
+def test_sigterm_before_the_sampling_is_clean(ranks, tmp_path):
+    command("example", tmp_path)
+    with started(ranks, *COMMAND, "run", tmp_path / "problem.toml") as process:
+        assert "A steady problem" in process.stdout.readline()
+        process.send_signal(signal.SIGTERM)
+        said = process.communicate(timeout=60)[0]
+    assert "PETSC ERROR" not in said and "Traceback" not in said
+    assert process.returncode == 143 or "Open MPI" in MPI.get_vendor()
+
+
+def test_sigterm_waits_until_the_results_are_whole(tmp_path, monkeypatch):
+    write = results._write_csv
+    monkeypatch.setattr(
+        results, "_write_csv", lambda *a: [signal.raise_signal(signal.SIGTERM), write(*a)]
+    )
+    with pytest.raises(SystemExit, match="143"):
+        command("run", wall(tmp_path), "--draws", 5)
+    assert (tmp_path / "wall-results" / "report.png").exists()
+
+
+def test_the_outline_tells_what_was_passed_over_and_a_field_is_drawn_where_it_acts(
+    tmp_path, capsys
+):
+    field = "std = 1\n[unknowns.s]\nprior = 'normal'\nmean = 0\nstd = 1\ncorrelation_length = 0.2\n"
+    readings = "Wall 3\nx,value,volts\n0,302,12\n0.1,299.5,12\n"
+    file = wall(tmp_path, "= 0.04", "= 0.04\nsource = 's'", "std = 1\n", field, readings=readings)
+    command("run", file, "--draws", 5)
+    assert (
+        "Passed over: 1 line(s) above the table; the column(s) 'volts'" in capsys.readouterr().out
+    )
+    figure = rf.load(tmp_path / "wall-results" / "run.zarr").plot_report()
+    x, y = figure.axes[0].lines[0].get_xydata().T
+    assert [x[np.isfinite(y)].min(), x[np.isfinite(y)].max()] == pytest.approx([0.1, 0.2])
 
 
 def test_an_example_never_overwrites_a_users_file(tmp_path):

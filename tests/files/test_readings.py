@@ -60,11 +60,11 @@ REFUSED = {
     r"whether 'T \(m2/d\)' or": "x,T (m2/d),head (m)\n1,2,3\n",
     r"no column of numbers can be the value.*'t \(d\)'": "x,y,t (d)\n1,2,3\n",
     "no column of numbers can be the value.*'Year'": "well,x,y,Year\n7,1,2,1999\n",
-    "line 2: no column is 'x'. The columns are 'well', 'lon'": "State\nwell,lon,lat,h\nA,1,2,3\n",
+    "line 2, no column is 'x'. The columns are 'well', 'lon'": "State\nwell,lon,lat,h\nA,1,2,3\n",
     "line 1, .*units differ": "x (m),y (mm),value\n1,2,3\n",
     "line 1, column 2: there is a z but no y": "x,z,value\n1,2,3\n",
     "line 2, column 3 .*std must be positive": "x,value,std\n1,2,0\n",
-    "line 1: no header": "1,2\n3,4\n",
+    "line 1, .*no header": "1,2\n3,4\n",
     "line 2: a quote": 'x,value,note\n1,2,"open\n3,4,b\n',
     "is empty": "\n\n",
     "no readings": "x,value\n",
@@ -132,7 +132,7 @@ def test_named_columns(tmp_path):
 
 
 def test_marks_for_no_data(tmp_path):
-    with pytest.warns(rf.SamplingWarning, match="reading 2 .* -9999, which looks like a logger's"):
+    with pytest.warns(rf.SamplingWarning, match="line 4.* -9999, which looks like a logger's"):
         read(tmp_path, CLEAN + "1,1,-9999.0\n")
     marked = CLEAN + "1,1,-9999.0\n1,1,NA\n,1,\n"
     assert is_clean(read(tmp_path, CLEAN + f"1,1,{float(np.float32(-999.9))}", no_data=-999.9))

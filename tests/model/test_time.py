@@ -277,7 +277,7 @@ def blow_up():
 
 MISTAKES = {
     "times must increase, but t = 1 follows t = 2": lambda: decay([0, 2, 1]),
-    r"reading at t = 2\.5 .* outside the time grid": lambda: rf.synthetic_observations(
+    r"t = 2\.5 of reading .* outside the time grid": lambda: rf.synthetic_observations(
         decay([0, 2]), {"a": 1}, [0], 1, seed=1, times=[2.5]
     ),
     "need `times`": lambda: rf.synthetic_observations(decay([0, 2]), {"a": 1}, [0], 1, seed=1),

@@ -102,7 +102,7 @@ class _ElectrodePDE(PDE):
 
         workspace = Workspace(Forms(residual, V, unknowns, quadrature_degree), None, None)
         own = Impedances(unknowns, impedances)
-        self._require_unknowns(workspace.has_unknowns or bool(own.selection.any()))
+        self._require_derivatives(workspace, has_others=bool(own.selection.any()))
         self.equations = Electrodes(workspace, self._choice, contacts, own, currents)
 
 

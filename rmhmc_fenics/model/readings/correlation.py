@@ -35,7 +35,8 @@ class Series:
         """Change τ."""
         self._kept, self._fresh = np.exp(-self.gaps / correlation_time), np.ones(len(self._fresh))
         self._fresh[self.later] = np.sqrt(-np.expm1(-2 * self.gaps / correlation_time))
-        self.log_gain = float(np.log(self._fresh).mean())
+        with np.errstate(divide="ignore"):  # two readings at one time are refused by their names
+            self.log_gain = float(np.log(self._fresh).mean())
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         """From errors of unit variance to independent ones."""

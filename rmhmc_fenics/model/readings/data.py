@@ -42,7 +42,7 @@ class Levels:
 
 
 class Data:
-    """Sets of readings, each with its noise.
+    """Sets of readings, each with its noise, and with its way to refer to a reading by its row.
 
     Attributes:
         parts: Where each set is among the K readings.
@@ -52,7 +52,10 @@ class Data:
         median: The noise at the priors' medians.
     """
 
-    def __init__(self, sets: Sequence[tuple[np.ndarray, Noise]]) -> None:
+    def __init__(
+        self, sets: Sequence[tuple[np.ndarray, Noise]], labels: Sequence[Callable[[int], str]] = ()
+    ) -> None:
+        self._labels = labels or ["reading {} (counting from 0)".format] * len(sets)
         self.values = np.concatenate([values for values, _ in sets])
         self.noises = [noise for _, noise in sets]
         bounds = np.cumsum([0, *(len(values) for values, _ in sets)]).tolist()
@@ -145,7 +148,7 @@ class Data:
         """How a message refers to a reading."""
         index = next(index for index, part in enumerate(self.parts) if row < part.stop)
         which = f" of set {index}" if len(self.parts) > 1 else ""
-        return f"reading {row - self.parts[index].start}{which} (counting from 0)"
+        return self._labels[index](row - self.parts[index].start) + which
 
 
 class Residual:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,7 +12,7 @@ _MARK = re.compile(r"-?(9{3,}(\.9+)?|[67]999|8888|999\.25|3276[78]|65535|2147483
 _HUGE = 1e30  # such as the largest single-precision number, and NetCDF's fill value
 
 
-def warn_of_marks(values: np.ndarray) -> None:
+def warn_of_marks(values: np.ndarray, label: Callable[[int], str]) -> None:
     """Say so if the least or the greatest reading is such a number, and stands apart."""
     distinct = np.unique(values)
     ends = [
@@ -26,7 +27,7 @@ def warn_of_marks(values: np.ndarray) -> None:
         if apart and (abs(mark) < _HUGE or np.abs(others).max() < 1e-6 * _HUGE):
             rows = np.flatnonzero(values == mark)
             warnings.warn(
-                f"{len(rows)} reading(s), first reading {rows[0]} (counting from 0), are "
+                f"{len(rows)} reading(s), the first of them {label(rows[0])}, are "
                 f"{mark:.8g}, which looks like a logger's mark for no data. If it is, leave them "
                 f"out, as read_observations does with no_data={mark:.8g}.",
                 SamplingWarning,

@@ -196,11 +196,6 @@ class Noise:
                 "correlation_time needs a sensor that is read more than once. Its readings must "
                 "have the very same point, or the same function: [f] * n, not a new lambda each."
             )
-        for row in self.series.later[self.series.gaps == 0]:
-            raise ValueError(
-                f"Reading {row} (counting from 0) has the sensor and the time of another, so their "
-                "correlated errors would be the same. Average them."
-            )
         if is_distribution(time):
             self.time_prior = _of_positive_numbers(CORRELATION_TIME, time)
             time = self.time_prior.at(0.0)[0]

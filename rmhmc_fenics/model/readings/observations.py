@@ -2,7 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +26,8 @@ from rmhmc_fenics.model.readings.no_data import warn_of_marks
 from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.model.readings.table import Table
 from rmhmc_fenics.model.weak_form.givens import givens_of
-from rmhmc_fenics.model.weak_form.residual import is_affine
+from rmhmc_fenics.model.weak_form.residual import check_regions, is_affine
+from rmhmc_fenics.model.weak_form.symbols import SymbolicFunction, traced
 
 
 class Observations(ABC):
@@ -34,11 +36,14 @@ class Observations(ABC):
     Attributes:
         table: How the values were laid out. `values` has those that are present, row after row.
         sensor_numbers: Readings of the same thing at different times or loads share one.
+        sensor_names: For each reading the name of its sensor, if they were read from a table.
         about_times: What a user must be told before `times` are used, or why there are none.
     """
 
     _by_reading: tuple[str, ...]
     """The subclass's attributes that have a row for each reading."""
+
+    sensor_names: np.ndarray | None = None
 
     def __init__(
         self,
@@ -63,8 +68,17 @@ class Observations(ABC):
         self.repeats_a_sensor = series is not None and bool(series.gaps.any())
         self.noise = Noise(count, noise_std, covariance, series=series, **self._noise_options)
         self.noise_std = noise_std if self.noise.prior else self.noise.std
+        for row in series.later[series.gaps == 0] if series and self.noise.is_correlated else ():
+            raise ValueError(
+                f"Another has the sensor and the time of {self.label(row)}, so their correlated "
+                "errors would be the same. Average them."
+            )
         self._require_positive(self.values)
-        warn_of_marks(self.values)
+        warn_of_marks(self.values, self.label)
+
+    def label(self, row: int) -> str:
+        """How a message refers to one reading."""
+        return f"reading {row} (counting from 0)"
 
     def without(self, missing: np.ndarray) -> Self:
         """The same, less the readings that are true in an array of the table's shape."""
@@ -92,14 +106,14 @@ class Observations(ABC):
                 f"values must have shape {self.values.shape}, got {other.values.shape}"
             )
         self._require_positive(other.values)
-        warn_of_marks(other.values)
+        warn_of_marks(other.values, self.label)
         return other
 
     def _require_positive(self, values: np.ndarray) -> None:
-        for row in np.flatnonzero(values <= 0) if self.noise.relative else ():
+        for row in np.flatnonzero(values <= 0).tolist() if self.noise.relative else ():
             raise ValueError(
-                f"With relative noise all values must be positive, but reading {row} (counting "
-                f"from 0) is {values[row]:g}"
+                f"With relative noise all values must be positive, but {self.label(row)} is "
+                f"{values[row]:g}"
             )
 
     def givens(self, space: fem.FunctionSpace) -> list[Any]:
@@ -135,7 +149,7 @@ class PointObservations(Observations):
             the nearest cell's diameter, at most 1% of the mesh's, and nothing in 1D.
     """
 
-    _by_reading = "points", "_components"
+    _by_reading: tuple[str, ...] = "points", "_components"
 
     def __init__(
         self,
@@ -182,9 +196,9 @@ class PointObservations(Observations):
         components = np.zeros(1) if self._components is None else self._components
         if not np.isin(components, range(size)).all():
             raise ValueError(f"component must be a whole number from 0 to {size - 1}")
-        return evaluation_matrix(
-            space, self.points, global_dofs(space), layout, components.astype(int), self._tolerance
-        )
+        label = None if self.sensor_names is None else self.label
+        dofs, wanted = global_dofs(space), components.astype(int)
+        return evaluation_matrix(space, self.points, dofs, layout, wanted, self._tolerance, label)
 
 
 class FunctionalObservations(Observations):
@@ -230,22 +244,36 @@ class FunctionalObservations(Observations):
         self._rows = sensors[self.table.columns]
 
     def givens(self, space: fem.FunctionSpace) -> list[Any]:
-        w = fem.Function(space)
-        forms = [functional(w) for functional in self._functionals]
-        return [one for form in forms for one in givens_of(form, [w])]
+        w = SymbolicFunction(space)
+        return [one for form in self._forms(w) for one in givens_of(form, [w])]
+
+    def _forms(self, w: fem.Function) -> Iterator[ufl.Form]:
+        for index, functional in enumerate(self._functionals):
+            wanted = (
+                f"Functional {index} must take the state alone, and return a UFL form of it with "
+                "no test function, as `lambda w: w * ds(3)` does"
+            )
+            try:
+                form = traced(f"Functional {index}", partial(functional, w), [w])
+            except (TypeError, ValueError, IndexError) as error:
+                raise TypeError(
+                    f"{wanted}. It can use neither the unknowns nor values at points. Yours "
+                    f"failed: {error}"
+                ) from error
+            if not isinstance(form, ufl.Form) or form.arguments():
+                raise TypeError(wanted)
+            yield form
 
     def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
-        comm, w = space.mesh.comm, fem.Function(space)
+        comm, w = space.mesh.comm, SymbolicFunction(space)
         rows = []
-        for index, functional in enumerate(self._functionals):
-            form = functional(w)
-            if not isinstance(form, ufl.Form) or form.arguments():
-                raise TypeError(f"Functional {index} must return a UFL form with no test function")
+        for index, form in enumerate(self._forms(w)):
             form = with_fixed_quadrature(expand_derivatives(form), None)
             if not is_affine(form, w) or comm.allreduce(compile_form(form).local_value()):
                 raise ValueError(f"Functional {index} is not linear in the state")
             row = VectorForm(ufl.derivative(form, w), space).assemble()
             if not anywhere(comm, row.any()):
                 raise ValueError(f"Functional {index} is zero for every state: is its tag right?")
+            check_regions(f"Functional {index}", form)
             rows.append(sparse.csr_array(row[None]))
         return sparse.vstack(rows, format="csr")[self._rows]

@@ -60,6 +60,10 @@ class Stationary:
         return share if self.forms.is_linear else share / 3
 
     @property
+    def is_linear(self) -> bool:
+        return self.forms.is_linear
+
+    @property
     def may_be_loose(self) -> bool:
         return self.choice.may_be_loose
 

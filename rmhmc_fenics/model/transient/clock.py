@@ -1,5 +1,6 @@
 """The time as forms see it, and what follows it from a table."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,13 @@ from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.model.unknowns import SymbolicConstant
+from rmhmc_fenics.model.weak_form.symbols import SymbolicConstant
 
 _UNSEEN = 0.25  # of a table's range
+_LARGE = 0.1  # of a table's largest value: above a logger's noise, and below a switch
+
+type Spans = tuple[tuple[float, float, float], ...]
+"""The weight, the start and the end of each stretch of time that a step averages, latest first."""
 
 
 class Clock(SymbolicConstant):
@@ -20,15 +25,26 @@ class Clock(SymbolicConstant):
         self.domain = domain
         self.tables: dict[TimeTable, fem.Constant] = {}
 
-    def set(self, time: float, step: tuple[float, float] | None = None) -> None:
+    def set(self, time: float, spans: Spans = ()) -> None:
         """Move to this time. Over a step, a table of steps gives its mean, so that none is lost."""
         self.value = time
         for table, constant in self.tables.items():
             constant.value = table.value_at(time)
-            if step is not None and len(jumps := table.jumps(*step)):
-                ends = np.r_[step[0], jumps, step[1]]
-                values = [table.value_at(end) for end in ends[1:]]
-                constant.value = np.average(values, weights=np.diff(ends))
+            if spans and len(table.jumps(spans[-1][1], spans[0][2])):
+                mean = sum(weight * table.mean(start, end) for weight, start, end in spans)
+                constant.value = np.clip(mean, *table.bounds)
+
+
+class _Entry(SymbolicConstant):
+    """A table's value at a clock's time."""
+
+    def __init__(self, clock: Clock) -> None:
+        super().__init__(clock.domain, np.nan)
+        self._clock = weakref.ref(clock)  # which holds this
+
+    def require_untraced(self) -> None:
+        if clock := self._clock():
+            clock.require_untraced()
 
 
 class TimeTable:
@@ -51,14 +67,16 @@ class TimeTable:
         if self.times.ndim != 1 or self.times.shape != self.values.shape or not len(self.times):
             raise ValueError("A table's times and values must be two lists of one length")
         checks.increasing("A table's times", self.times)
-        changes = self.times[1:][np.diff(self.values) != 0]
-        self._jumps = changes if self.between == "steps" else changes[:0]
+        self.bounds = self.values.min(), self.values.max()
+        heights = np.abs(np.diff(self.values)) * (self.between == "steps")
+        self._jumps = self.times[1:][heights > 0]
+        self._large_jumps = self.times[1:][heights > _LARGE * np.abs(self.values).max()]
 
     def __call__(self, t: Any) -> fem.Constant:
         if not isinstance(t, Clock):
             raise TypeError("A TimeTable takes the t that a TransientPDE gives to your function")
         if self not in t.tables:
-            t.tables[self] = SymbolicConstant(t.domain, np.nan)
+            t.tables[self] = _Entry(t)
         return t.tables[self]
 
     def value_at(self, time: float) -> float:
@@ -73,19 +91,33 @@ class TimeTable:
             return float(np.interp(time, self.times, self.values))
         return float(self.values[max(int(np.searchsorted(self.times, time - slack)) - 1, 0)])
 
-    def jumps(self, start: float, end: float) -> np.ndarray:
+    def mean(self, start: float, end: float) -> float:
+        """Of a table of steps, between two times."""
+        ends = np.r_[start, self.jumps(start, end), end]
+        return float(np.average([self.value_at(one) for one in ends[1:]], weights=np.diff(ends)))
+
+    def jumps(self, start: float, end: float, large_only: bool = False) -> np.ndarray:
         """The times of those that lie between these two, and at neither."""
-        slack = self._slack(end)
-        return self._jumps[slice(*np.searchsorted(self._jumps, [start + slack, end - slack]))]
+        times, slack = self._large_jumps if large_only else self._jumps, self._slack(end)
+        return times[slice(*np.searchsorted(times, [start + slack, end - slack]))]
 
     def unseen_time(self, grid: np.ndarray) -> float | None:
-        """One at which the table goes well beyond its values at both ends of that step."""
-        inside = (grid[0] < self.times) & (self.times < grid[-1] - self._slack(grid[-1]))
+        """One within a step at which the table is far from the line between the step's ends."""
         allowed = _UNSEEN * np.ptp(self.values)
-        for time, value in zip(self.times[inside], self.values[inside], strict=True):
-            after = int(np.searchsorted(grid, time + self._slack(time)))
-            ends = [self.value_at(end) for end in grid[after - 1 : after + 1]]
-            if max(min(ends) - value, value - max(ends)) > allowed:
+        for time, value in zip(self.times, self.values, strict=True):
+            slack = self._slack(time)
+            after = int(np.searchsorted(grid, time + slack))
+            if not 0 < after < len(grid):
+                continue
+            start, end = grid[after - 1 : after + 1]
+            ends = [self.value_at(start), self.value_at(end)]
+            # At a time of the grid, only a value that the step's end has lost again is unseen.
+            seen = (
+                np.interp(time, [start, end], ends)
+                if time > start + slack
+                else np.clip(value, min(ends), max(ends))
+            )
+            if abs(value - seen) > allowed:
                 return float(time)
         return None
 

@@ -97,6 +97,10 @@ class Equations:
         self._slots: dict[int, Slot] = {}
 
     @property
+    def is_linear(self) -> bool:
+        return self.forms.is_linear
+
+    @property
     def solve_cost(self) -> float:
         return 0.5 if self.forms.is_linear else 0.1
 
@@ -145,7 +149,7 @@ class Equations:
     def set_time(self, step: Step) -> None:
         """Give the forms this step's times and weights."""
         self._weights.value = step.state[0], step.rate[0]
-        self._clocks[0].set(step.time, (step.start, step.end))
+        self._clocks[0].set(step.time, step.spans)
         self._clocks[1].set(step.end)
 
     def set_state(self, state: np.ndarray, rate: np.ndarray) -> None:
@@ -185,7 +189,7 @@ class TimedSensors:
         self, equations: Equations, sets: Sequence[Observations], rows: np.ndarray, count: int
     ) -> None:
         weights = sparse.vstack(
-            [equations.grid.interpolation(_times_of(one)) for one in sets]
+            [equations.grid.interpolation(_times_of(one), one.label) for one in sets]
         ).tocoo()
         self.sensors, numbers = distinct_sensors(sets, [s.matrix(equations.space) for s in sets])
         self.shape = weights.shape[1], len(self.sensors.rows)

@@ -2,17 +2,17 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, io
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.core.parallel import on_root, total
+from rmhmc_fenics.core.parallel import total
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.fem.spaces import to_function
+from rmhmc_fenics.fem.vtk import write_pvd
 from rmhmc_fenics.model.readings.observations import PointObservations
 from rmhmc_fenics.model.transient.marching import March
 
@@ -39,7 +39,7 @@ class History(Sequence):
         return to_function(self._space, self._values(numbers), "w")
 
     def __call__(self, time: float) -> fem.Function:
-        weights = self._grid.interpolation(checks.one_or_each("time", time, 1), "The state")
+        weights = self._grid.interpolation(checks.one_or_each("time", time, 1), lambda _: "a state")
         states = np.array([self._values(number) for number in weights.indices.tolist()])
         return to_function(self._space, weights.data @ states, "w")
 
@@ -51,14 +51,8 @@ class History(Sequence):
 
     def write(self, path: str | os.PathLike) -> None:
         """Write a .pvd file for ParaView. A mixed state's parts are w0, w1 and so on."""
-        file = Path(path)
-        if file.suffix != ".pvd":
-            raise ValueError(f"The history's file must end in .pvd, got {file}")
-        on_root(self._comm, lambda: file.parent.mkdir(parents=True, exist_ok=True))
-        on_root(self._comm, file.touch)
-        with io.VTKFile(self._space.mesh.comm, file, "w") as output:
-            for time, state in zip(self.times.tolist(), self, strict=True):
-                output.write_function(_viewable(state), time)
+        steps = zip(self.times.tolist(), map(_viewable, self), strict=True)
+        write_pvd(self._comm, path, steps)
 
     def _values(self, number: int) -> np.ndarray:
         if number not in self._states:  # it would be computed again

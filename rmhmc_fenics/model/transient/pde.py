@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
-from rmhmc_fenics.core.parallel import same_everywhere
-from rmhmc_fenics.fem.scaling import Components
+from rmhmc_fenics.core.parallel import anywhere, same_everywhere
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.fem.spaces import fill, owned_size
 from rmhmc_fenics.fem.vector_form import VectorForm
@@ -80,6 +79,7 @@ class TransientPDE(AnyPDE):
             state_space,
             extended,
             quadrature_degree,
+            self._clocks,
         )
         conditions = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ()
         self._workspace = Workspace(
@@ -89,9 +89,9 @@ class TransientPDE(AnyPDE):
             lambda: [one for clock in self._clocks for one in (clock, *clock.tables.values())],
         )
         self._initial = self._initial_state(initial)
-        in_start = isinstance(self._initial, Stationary) and self._initial.workspace.has_unknowns
-        self._require_unknowns(self._workspace.has_unknowns or in_start)
-        self._has_constraints = scheme == "midpoint" and _has_constraints(forms)
+        start = [self._initial.workspace] if isinstance(self._initial, Stationary) else []
+        self._require_derivatives(self._workspace, *start)
+        self._has_constraints = scheme == "midpoint" and _lacks_storage(self._workspace, t)
         self._use(times)
 
     @property
@@ -120,11 +120,7 @@ class TransientPDE(AnyPDE):
 
     def _use(self, times: ArrayLike) -> None:
         tables = [table for clock in self._clocks for table in clock.tables]
-
-        def jumps(start: float, end: float) -> bool:
-            return any(len(table.jumps(start, end)) for table in tables)
-
-        grid = Grid(times, self._scheme, jumps, self._has_constraints)
+        grid = Grid(times, self._scheme, tables, self._has_constraints)
         same_everywhere(self.state_space.mesh.comm, "times", grid.times.tobytes())
         self.equations: Transient = Transient(
             self._unknowns,
@@ -138,6 +134,13 @@ class TransientPDE(AnyPDE):
         self._workspace.functions_hold = None
         for step in (grid.steps[1], grid.steps[len(grid.steps)]):
             self.equations.set_time(step)  # refuses a table that is too short
+        if grid.is_first_order:
+            warnings.warn(
+                f"Tables jump so often that most steps are Euler's, and not {self._scheme!r}, so "
+                "the error is of first order. Refine the grid, or take between='linear'.",
+                SamplingWarning,
+                stacklevel=3,
+            )
         for table in tables:
             is_averaged = table.between == "steps" and table not in self._clocks[1].tables
             if not is_averaged and (time := table.unseen_time(grid.times)) is not None:
@@ -177,17 +180,17 @@ class TransientPDE(AnyPDE):
         )
 
 
-def _has_constraints(forms: Forms) -> bool:
-    """Whether one component's equations lack ẇ, at values that hide no term."""
+def _lacks_storage(workspace: Workspace, clock: Clock) -> bool:
+    """Whether any one equation lacks ẇ, at values that hide no term."""
+    forms = workspace.forms
     space, size = forms.w.function_space, owned_size(forms.w.function_space)
-    components = Components(space, ())
-    if components.count == 1:
-        return False
     forms.u.fill(np.full(forms.unknowns.layout.local_size, 0.7))
+    for constant in (clock, *clock.tables.values()):
+        constant.value = 0.7
     fill(forms.w, np.full(size, 0.6))
     fill(forms.adjoint, 1 + np.sin(np.arange(size) ** 2.0) / 2)
     rows = VectorForm(ufl.derivative(forms.form, forms.u.fields[RATE], forms.adjoint), space)
-    return not components.sizes(rows.assemble()).all()
+    return anywhere(space.mesh.comm, not np.delete(rows.assemble(), workspace.fixed).all())
 
 
 def _takes(function: Callable, count: int) -> bool:

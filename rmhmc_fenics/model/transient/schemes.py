@@ -1,16 +1,18 @@
 """A time grid, and the weights of its steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from rmhmc_fenics.core import checks
+from rmhmc_fenics.core import checks, limits
+from rmhmc_fenics.model.transient.clock import Spans, TimeTable
 
 SCHEMES = ("bdf2", "euler", "midpoint")
 _LARGEST_GROWTH = 20.0
+_FEW = 10  # of Euler's steps, which a short grid may have without harm
 
 type Weights = tuple[float, ...]
 
@@ -21,6 +23,8 @@ class Step:
 
     Attributes:
         kind: Steps whose first weights are equal share it.
+        spans: A table of steps gives the sum of its means over these, which is the scheme's time
+            derivative of its integral.
     """
 
     state: Weights
@@ -29,6 +33,7 @@ class Step:
     time: float
     end: float
     kind: int
+    spans: Spans
 
 
 class Grid:
@@ -38,16 +43,19 @@ class Grid:
     its order.
 
     Args:
-        jumps: Whether a source or a value jumps between two times.
+        tables: Those that a source or a value follows.
         has_constraints: Whether some equation lacks the time derivative. The midpoint rule would
             never mend a state that breaks it.
+
+    Attributes:
+        is_first_order: Whether the tables make most steps Euler's all the same.
     """
 
     def __init__(
         self,
         times: ArrayLike,
         scheme: str,
-        jumps: Callable[[float, float], bool],
+        tables: Sequence[TimeTable],
         has_constraints: bool,
     ) -> None:
         self.times = times = checks.finite_array("times", times)
@@ -55,14 +63,17 @@ class Grid:
         if times.ndim != 1 or len(times) < 2:
             raise ValueError(f"times must be a list of at least two, got shape {times.shape}")
         checks.increasing("times", times)
+        checks.count("The number of steps in times", len(times) - 1, most=limits.TIME_STEPS)
+        restarts = _restarts(times, tables)
+        needs_past = scheme == "bdf2" or (scheme == "midpoint" and has_constraints)
+        self.is_first_order = needs_past and _are_most(restarts)
         sizes, kinds = _sizes(times), dict[tuple[float, float], int]()
         self.steps: dict[int, Step] = {}
         for number, size in enumerate(sizes, 1):
             start, end = times[number - 1 : number + 1].tolist()
-            is_smooth, ratio = (
-                number > 1 and not jumps(times[number - 2], end),
-                size / sizes[max(number - 2, 0)],
-            )
+            is_smooth = number > 1 and not restarts[number - 2]
+            ratio = size / sizes[max(number - 2, 0)]
+            spans: Spans = ((1.0, start, end),)
             state: Weights = (1.0,)
             rate: Weights = (1 / size, -1 / size)
             time = end
@@ -70,19 +81,24 @@ class Grid:
                 rate = tuple(
                     x / size for x in (1 + ratio / (1 + ratio), -1 - ratio, ratio**2 / (1 + ratio))
                 )
+                past = ratio / (1 + ratio)
+                spans = (1 + past, start, end), (-past, float(times[number - 2]), start)
             if scheme == "midpoint" and (is_smooth or not has_constraints):
                 state, time = (0.5, 0.5), (start + end) / 2
             kind = kinds.setdefault((state[0], rate[0]), len(kinds))
-            self.steps[number] = Step(state, rate, start, time, end, kind)
+            self.steps[number] = Step(state, rate, start, time, end, kind, spans)
 
-    def interpolation(self, times: np.ndarray, name: str = "The reading") -> sparse.csr_array:
-        """The weights of the grid's times in each of these: linear, and so of second order."""
+    def interpolation(self, times: np.ndarray, label: Callable[[int], str]) -> sparse.csr_array:
+        """The weights of the grid's times in each of these: linear, and so of second order.
+
+        `label` says in a message whose time a row is.
+        """
         first, last = self.times[[0, -1]]
         slack = 1e-12 * (last - first) + 4 * np.spacing(max(abs(first), abs(last)))
-        for row in np.flatnonzero((times < first - slack) | (times > last + slack)):
+        for row in np.flatnonzero((times < first - slack) | (times > last + slack)).tolist():
             raise ValueError(
-                f"{name} at t = {times[row]:.12g} (row {row}, counting from 0) is outside the time "
-                f"grid, which runs from {first:.12g} to {last:.12g}. Check the units."
+                f"The time t = {times[row]:.12g} of {label(row)} is outside the time grid, which "
+                f"runs from {first:.12g} to {last:.12g}. Check the units."
             )
         left = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
         shares = np.clip((times - self.times[left]) / np.diff(self.times)[left], 0.0, 1.0)
@@ -92,6 +108,24 @@ class Grid:
         )
         weights.eliminate_zeros()
         return weights
+
+
+def _restarts(times: np.ndarray, tables: Sequence[TimeTable]) -> np.ndarray:
+    """Whether a table jumps within each two successive steps.
+
+    One that does so in most is a logger's record, and then only its large jumps count.
+    """
+    pairs, found = list(zip(times[:-2], times[2:], strict=True)), np.zeros(len(times) - 2, bool)
+    for table in tables:
+        own = np.array([len(table.jumps(*pair)) > 0 for pair in pairs], dtype=bool)
+        if _are_most(own):
+            own = np.array([len(table.jumps(*pair, large_only=True)) > 0 for pair in pairs])
+        found |= own
+    return found
+
+
+def _are_most(flags: np.ndarray) -> bool:
+    return bool(flags.sum() > max(len(flags) / 2, _FEW))
 
 
 def _sizes(times: np.ndarray) -> list[float]:

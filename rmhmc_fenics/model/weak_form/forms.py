@@ -1,6 +1,6 @@
 """Every equation of the adjoint method, derived from the residual R(w, u; v)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from rmhmc_fenics.core import checks
+from rmhmc_fenics.core import checks, limits
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.quadrature import with_fixed_quadrature
 from rmhmc_fenics.fem.vector_form import VectorForm
@@ -17,6 +17,7 @@ from rmhmc_fenics.model.unknowns import RATE, Symbols, Unknowns
 from rmhmc_fenics.model.weak_form.givens import givens_of
 from rmhmc_fenics.model.weak_form.residual import checked_residual, is_affine
 from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
+from rmhmc_fenics.model.weak_form.symbols import SymbolicFunction
 from rmhmc_fenics.model.weak_form.variables import Field, variables
 
 type Residual = Callable[[fem.Function, Any, ufl.Argument], ufl.Form]
@@ -48,19 +49,22 @@ class Forms:
         state_space: fem.FunctionSpace,
         unknowns: Unknowns,
         quadrature_degree: int | None,
+        clocks: Sequence[Any] = (),
     ) -> None:
         if quadrature_degree is not None:
-            checks.count("quadrature_degree", quadrature_degree, least=0)
+            checks.count("quadrature_degree", quadrature_degree, 0, limits.QUADRATURE_DEGREE)
         self._states, self.unknowns = state_space, unknowns
         self._sums: dict[int, Summed] = {}
-        self.w = fem.Function(state_space, name="w")
+        self.w = SymbolicFunction(state_space, name="w")
         self.u = Symbols(unknowns)
+        self.u.others += [self.w, *clocks]
         self.adjoint = fem.Function(state_space, name="adjoint")
         self.first = Variation(state_space, unknowns)
         self.second = Variation(state_space, unknowns)
         v = ufl.TestFunction(state_space)
         self._arguments = [self.w, *([self.u.fields[RATE]] if RATE in self.u.fields else [])]
-        form = checked_residual(residual(*self._arguments, self.u.argument, v), self._arguments, v)
+        form = self.u.traced("The residual", lambda: residual(*self._arguments, self.u.argument, v))
+        form = checked_residual(form, self._arguments, v)
         self.form = with_fixed_quadrature(form, quadrature_degree)
         self.variables = variables(unknowns, self.u, self.form)
         self.lagrangian = ufl.replace(self.form, {v: self.adjoint})

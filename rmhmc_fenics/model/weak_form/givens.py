@@ -11,6 +11,7 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.model.weak_form.symbols import held_by
 
 
 def givens_of(form: Any, but: Sequence[Any]) -> list[Any]:
@@ -40,5 +41,5 @@ class KnownValues:
             )
 
     def _checksums(self) -> list[int]:
-        arrays = (o.x.array if hasattr(o, "x") else o.value for o in self.terminals)
+        arrays = map(held_by, self.terminals)
         return [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays]

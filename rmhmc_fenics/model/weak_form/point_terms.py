@@ -6,7 +6,7 @@ values over the state's degrees of freedom. UFL differentiates g.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -22,6 +22,7 @@ from rmhmc_fenics.fem import pointwise
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.spaces import global_dofs, layout_of, owned
 from rmhmc_fenics.model.unknowns import Symbols, Unknowns
+from rmhmc_fenics.model.weak_form.symbols import require_real
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,9 @@ class Formula:
 def entries_of(name: str, given: Any, symbols: Symbols, count: int) -> list[Any]:
     """The `count` scalar expressions in a number, a list, UFL, or a function that returns such."""
     if callable(given) and not isinstance(given, ufl.core.expr.Expr):
-        given = given(symbols.argument)
+        given = symbols.traced(name, partial(given, symbols.argument))
+    for part in given if isinstance(given, list | tuple) else [given]:
+        require_real(name, part)
     try:
         is_listed = isinstance(given, list | tuple | np.ndarray)
         expression = ufl.as_tensor(list(given)) if is_listed else ufl.as_ufl(given)

@@ -1,6 +1,7 @@
 """Checking a user's residual."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import ufl
@@ -12,7 +13,8 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import anywhere
-from rmhmc_fenics.fem.quadrature import tags_of
+from rmhmc_fenics.fem import internals
+from rmhmc_fenics.fem.quadrature import NoTags, tag_numbers, tags_of
 
 
 def checked_residual(form: object, states: list[fem.Function], v: ufl.Argument) -> ufl.Form:
@@ -41,25 +43,48 @@ def checked_residual(form: object, states: list[fem.Function], v: ufl.Argument) 
         ) from None
     if all(expand_derivatives(ufl.derivative(expanded, w)).empty() for w in states):
         raise ValueError("The residual does not depend on the state w, or not differentiably.")
-    warn_of_empty_regions("The residual", expanded)
+    check_regions("The residual", expanded)
     return expanded
 
 
-def warn_of_empty_regions(name: str, form: ufl.Form) -> None:
-    """DOLFINx takes an integral for zero if nothing of its kind has its tag. Collective."""
-    domain, missing = form.ufl_domain().ufl_cargo(), set()
+def check_regions(name: str, form: ufl.Form) -> None:
+    """Refuse or warn of the integrals that DOLFINx would take wrongly, or for zero. Collective."""
+    domain, missing, has_foreign_tags = form.ufl_domain().ufl_cargo(), set(), False
+    if form.integrals_by_type("interior_facet") and _lacks_ghost_cells(domain):
+        raise ValueError(
+            f"{name} has an integral over interior facets, which needs the cells on both sides of "
+            "a facet between ranks. Make the mesh with ghost_mode=GhostMode.shared_facet."
+        )
     for integral in form.integrals():
-        kind, tags = integral.integral_type(), tags_of(integral, form)
-        wanted = [
-            tag for tag in np.ravel([integral.subdomain_id()]).tolist() if isinstance(tag, int)
-        ]
-        if wanted and (tags is None or isinstance(tags, mesh.MeshTags)):
-            values = np.empty(0) if tags is None else _values_on(kind, tags)
+        kind, tags, wanted = (
+            integral.integral_type(),
+            tags_of(integral, form),
+            tag_numbers(integral),
+        )
+        if wanted and isinstance(tags, mesh.MeshTags):
+            top = domain.topology.dim
+            if tags.dim != {"cell": top, "vertex": 0, "ridge": top - 2}.get(kind, top - 1):
+                raise ValueError(
+                    f"{name} has an integral over {kind.replace('_', ' ')}s, but its measure's "
+                    f"tags are of entities of dimension {tags.dim}."
+                )
+            has_foreign_tags |= not internals.tags_belong_to(tags, domain)
+        if wanted and isinstance(tags, mesh.MeshTags | NoTags):
+            values = np.empty(0) if isinstance(tags, NoTags) else _values_on(kind, tags)
             absent = (tag for tag in wanted if not anywhere(domain.comm, tag in values))
             missing |= {f"{kind.replace('_', ' ')}s tagged {tag}" for tag in absent}
     for region in sorted(missing):
         message = f"{name} has an integral over {region}, but its measure has none."
         warnings.warn(f"{message} That term is zero.", SamplingWarning, stacklevel=5)
+    if has_foreign_tags:
+        message = f"{name} has a measure whose tags were made for another mesh."
+        warnings.warn(f"{message} They may mark other places here.", SamplingWarning, stacklevel=5)
+
+
+def _lacks_ghost_cells(domain: Any) -> bool:
+    maps = map(domain.topology.index_map, (0, domain.topology.dim))
+    shares_vertices, shares_cells = (anywhere(domain.comm, one.num_ghosts) for one in maps)
+    return shares_vertices and not shares_cells
 
 
 def _values_on(kind: str, tags: mesh.MeshTags) -> np.ndarray:

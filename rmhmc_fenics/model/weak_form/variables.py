@@ -71,7 +71,9 @@ class Scalars:
         self._unknowns, constants = unknowns, list(symbols.scalars.values())
         self._held = [i for i, one in enumerate(constants) if one in form.constants()] or [0]
         self._constants = [constants[index] for index in self._held]
-        self.space = fem.functionspace(unknowns.mesh, ("DG", 0, (len(self._constants),)))
+        # Any basis that sums to one will do, and a vertex has no value of a discontinuous one.
+        element = ("Lagrange", 1) if form.integrals_by_type("vertex") else ("DG", 0)
+        self.space = fem.functionspace(unknowns.mesh, (*element, (len(self._constants),)))
         self._cells = owned_size(self.space) // len(self._constants)
 
     def derivative(self, form: ufl.Form) -> ufl.Form:

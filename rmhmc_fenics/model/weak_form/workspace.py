@@ -17,6 +17,7 @@ from rmhmc_fenics.model.weak_form.forms import Forms
 from rmhmc_fenics.model.weak_form.givens import KnownValues, givens_of
 from rmhmc_fenics.model.weak_form.point_sources import PointSources, source_formulas
 from rmhmc_fenics.model.weak_form.point_terms import PointTerms, PointTermsAt
+from rmhmc_fenics.model.weak_form.switches import switching
 
 
 class ReusedMatrix:
@@ -48,6 +49,7 @@ class Workspace:
 
     Attributes:
         varying: The owned degrees of freedom whose Dirichlet values are formulas, if there are any.
+        switching: The names of the unknowns at whose values the equations may jump.
         givens: The user's Constants and known Functions.
         functions_hold: Identifies whose values the forms' Functions have.
     """
@@ -78,6 +80,8 @@ class Workspace:
 
         own = [forms.w, *forms.u.all.values(), *ignored()]
         stated = [forms.form, *(formula.expression for formula in self.formulas)]
+        named = {name: forms.u.all[name] for name in forms.unknowns.declared}
+        self.switching = switching(stated, named)
         self.givens = [one for part in stated for one in givens_of(part, own)]
         self.givens += [bc.g for bc in self.dirichlet.bcs]
         self.functions_hold: object = None

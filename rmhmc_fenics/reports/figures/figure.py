@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axis import Axis, Tick
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
@@ -24,9 +25,11 @@ class InlineFigure(Figure):
 
     def finished(self, path: str | os.PathLike | None) -> Figure:
         """Itself, written to the path if there is one. Users' dollar signs stay text."""
-        for text in self.findobj(Text):
-            if "\\mathdefault" not in text.get_text():  # as in the ticks of a logarithmic axis
-                text.set(parse_math="$" not in text.get_text(), usetex=False)
+        # Only what a formatter writes is mathematics, as on a logarithmic axis.
+        of_ticks = {text for tick in self.findobj(Tick) for text in tick.findobj(Text)}
+        of_ticks |= {axis.get_offset_text() for axis in self.findobj(Axis)}
+        for text in set(self.findobj(Text)) - of_ticks:
+            text.set(parse_math=False, usetex=False)
         if path is not None:
             file = Path(path).expanduser()
             file.parent.mkdir(parents=True, exist_ok=True)

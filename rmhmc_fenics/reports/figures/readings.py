@@ -69,20 +69,34 @@ def _bars(
     axes.set_xlabel(labels.with_unit(LENGTH) if along_x else "row, from 0")
 
 
+def _legend(record: Record, numbers: np.ndarray) -> list[str]:
+    """A label for each of these sensors that tells it from the others."""
+    names = []
+    for number in numbers:
+        point = record.constants[READING_POINTS][
+            np.argmax(record.constants[READING_SENSORS] == number)
+        ]
+        place = point_label(point) if np.isfinite(point).all() else f"sensor {number}"
+        names.append(
+            f"{place} {record.about.get('sensor_labels', {}).get(str(number), '')}".strip()
+        )
+    # One point may have a sensor for each component, and an older run does not name its sets.
+    pairs = zip(names, numbers, strict=True)
+    return [f"{name}, sensor {number}" if names.count(name) > 1 else name for name, number in pairs]
+
+
 def _curves(
     axes: Any, record: Record, labels: Labels, values: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> None:
     times, sensors = record.constants[READING_TIMES], record.constants[READING_SENSORS]
     numbers = np.unique(_timed_sensors(record))
     shown = numbers[:: -(-len(numbers) // _MOST_CURVES)]
-    opacity = 0.25 / len(shown) ** 0.5
+    opacity, names = 0.25 / len(shown) ** 0.5, _legend(record, shown)
     for colour, number in enumerate(shown):
         rows = np.flatnonzero(sensors == number)
         rows, style = rows[np.argsort(times[rows])], {"color": f"C{colour}"}
         axes.fill_between(times[rows], low[rows], high[rows], alpha=opacity, lw=0, **style)
-        point = record.constants[READING_POINTS][rows[0]]
-        label = point_label(point) if np.isfinite(point).all() else f"sensor {number}"
-        axes.plot(times[rows], values[rows], ".", ms=4, label=label, **style)
+        axes.plot(times[rows], values[rows], ".", ms=4, label=names[colour], **style)
     axes.fill_between(
         [], [], color="grey", alpha=0.25, label=f"{_BAND},\n{len(shown)} of {len(numbers)} sensors"
     )

@@ -37,19 +37,24 @@ class Section:
         return np.ptp(self.corners, axis=(0, 1))[list(self.axes)]
 
 
-def sections(function: fem.Function, through: np.ndarray) -> list[Section]:
-    """On rank 0, and none elsewhere. Slices go through the given point. Collective."""
+def sections(
+    function: fem.Function, through: np.ndarray, is_shown: np.ndarray | None = None
+) -> list[Section]:
+    """On rank 0, and none elsewhere. Slices go through the given point. Collective.
+
+    Owned cells whose flag in `is_shown` is false have the value NaN.
+    """
     domain = function.function_space.mesh
     corners, gdim = _corners(function.function_space), domain.geometry.dim
     if domain.topology.dim < 3:
         simplices = _SIMPLICES[corners.shape[1]]
         pieces = corners[:, simplices].reshape(-1, len(simplices[0]), 3)
         cells = np.repeat(np.arange(len(corners)), len(simplices))
-        return _gathered(function, pieces, cells, tuple(range(gdim)))
+        return _gathered(function, is_shown, pieces, cells, tuple(range(gdim)))
     found = []
     for across, axes in ((2, (0, 1)), (1, (0, 2)), (0, (1, 2))):
         cut = _cut(domain, corners, across, through[across])
-        found += _gathered(function, *cut, axes, (across, float(through[across])))
+        found += _gathered(function, is_shown, *cut, axes, (across, float(through[across])))
     if not domain.comm.bcast(len(found)):
         raise ValueError(f"No slice through {through.tolist()} meets the mesh")
     return found
@@ -104,6 +109,7 @@ def _cut(
 
 def _gathered(
     function: fem.Function,
+    is_shown: np.ndarray | None,
     pieces: np.ndarray,
     cells: np.ndarray,
     axes: tuple[int, ...],
@@ -113,6 +119,7 @@ def _gathered(
     if len(cells):
         at = np.repeat(cells, pieces.shape[1]).astype(np.int32)
         values.flat = function.eval(pieces.reshape(-1, 3), at)
+        values[[] if is_shown is None else ~is_shown[cells]] = np.nan
     parts = function.function_space.mesh.comm.gather((pieces, values))
     if parts is None:
         return []

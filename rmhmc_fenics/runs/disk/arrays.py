@@ -82,7 +82,9 @@ class Arrays:
             if f"{group}/draw" not in self.root:
                 self._create(f"{group}/draw", (0,), (_NUMBERS_PER_CHUNK,), np.dtype(int), ["draw"])
             self[f"{group}/draw"].resize((length,))
-            self[f"{group}/draw"][:] = np.arange(length)
+            for first in range(0, length, _NUMBERS_PER_CHUNK):
+                numbers = np.arange(first, min(first + _NUMBERS_PER_CHUNK, length))
+                self[f"{group}/draw"][first : numbers[-1] + 1] = numbers
         for name in self.names:
             self[name].resize((self[name].shape[0], length, *self[name].shape[2:]))
         self._consolidate()
@@ -96,9 +98,16 @@ class Arrays:
 
     def completed(self) -> list[int]:
         """The draws of each chain that are whole."""
-        with self._reading():
-            written = np.isfinite(self[LP][:])
-        return np.cumprod(written, axis=1).sum(axis=1).tolist()
+        chains, room = self[LP].shape
+        counts = np.zeros(chains, dtype=int)
+        # There may be far more room than draws, so it is read no farther than they go.
+        for first in range(0, room, _NUMBERS_PER_CHUNK):
+            if not (goes_on := counts == first).any():
+                break
+            with self._reading():
+                written = np.isfinite(self[LP][:, first : first + _NUMBERS_PER_CHUNK])
+            counts += goes_on * np.logical_and.accumulate(written, axis=1).sum(axis=1)
+        return counts.tolist()
 
     def whole(self, name: str) -> np.ndarray:
         """All of an array."""

@@ -16,7 +16,7 @@ from rmhmc_fenics.model.loads.equations import ManyLoads
 from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.model.unknowns import Symbols
 from rmhmc_fenics.model.weak_form.givens import givens_of
-from rmhmc_fenics.model.weak_form.residual import warn_of_empty_regions
+from rmhmc_fenics.model.weak_form.residual import check_regions
 from rmhmc_fenics.runs.draws.variables import taken_names
 
 type Quantity = Callable[[Any, Any], Any]
@@ -47,7 +47,7 @@ class Quantities:
                 raise TypeError(f"The quantity {name!r} must be a function of (w, u)")
         self._comm = model.comm
         self._loaded = [one for one in model.equations if isinstance(one, ManyLoads)]
-        self._u = Symbols(model.unknowns, fem.Constant)
+        self._u = Symbols(model.unknowns, have_values=True)
         self._states: list[Any] = [
             [_State(one.space) for _ in range(one.load_count)]
             if one.load_count
@@ -82,7 +82,7 @@ class Quantities:
                 self._comm, not result.equals(self._forms[name][0])
             ):
                 if name not in self._forms:
-                    warn_of_empty_regions(f"The quantity {name!r}", result)
+                    check_regions(f"The quantity {name!r}", result)
                 self._forms[name] = result, compile_form(result)
             return np.array(self._comm.allreduce(self._forms[name][1].local_value()))
         first = self._comm.bcast(value)

@@ -95,6 +95,13 @@ class Record:
             raise ValueError("This run has no MAP point: its sampler needs none, or was stopped")
         return self.constants[MAP]
 
+    def map_point(self) -> list[dict[str, Any]]:
+        """See `prediction.Draws`."""
+        if MAP not in self.constants:
+            return []
+        fields = {name: self.fields.part(name, self.map()) for name in self.fields.orders}
+        return [self.about.get("map", {}) | fields]
+
     def require_draws(self) -> None:
         """Refuse a run that has none."""
         if not self.draws:

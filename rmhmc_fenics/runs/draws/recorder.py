@@ -73,6 +73,7 @@ class Recorder:
                 READING_TIMES: target.model.times,
                 READING_SENSORS: target.model.sensors,
             }
+            self.facts["sensor_labels"] = target.model.sensor_labels()
         self._scalars = [ScalarVariables.of(name) for name in prior.scalars]
         for own, one in zip(self._scalars, prior.scalars.values(), strict=True):
             self.constants[own.prior] = one.quantiles(PRIOR_SCORES)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmhmc_fenics.core.errors import Failure
-from rmhmc_fenics.model.unknowns import titled
+from rmhmc_fenics.model.unknowns import SOLE, titled
 
 LP = "sample_stats/lp"
 EIGENVALUES = "constant_data/eigenvalues"
@@ -81,7 +81,7 @@ def dimensions(name: str, count: int, fields: Iterable[str]) -> list[str]:
     known = dict(_DIMENSIONS)
     for field in fields:
         own = FieldVariables.of(field)
-        dof, probe, region = (titled(field, one) for one in ("dof", "probe", "region"))
+        dof, probe, region = titled(field, "dof"), _probe_dimension(field), titled(field, "region")
         known |= {own.draws: [dof], own.probes: [probe], own.coefficients: [region]}
         known |= {own.probe_points: [probe, "axis"], own.region_tags: [region]}
         known[own.coordinates] = ["axis", dof]
@@ -89,6 +89,11 @@ def dimensions(name: str, count: int, fields: Iterable[str]) -> list[str]:
     is_table = group == "constant_data" and short.endswith("_prior")
     names = known.get(name, ["prior_score" if is_table else f"{short}_index"] * count)
     return names[len(names) - count :]
+
+
+def _probe_dimension(field: str) -> str:
+    """It cannot have its variable's name, which xarray would take for a coordinate."""
+    return "probe" if field == SOLE else f"{field}_probe_index"
 
 
 def numbered(name: str, count: int) -> list[str]:
@@ -110,7 +115,7 @@ def taken_names(fields: list[str], scalars: list[str]) -> list[str]:
     names = ["chain", "draw", "lp", *scalars]
     for field in fields:
         parts = {titled(field, one) for one in ("coefficients", "dof", "probe", "region")}
-        names += [field, *sorted(parts | {f"{field}_probe"})]
+        names += [field, *sorted(parts | {f"{field}_probe", _probe_dimension(field)})]
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"An unknown cannot be called {name!r}: a run needs that name")

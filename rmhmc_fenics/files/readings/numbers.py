@@ -36,7 +36,7 @@ class Marks:
     def __init__(self, given: Iterable[Any]) -> None:
         texts = ["" if one is None else str(one).strip().lower() for one in given]
         self._texts = {*texts, *[""] * ("nan" in texts)}
-        self._numbers = [_value(text) for text in texts if is_number(text)]
+        self._numbers = [value(text) for text in texts if is_number(text)]
 
     def __contains__(self, text: str) -> bool:
         if not self._texts:
@@ -44,16 +44,23 @@ class Marks:
         if text.lower() in self._texts or not is_number(text):
             return text.lower() in self._texts
         # A mark may have passed through single precision.
-        return any(math.isclose(_value(text), mark, rel_tol=2e-7) for mark in self._numbers)
+        return any(math.isclose(value(text), mark, rel_tol=2e-7) for mark in self._numbers)
 
 
-def _value(text: str) -> float:
+def as_label(text: str) -> str:
+    """The text of a cell that names something, which a workbook may hold as a whole number."""
+    return text.removesuffix(".0e0")
+
+
+def value(text: str) -> float:
+    """The number in one cell, whichever its decimal mark."""
     return float(_plain(text).lower().replace(",", ".").replace("d", "e"))
 
 
 def looks_numeric(text: str) -> bool:
     """Whether it is meant as a number, however badly written, and is no date or label."""
-    return is_number(text) or bool(re.fullmatch(r"[(<>~+-]? ?[0-9][0-9.,'\s]*+[^0-9]{0,6}", text))
+    meant = r"=.+|[(<>~+-]? ?[0-9][0-9.,'\s]*+[^0-9]{0,6}"
+    return is_number(text) or bool(re.fullmatch(meant, text))
 
 
 def _without_thousands(texts: list[str], decimal: str | None) -> tuple[list[str], str | None]:
@@ -75,6 +82,11 @@ def parse(
     if not all(map(_NUMBER.fullmatch, texts)):
         texts, decimal = _without_thousands(texts, decimal)
     for index, text in enumerate(texts):
+        if text.startswith("="):
+            raise ValueError(
+                f"{place(index)}: the formula {text[:40]!r} has no stored value. Open the workbook "
+                "in a spreadsheet program, and save it again."
+            )
         if not _NUMBER.fullmatch(text):
             problem = f"{cells[index][:40]!r} is not a number" if text else "the cell is empty"
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,14 +11,15 @@ import basix.ufl
 import numpy as np
 from dolfinx import graph, io, mesh
 
-from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import shared_comm, together
 from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.locate import point_label
-from rmhmc_fenics.files.dolfin_xml import read_dolfin_xml
-from rmhmc_fenics.files.pieces import unfused_place
-from rmhmc_fenics.files.raw_mesh import DIMENSIONS, RawMesh, read_with_meshio
+from rmhmc_fenics.files.meshes.dolfin_xml import read_dolfin_xml
+from rmhmc_fenics.files.meshes.pieces import unfused_place
+from rmhmc_fenics.files.meshes.raw import CORNERS, DIMENSIONS, FACETS, RawMesh
+from rmhmc_fenics.files.meshes.shapes import folded_cells
+from rmhmc_fenics.files.meshes.tagged import TaggedMesh
 from rmhmc_fenics.files.text import require_size
 
 _LARGEST_FILE = 2**31
@@ -36,54 +37,6 @@ type Groups = dict[tuple[int, int], np.ndarray]
 """The nodes of the entities with each dimension and tag."""
 
 
-@dataclass(frozen=True)
-class TaggedMesh:
-    """What `read_mesh` returns.
-
-    Attributes:
-        mesh: The DOLFINx mesh.
-        facet_tags, cell_tags: MeshTags. An entity in several groups has the lowest of their tags.
-    """
-
-    mesh: mesh.Mesh
-    facet_tags: mesh.MeshTags
-    cell_tags: mesh.MeshTags
-    _groups: dict[str, dict[int, np.ndarray]] = field(repr=False)
-    _names: dict[str, dict[str, int]] = field(repr=False)
-
-    def facets(self, name_or_tag: str | int) -> np.ndarray:
-        """This rank's facets in a group. An unknown one is refused with a list of the known."""
-        return self._group("facet", name_or_tag)
-
-    def cells(self, name_or_tag: str | int) -> np.ndarray:
-        """This rank's cells in a group."""
-        return self._group("cell", name_or_tag)
-
-    def points(self, name_or_tag: str | int) -> np.ndarray:
-        """The coordinates of a group of points, such as wells: one row each, on every rank."""
-        return self._group("point", name_or_tag)
-
-    def _group(self, kind: str, name_or_tag: str | int) -> np.ndarray:
-        wanted = str(name_or_tag).strip()
-        number = int(wanted) if wanted.removeprefix("-").isdecimal() else None
-        tags = {other: names.get(wanted, number) for other, names in self._names.items()}
-        if (tag := tags[kind]) is not None and tag in self._groups[kind]:
-            return self._groups[kind][tag]
-        labels = {tag: f" ({name!r})" for name, tag in self._names[kind].items()}
-        known = ", ".join(f"{tag}{labels.get(tag, '')}" for tag in self._groups[kind])
-        advice = f"Its {kind}s have no tags: in Gmsh, add physical groups."
-        if wanted in self._names[kind]:
-            advice = "That group is empty. Gmsh's version 2 loses groups under Mesh.SaveAll."
-        if known:
-            advice = f"Its {kind} tags are: {known}.{checks.guess(wanted, self._names[kind])}"
-        if kind == "facet" and tags["cell"] in self._groups["cell"]:
-            advice += (
-                f" {name_or_tag!r} is a group of this {self.mesh.topology.dim}D mesh's cells. If "
-                "the part has one more dimension, give its interior a physical group too."
-            )
-        raise ValueError(f"The mesh has no {kind}s tagged {name_or_tag!r}. {advice}")
-
-
 def read_mesh(
     path: str | os.PathLike,
     comm: MPI.Intracomm | None = None,
@@ -96,7 +49,7 @@ def read_mesh(
     Rank 0 reads the file. A flat mesh at z = 0 becomes two-dimensional.
 
     Args:
-        path: A file of at most 2 GiB, from Gmsh, XDMF, DOLFIN or anything that meshio reads.
+        path: A file of at most 2 GiB, from Gmsh, Abaqus, Salome, Exodus, XDMF, VTK and more.
         comm: The ranks to split it over. By default all.
         facet_file: A second file with the same nodes that holds the tagged facets.
         tags: The cell array that holds the tags, in a file with several.
@@ -109,22 +62,12 @@ def read_mesh(
             raw = _with_facets(Path(path).expanduser(), facet_file, tags)
             kind, points, cells, groups = _sorted_out(raw, Path(path))
             widths = {key: nodes.shape[1] for key, nodes in sorted(groups.items())}
-            marked, joint = _tagged_points(raw, points.shape[1]), unfused_place(points, cells)
-            outline = kind, points.shape[1], widths, raw.names, marked, joint, raw.candidates
-    kind, gdim, widths, names, marked, joint, candidates = comm.bcast(outline)
-    if candidates:
-        message = (
-            f"The tags of {path} are taken from {candidates[0]!r}, and not from {candidates[1:]}."
-        )
-        warnings.warn(f"{message} Say which is meant, by `tags`.", SamplingWarning, stacklevel=2)
-    if joint is not None:
-        warnings.warn(
-            f"{path} is in pieces that touch without sharing nodes, as at {point_label(joint)}, so "
-            "nothing flows between them. Unless that is a crack, fuse them: in Gmsh, with "
-            "BooleanFragments or Coherence.",
-            SamplingWarning,
-            stacklevel=2,
-        )
+            doubts = [*raw.doubts, *_doubts(kind, points, cells, Path(path))]
+            marked = _tagged_points(raw, points.shape[1])
+            outline = kind, points.shape[1], widths, raw.names, marked, doubts
+    kind, gdim, widths, names, marked, doubts = comm.bcast(outline)
+    for doubt in doubts:
+        warnings.warn(f"{path} {doubt}", SamplingWarning, stacklevel=2)
 
     name, vertices = _CELLS[kind]
     element = basix.ufl.element("Lagrange", name, 1, shape=(gdim,))
@@ -146,30 +89,67 @@ def read_mesh(
     return TaggedMesh(domain, facet_tags, cell_tags, members, named)
 
 
+def _doubts(kind: str, points: np.ndarray, cells: np.ndarray, path: Path) -> Iterator[str]:
+    """What is suspect about the cells themselves, whatever the format."""
+    try:
+        is_folded = folded_cells(kind, points, cells)
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be used: {error}.") from None
+    if is_folded.any():
+        yield (
+            f"has {is_folded.sum()} cell(s) that fold over themselves, as at "
+            f"{point_label(points[cells[is_folded][0]].mean(axis=0))}. Results there are wrong."
+        )
+    if (joint := unfused_place(points, cells)) is not None:
+        yield (
+            f"is in pieces that touch without sharing nodes, as at {point_label(joint)}, so "
+            "nothing flows between them. Unless that is a crack, fuse them: in Gmsh, with "
+            "BooleanFragments or Coherence."
+        )
+
+
 def _read(path: Path, tags: str | None, dolfin_facets: Path | None = None) -> RawMesh:
     """Read a file, with one kind of error for all that can be wrong inside it."""
-    # meshio and h5py are loaded only by those who use them.
-    from rmhmc_fenics.files.gmsh import read_gmsh
-    from rmhmc_fenics.files.xdmf import read_xdmf
-
     require_size(path, _LARGEST_FILE)
-    suffix = path.suffix.lower()
     try:
-        if _is_dolfin(path):
-            return read_dolfin_xml(path, dolfin_facets)
-        if suffix == ".msh":
-            with path.open("rb") as file:
-                is_ansys = file.read(100).lstrip().startswith(b"(")
-            return read_with_meshio(path, tags, "ansys") if is_ansys else read_gmsh(path)
-        return (
-            read_xdmf(path, tags) if suffix in (".xdmf", ".xmf") else read_with_meshio(path, tags)
-        )
+        raw = _by_format(path, tags, dolfin_facets)
+        for kind, nodes, _ in raw.blocks:
+            if kind in CORNERS and nodes.shape[1:] != (CORNERS[kind],):
+                raise ValueError(f"it has a {kind} of {nodes.shape[-1]} nodes")
+            if kind in CORNERS and not ((nodes >= 0) & (nodes < len(raw.points))).all():
+                raise ValueError("it has elements whose nodes are missing")
     except Exception as error:
         reason = str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
-        advice = " If the file is whole, convert it to Gmsh 4.1 or XDMF." * (suffix != ".msh")
+        advice = " If the file is whole, convert it to Gmsh 4.1 or XDMF."
+        if isinstance(error, ImportError):
+            advice = f" Install {error.name} to read this format."
+        advice *= path.suffix.lower() != ".msh"
         raise ValueError(
             f"{path} cannot be read as a mesh: {reason.rstrip('.')}.{advice}"
         ) from None
+    if tags is not None and not raw.has_arrays:
+        raw.doubts.append(f"has groups and no arrays of tags, so tags={tags!r} has no effect.")
+    return raw
+
+
+def _by_format(path: Path, tags: str | None, dolfin_facets: Path | None) -> RawMesh:
+    # meshio and h5py are loaded only by those who use them.
+    from rmhmc_fenics.files.meshes import abaqus, exodus, gmsh, med, through_meshio, xdmf
+
+    suffix = path.suffix.lower()
+    with path.open("rb") as file:
+        head = file.read(100).lstrip()
+    if _is_dolfin(path):
+        return read_dolfin_xml(path, dolfin_facets)
+    if suffix == ".msh" and head.startswith(b"("):
+        return through_meshio.read_with_meshio(path, tags, "ansys")
+    if suffix in (".xdmf", ".xmf"):
+        return xdmf.read_xdmf(path, tags)
+    readers = {".msh": gmsh.read_gmsh, ".inp": abaqus.read_abaqus, ".med": med.read_med}
+    readers |= dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), exodus.read_exodus)
+    return (
+        readers[suffix](path) if suffix in readers else through_meshio.read_with_meshio(path, tags)
+    )
 
 
 def _is_dolfin(path: Path) -> bool:
@@ -187,9 +167,8 @@ def _with_facets(path: Path, facet_file: str | os.PathLike | None, tags: str | N
     shared = min(raw.points.shape[1], extra.points.shape[1])
     if not np.array_equal(raw.points[:, :shared], extra.points[:, :shared]):
         raise ValueError(f"{facet_file} does not have the same nodes as the mesh")
-    return RawMesh(
-        raw.points, raw.blocks + extra.blocks, raw.names | extra.names, tags, raw.candidates
-    )
+    doubts = raw.doubts + extra.doubts
+    return RawMesh(raw.points, raw.blocks + extra.blocks, raw.names | extra.names, doubts)
 
 
 def _tagged_points(raw: RawMesh, gdim: int) -> dict[int, np.ndarray]:
@@ -199,7 +178,8 @@ def _tagged_points(raw: RawMesh, gdim: int) -> dict[int, np.ndarray]:
         if kind == "vertex" and tags is not None:
             for node, tag in zip(nodes.ravel().tolist(), tags.tolist(), strict=True):
                 found.setdefault(tag, []).append(node)
-    return {tag: raw.points[nodes, :gdim].astype(float) for tag, nodes in sorted(found.items())}
+    distinct = {tag: list(dict.fromkeys(nodes)) for tag, nodes in sorted(found.items())}
+    return {tag: raw.points[nodes, :gdim].astype(float) for tag, nodes in distinct.items()}
 
 
 def _sorted_out(raw: RawMesh, path: Path) -> tuple[str, np.ndarray, np.ndarray, Groups]:
@@ -209,14 +189,15 @@ def _sorted_out(raw: RawMesh, path: Path) -> tuple[str, np.ndarray, np.ndarray, 
             f"{path} has elements of type {', '.join(sorted(unknown))}. Only first-order lines, "
             "triangles, quadrilaterals, tetrahedra and hexahedra are supported."
         )
-    dim = max((DIMENSIONS[kind] for kind, *_ in raw.blocks), default=0)
-    kinds = sorted({kind for kind, *_ in raw.blocks if DIMENSIONS[kind] == dim})
+    filled = {kind for kind, nodes, _ in raw.blocks if len(nodes)}
+    dim = max((DIMENSIONS[kind] for kind in filled), default=0)
+    kinds = sorted(kind for kind in filled if DIMENSIONS[kind] == dim)
     if not dim or len(kinds) > 1:
         raise ValueError(f"{path} must have cells of one kind, but has {kinds if dim else 'none'}")
     cells = _distinct(np.vstack([nodes for kind, nodes, _ in raw.blocks if kind == kinds[0]]))
     used = np.unique(cells)
-    if used[0] < 0 or used[-1] >= len(raw.points) or not np.isfinite(raw.points[used]).all():
-        raise ValueError(f"{path} has cells whose nodes are missing or not finite")
+    if not np.isfinite(raw.points[used]).all():
+        raise ValueError(f"{path} has cells whose nodes are not finite")
     points = raw.points[used].astype(float)
     while points.shape[1] > dim and np.abs(points[:, -1]).max() <= 1e-12 * np.ptp(points):
         points = points[:, :-1]
@@ -230,7 +211,9 @@ def _sorted_out(raw: RawMesh, path: Path) -> tuple[str, np.ndarray, np.ndarray, 
     numbers[used] = np.arange(len(used))
     parts: dict[tuple[int, int], list[np.ndarray]] = {}
     for kind, nodes, tags in raw.blocks:
-        if tags is not None and DIMENSIONS[kind] >= dim - 1:
+        if tags is not None and len(nodes) and DIMENSIONS[kind] >= dim - 1:
+            if kind not in (kinds[0], FACETS[kinds[0]]):
+                raise ValueError(f"{path} has a tagged {kind}, which is no facet of a {kinds[0]}")
             for tag in np.unique(tags).tolist():
                 parts.setdefault((DIMENSIONS[kind], tag), []).append(numbers[nodes[tags == tag]])
     groups = {key: _distinct(np.vstack(blocks)) for key, blocks in parts.items()}

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from rmhmc_fenics.files.raw_mesh import RawMesh
+from rmhmc_fenics.files.meshes.raw import RawMesh
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 
@@ -17,6 +17,8 @@ def read_dolfin_xml(path: Path, facet_file: Path | None) -> RawMesh:
     root = _parsed(path)
     if (found := root.find("mesh")) is None:
         raise ValueError("it has no <mesh>")
+    if found.get("celltype") in ("quadrilateral", "hexahedron"):
+        raise ValueError(f"its cells are of the type {found.get('celltype')}, and no simplices")
     vertices, cells = _in_order(found.find("vertices")), _in_order(found.find("cells"))
     points = np.array([[float(one.get(axis, 0)) for axis in "xyz"] for one in vertices])
     width = sum(f"v{corner}" in cells[0].attrib for corner in range(4))

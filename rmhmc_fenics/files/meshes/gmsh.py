@@ -9,7 +9,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from rmhmc_fenics.files.raw_mesh import RawMesh
+from rmhmc_fenics.files.meshes.raw import RawMesh, decoded
 
 
 def read_gmsh(path: Path) -> RawMesh:
@@ -29,14 +29,18 @@ def read_gmsh(path: Path) -> RawMesh:
         raise ValueError("it is partitioned. Save it whole")
     if b"$EndElements" not in data:
         raise ValueError("it has no elements, or is cut short")
+    if data.count(b"$EndElements") > 1 or data.count(b"$EndNodes") > 1:
+        raise ValueError("it has several sections of nodes or elements. Save it again with Gmsh")
     version = "4.0" if version == "4" else version
     data = b"".join([data[: header.start(1)], version.encode(), data[header.end(1) :]])
-    for unused in (b"Periodic", b"Parametrizations"):
+    for unused in (b"Periodic", b"Parametrizations", b"ElementData", b"NodeData"):
         _, data = _cut(unused, data)
     listing, data = _cut(b"PhysicalNames", data)
     entities, data = _cut(b"Entities", data)
-    found = re.findall(r'(\d) (\d+) "(.*)"', listing.decode(errors="replace"))
+    found = re.findall(r'(\d)[ \t]+(\d+)[ \t]+"(.*)"', decoded(listing))
     names = {(int(dim), name): int(tag) for dim, tag, name in found}
+    for _, _, name in (one for one in found if names[int(one[0]), one[2]] != int(one[1])):
+        raise ValueError(f"two of its physical groups are called {name!r}")
     with tempfile.NamedTemporaryFile() as rest:
         rest.write(data)
         rest.flush()
@@ -64,10 +68,10 @@ def read_gmsh(path: Path) -> RawMesh:
 
 def _cut(section: bytes, data: bytes) -> tuple[bytes, bytes]:
     """A section's content, and the file without it."""
-    match = re.search(
-        rb"\$%b[ \t\r]*\n(.*?)\$End%b[ \t\r]*\n" % (section, section), data, re.DOTALL
+    whole = re.compile(
+        rb"\$%b[ \t\r]*\n(.*?)\$End%b[ \t\r]*(?:\n|$)" % (section, section), re.DOTALL
     )
-    return (match[1], data[: match.start()] + data[match.end() :]) if match else (b"", data)
+    return b"".join(whole.findall(data)), whole.sub(b"", data)
 
 
 def _numbers(content: bytes, binary: bool, size_bytes: int) -> Callable[[str, int], list]:

@@ -5,20 +5,20 @@ import os
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rmhmc_fenics.files.readings.workbooks import read_sheet
 from rmhmc_fenics.files.text import LARGEST_FILE, read_text, require_size
 
 COMMENT = re.compile(r'\s*"?(#|%|//)')
 DELIMITERS = (";", "\t", ",", "|", " ")
 
-_TOP = 1000  # rows in which the header must be
-_LARGEST_SHEET = 4 * LARGEST_FILE  # unpacked
+TOP = 1000  # rows in which the header must be, and that show what a column holds
 # A word with the unit that follows it.
 _SPACED_CELL = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?|\S+')
 
@@ -35,6 +35,7 @@ class Table:
         delimiters: Those that it may have. A table that is no text file has the empty one.
         rows: Takes a delimiter and a row's number, and gives the rows after that one.
         top: Takes a delimiter, and gives the first rows, each on its own.
+        doubts: What the user must be warned of.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Table:
     delimiters: tuple[str, ...]
     rows: Callable[[str, int], Iterable[Row]]
     top: Callable[[str], Iterable[Row]]
+    doubts: tuple[str, ...] = ()
 
     def place(self, row: int, column: int | None = None) -> str:
         """For a message."""
@@ -52,20 +54,32 @@ class Table:
 def open_table(source: Any, sheet: str | int | None = None) -> Table:
     """Of a path, a DataFrame, a dict of columns or an array."""
     if not isinstance(source, str | os.PathLike):
-        return _of_columns("The table", source)
-    path = Path(source).expanduser()
-    require_size(path, LARGEST_FILE)
-    if path.is_file() and zipfile.is_zipfile(path):
-        return _of_workbook(path, sheet)
-    if path.suffix.lower() == ".npy":
+        table = _of_columns("The table", source)
+    else:
+        require_size(path := Path(source).expanduser(), LARGEST_FILE)
+        if path.is_file() and zipfile.is_zipfile(path):
+            name, rows = read_sheet(path, sheet)
+            return _of_cells(name, [list(map(_text, row)) for row in rows], 1)
+        table = _of_array(path) if path.suffix.lower() == ".npy" else _of_text(path)
+    idle = f"{table.name} is no workbook, so sheet={sheet!r} has no effect."
+    return table if sheet is None else replace(table, doubts=(idle,))
+
+
+def _of_array(path: Path) -> Table:
+    try:
         return _of_columns(str(path), np.load(path, allow_pickle=False))
+    except (ValueError, TypeError, EOFError) as error:
+        raise ValueError(f"{path} cannot be read as NumPy's table of numbers: {error}") from None
+
+
+def _of_text(path: Path) -> Table:
     lines = read_text(path).split("\n")
     return Table(
         str(path),
         "line",
         DELIMITERS,
         lambda delimiter, after: _records(path, lines, after, delimiter),
-        lambda delimiter: ((n, split(line, delimiter)) for n, line in enumerate(lines[:_TOP], 1)),
+        lambda delimiter: ((n, split(line, delimiter)) for n, line in enumerate(lines[:TOP], 1)),
     )
 
 
@@ -107,32 +121,6 @@ def _up_to_a_quote(numbered: Iterator[tuple[int, str]], place: str) -> Iterator[
     raise ValueError(f"{place}: a quote is never closed")
 
 
-def _of_workbook(path: Path, sheet: str | int | None) -> Table:
-    import openpyxl  # slow to import
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _LARGEST_SHEET:
-                raise ValueError(f"unpacked, it is over the limit of {_LARGEST_SHEET >> 20} MiB")
-        with path.open("rb") as file:
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            for page in book.worksheets:
-                page.reset_dimensions()  # some programs state them wrongly
-            filled = [p for p in book.worksheets if any(map(any, islice(p.values, _TOP)))]
-            names = [page.title for page in filled]
-            name = names[sheet] if isinstance(sheet, int) and sheet < len(names) else sheet
-            name = names[0] if sheet is None and len(names) == 1 else name
-            rows = [list(map(_text, row)) for row in book[name].values] if name in names else None
-    except Exception as error:
-        raise ValueError(f"{path} cannot be read as an .xlsx workbook: {error}") from None
-    if rows is None:
-        raise ValueError(f"{path} has the filled sheets {names}: say which is meant, by `sheet`")
-    width = max(map(len, rows))
-    return _of_cells(
-        f"{path}, sheet {name!r}", [row + [""] * (width - len(row)) for row in rows], 1
-    )
-
-
 def _of_columns(name: str, source: Any) -> Table:
     import pandas as pd  # slow to import
 
@@ -142,7 +130,7 @@ def _of_columns(name: str, source: Any) -> Table:
         raise TypeError(
             f"A table must be a path, a DataFrame or a dict of columns, got {type(source).__name__}"
         ) from None
-    if any(frame.index.names):
+    if any(frame.index.names) or frame.index.dtype.kind in "mM":
         frame = frame.reset_index(allow_duplicates=True)
     columns = [list(map(_text, frame.iloc[:, index].tolist())) for index in range(frame.shape[1])]
     rows = list(map(list, zip(*columns, strict=True)))
@@ -157,7 +145,7 @@ def _of_cells(name: str, rows: list[list[str]], first: int) -> Table:
         "row",
         ("",),
         lambda _, after: islice(enumerate(rows, first), max(after - first + 1, 0), None),
-        lambda _: enumerate(rows[:_TOP], first),
+        lambda _: enumerate(rows[:TOP], first),
     )
 
 

@@ -1,0 +1,1 @@
+"""Tables of readings, from their cells to one long table, which is checked once."""

@@ -1,0 +1,114 @@
+"""A table's columns, by their header and their first cells, and the roles that they may have."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from rmhmc_fenics.files.readings import names, numbers
+from rmhmc_fenics.files.readings.header import Header
+from rmhmc_fenics.files.readings.request import Key
+
+_DATUM = re.compile(r"^m( .*|[ne]|a\.?m?\.?s\.?l\.?|a?od|ahd|nap|nh?n|et(re|er)s?)$")
+_KELVIN = re.compile(r"\W*(deg\s*|o)?[ck]")  # a difference is the same in °C and K
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One column.
+
+    Attributes:
+        sample: The cells in the first rows that are not empty.
+    """
+
+    index: int
+    title: str
+    unit: str
+    sample: list[str]
+
+    @property
+    def kind(self) -> str | None:
+        """The kind of name that its title is."""
+        return names.meaning(self.title).kind
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether it holds numbers, or nothing at first."""
+        return not self.sample or any(map(numbers.looks_numeric, self.sample))
+
+    def __str__(self) -> str:
+        return repr(self.title[:40]) if self.title else f"number {self.index} (counting from 0)"
+
+
+class Columns(Sequence[Column]):
+    """All columns of a table. Their errors say nothing of the file, which the caller adds."""
+
+    def __init__(self, header: Header, rows: list[list[str]]) -> None:
+        self._titles = header.cells
+        self._all = [
+            Column(i, title, header.unit(i), [row[i] for row in rows if row[i:] and row[i]])
+            for i, title in enumerate(header.cells)
+        ]
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+    def __getitem__(self, index: int) -> Column:  # type: ignore[override]
+        return self._all[index]
+
+    def called(self, key: Key) -> list[Column]:
+        """Those that the user may mean by a name or a number."""
+        if not isinstance(key, str):
+            return self._all[key : key + 1] if key >= 0 else []
+        # The keys of a TOML table are always texts.
+        is_number = re.fullmatch("[0-9]{1,9}", key) and not any(self._titles)
+        found = [self._all[index] for index in names.matches(self._titles, key)]
+        return self.called(int(key)) if is_number else found
+
+    def named(self, role: str, key: Key) -> Column:
+        """The one that the user means for a role."""
+        if options := self.called(key):
+            return self.only(role, options)
+        if isinstance(key, str):
+            raise ValueError(f"there is no column {key!r}. The columns are {self.listed()}.")
+        raise ValueError(
+            f"the {role} is in column {key}, but there are {len(self)}, counted from 0"
+        )
+
+    def only(self, role: str, options: Iterable[Column]) -> Column:
+        """The column for a role, if there is just one that could have it."""
+        first, *others = sorted(options, key=lambda column: column.index)
+        if others:
+            raise ValueError(
+                f"column {others[0].index + 1}: it is ambiguous whether {first} or {others[0]} "
+                f"holds the {role}. {self.advice(role)}"
+            )
+        return first
+
+    def advice(self, role: str) -> str:
+        """How to name a role's column."""
+        if not any(self._titles):
+            return f"With no header, count the columns from 0, as in columns={{{role!r}: 1}}."
+        return f"The columns are {self.listed()}: name yours, as in columns={{{role!r}: ...}}."
+
+    def listed(self) -> str:
+        """Their titles, for a message."""
+        return names.listed(self._titles)
+
+
+def require_one_unit(roles: dict[str, Column]) -> None:
+    """Units are not converted, so those that must agree are at least compared."""
+    units = {role: column.unit for role, column in roles.items()}
+    if units.get("std") == "%" != units["value"]:
+        raise ValueError("the std is in %. Give it as a share, such as 0.05, with relative=True")
+    for group in (("x", "y", "z"), ("value", "std")):
+        given = {role: units[role] for role in group if units.get(role)}
+        if len(set(map(plain_unit, given.values()))) > 1:
+            found = ", ".join(f"{role} in {unit}" for role, unit in given.items())
+            raise ValueError(f"the columns' units differ ({found}), and are not converted")
+
+
+def plain_unit(unit: str) -> str:
+    """One spelling for all that stand for the same size."""
+    plain = _DATUM.sub("m", re.split(r" [(\[]", unit)[0].replace("μ", "u"))
+    return "k" if _KELVIN.fullmatch(plain) else plain

@@ -1,0 +1,167 @@
+"""The times of a long table in the user's unit, and what is suspect about their order."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.files.readings import names, numbers, stamps
+from rmhmc_fenics.files.readings.columns import Column
+from rmhmc_fenics.files.readings.long_table import LongTable
+from rmhmc_fenics.files.readings.times import TimeReader
+
+_HOUR = 3600.0
+_LARGEST_RESET = 12 * _HOUR  # that of a clock without AM and PM; summer time's is one hour
+_RARE = 0.1  # of a sensor's steps; more that go backwards show a table that is in no order
+
+
+@dataclass
+class ReadTimes:
+    """Each reading's time.
+
+    Attributes:
+        unit: Its unit, if that is known.
+        story: How the times were come by, for the account of the file.
+        notes: What the user must be warned of if the times are used.
+    """
+
+    values: np.ndarray
+    unit: str
+    story: str = ""
+    notes: list[str] = field(default_factory=list)
+
+
+def are_numbers(found: LongTable, start: Any, date_format: str | None) -> bool:
+    """Whether the times are plain numbers, and not dates such as 20240531."""
+    first, column = found.times[0], _column(found, 0)
+    if date_format is not None or not (numbers.is_number(first) or _is_grouped(first)):
+        return False
+    are_dates = all(map(stamps.stamp_among_times, map(numbers.as_label, found.times)))
+    if not are_dates or stamps.unit_named(column.unit):
+        if start is not None:
+            raise ValueError(
+                f"{found.place(0, 'time')}: `start` is for dates, but {first!r} is a number. If it "
+                "is a spreadsheet's day number, format the column as dates."
+            )
+        return True
+    if start is None and not _is_headed_as_dates(column):
+        raise ValueError(
+            f"{found.place(0, 'time')}: {first!r} is ambiguous: it may be a number, or a date with "
+            "the year first. For dates give a `start`; for numbers put their unit in the header."
+        )
+    return False
+
+
+def numeric_times(found: LongTable, values: np.ndarray, unit: str | None) -> ReadTimes:
+    """Numbers as they stand, unless the header gives them another unit than the user's."""
+    times = ReadTimes(values.copy(), unit or "")
+    starts = [
+        i for i, one in enumerate(found.channels) if not i or one is not found.channels[i - 1]
+    ]
+    for first, last in zip(starts, [*starts[1:], len(values)], strict=True):
+        column, place = _column(found, first), found.place(first, "time")
+        written = re.split(r"\s", column.unit)[0]
+        own = stamps.unit_named(written)
+        times.unit = times.unit or own or ""
+        wanted = stamps.unit_named(times.unit)
+        if own and own != wanted:
+            size, other = stamps.UNITS[own][0], stamps.UNITS[wanted][0] if wanted else None
+            if size is None or other is None or unit is None:
+                raise ValueError(
+                    f"{place}: these times are in {written!r}, and are not converted to "
+                    f"{times.unit!r}. Give the times one unit, and that as their `time_unit`."
+                )
+            times.values[first:last] = values[first:last] * size / other
+            times.story = f"converted from the header's {written}"
+        elif not own and unit and written and written != unit.lower() and not first:
+            times.notes.append(f"{place}: the header's {written!r} is taken to mean {unit!r}.")
+        if _is_headed_as_dates(column) and not own and not first:
+            times.notes.append(
+                f"{place}: the column is headed as dates, but its numbers are taken as they are. "
+                "If they are a spreadsheet's days, format them as dates; else give a `date_format`."
+            )
+    times.notes += _of_order(found, times.values, may_be_reset=False)
+    return times
+
+
+def written_times(
+    found: LongTable, start: Any, unit: str | None, date_format: str | None
+) -> ReadTimes:
+    """Dates, times of day or durations, counted in `unit`."""
+    units = {name: size for name, (size, _) in stamps.UNITS.items() if size}
+    unit = unit or "s"
+    size = units[checks.one_of("time_unit", stamps.unit_named(unit) or unit, units)]
+    column, time = _column(found, 0), found.channels[0].time
+    read = TimeReader(
+        list(map(numbers.as_label, found.times)),
+        lambda reading: found.place(reading, "time"),
+        date_format,
+        f"{column.title} {column.unit}",
+        time.zone() if time else None,
+    ).read(start)
+    notes = read.doubts + _of_order(found, read.seconds, read.may_be_reset)
+    if read.lacks_origin:
+        notes.append(
+            f"The times are counted in {unit!r} from {read.origin}. Give the readings a `start`."
+        )
+    return ReadTimes(read.seconds / size, unit, f"counted from {read.origin}", notes)
+
+
+def _of_order(found: LongTable, times: np.ndarray, may_be_reset: bool) -> list[str]:
+    """Refuse a clock that steps back, and note any other rare break in a sensor's order."""
+    axes = (found.cells[axis] for axis in "xyz" if axis in found.cells)
+    numbered: dict[tuple, int] = {}
+    keys = zip(*axes, strict=True) if "x" in found.cells else zip(found.sensors)
+    sensors = np.array([numbered.setdefault(key, len(numbered)) for key in keys])
+    order = np.argsort(sensors, kind="stable")
+    is_linked = np.diff(sensors[order]) == 0
+    later, earlier = order[1:][is_linked], order[:-1][is_linked]
+    steps = times[later] - times[earlier]
+    steps *= (
+        -1 if np.sum(steps < 0) > np.sum(steps > 0) else 1
+    )  # some loggers list the newest first
+    usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
+    is_back = (steps < 0) | ((steps == 0) & may_be_reset & (usual == _HOUR))
+    count = len(np.unique(sensors[later[is_back]]))
+    if 0 < is_back.sum() <= max(count, _RARE * len(steps)):
+        reading, before = later[is_back][0], earlier[is_back][0]
+        message = (
+            f"{found.place(reading, 'time')}: the clock steps back, since {found.times[reading]!r} "
+            f"follows {found.times[before]!r} of {found.table.row_word} {found.lines[before]}."
+        )
+        is_midnight = not any(
+            one and one.date for one in [stamps.stamp_among_times(found.times[0])]
+        )
+        if may_be_reset and (is_midnight or -steps[is_back].max() <= _LARGEST_RESET):
+            raise ValueError(
+                f"{message} If summer time ended, give each time its zone, as in +02:00. If "
+                "midnight or noon passed, add the date, or AM and PM. Else put the rows in order."
+            )
+        return [f"{message} Was the logger set again? If not, put the rows in order."]
+    if (steps == 0).any() and (
+        unused := [c for c in found.layout.unused if c.kind not in ("label", "remark")]
+    ):
+        reading = later[steps == 0][0]
+        return [
+            f"{found.place(reading, 'time')}: this sensor was read at {found.times[reading]!r} "
+            f"before. If one of {', '.join(map(str, unused))} holds more of the time, name "
+            "both, as in columns={'time': ['Date', 'Time']}."
+        ]
+    return []
+
+
+def _column(found: LongTable, reading: int) -> Column:
+    time = found.channels[reading].time
+    assert time is not None
+    return time.first
+
+
+def _is_grouped(text: str) -> bool:
+    """Whether it is a number with separators of thousands, which a date with dots is not."""
+    return bool(re.fullmatch(r"[+-]?\d{1,3}([.,' ]\d{3})+([.,]\d*)?", text))
+
+
+def _is_headed_as_dates(column: Column) -> bool:
+    return bool(re.search("dat|fecha|stamp", names.meaning(column.title).name))

@@ -1,0 +1,238 @@
+"""From the texts of dates, times of day and durations to the times that have passed."""
+
+import datetime
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rmhmc_fenics.files.readings import stamps
+from rmhmc_fenics.files.readings.stamps import DAY, SECOND, Stamp
+
+_FORMATS = {"dmy": "%d{0}%m{0}%{1}", "mdy": "%m{0}%d{0}%{1}", "ymd": "%{1}{0}%m{0}%d"}
+_DOTTED = re.compile(r"\d\d?\.\d\d?\.\d{4}")
+
+
+@dataclass
+class Times:
+    """Times in seconds.
+
+    Attributes:
+        may_be_reset: Whether they are a clock's, which may have been set back since it began.
+        origin: What they are counted from, in words.
+        lacks_origin: Whether that was chosen here, for want of a `start`.
+        doubts: What the user must be warned of.
+    """
+
+    seconds: np.ndarray
+    may_be_reset: bool
+    origin: str
+    lacks_origin: bool
+    doubts: list[str] = field(default_factory=list)
+
+
+class TimeReader:
+    """Reads the times of one table.
+
+    Args:
+        texts: Each reading's time as written.
+        place: Says where a reading's time stands.
+        title: That of the times' column, which may say "mm:ss" or "elapsed".
+        stated_zone: The zone that the header gives for all rows.
+    """
+
+    def __init__(
+        self,
+        texts: list[str],
+        place: Callable[[int], str],
+        date_format: str | None,
+        title: str,
+        stated_zone: int | None,
+    ) -> None:
+        self._texts, self._place, self._format = texts, place, date_format
+        self._title, self._stated_zone = title.lower(), stated_zone
+        self._doubts: list[str] = []
+        self._orders = ["ymd"]
+
+    def read(self, start: Any) -> Times:
+        """Count from `start`; without one, dates from the first, and all else from zero."""
+        found = self._stamps()
+        first = found[self._texts[0]]
+        for text, one in found.items():
+            if bool(one.date) != bool(first.date):
+                raise self._refusal(text, f"and {self._texts[0]!r} are not both dates")
+            if (one.zone is None) != (first.zone is None):
+                raise self._refusal(
+                    text,
+                    f"and {self._texts[0]!r} do not both have a time zone. Give it to all or none",
+                )
+        days = self._days(found) if first.date else {"": 0}
+        # One zone throughout is the clock's own, and `start` may then be given by that clock.
+        zones = {one.zone for one in found.values()}
+        local = {text: days[one.date] * DAY + (one.clock or 0) for text, one in found.items()}
+        moments = {text: local[text] - (one.zone or 0) for text, one in found.items()}
+        is_span = not first.date and self._are_spans(found)
+        if start is not None:
+            origin, words = self._origin(start, first, zones), str(start)
+        elif first.date:
+            words, origin = min(moments.items(), key=lambda pair: pair[1])
+        else:
+            origin, words = 0, "0:00:00"
+        passed = {text: (moment - origin) / SECOND for text, moment in moments.items()}
+        seconds = np.array([passed[text] for text in self._texts])
+        has_clock = any(one.clock for one in found.values())
+        may_be_reset = has_clock and len(zones) == 1 and (first.zone is None or not first.date)
+        return Times(seconds, may_be_reset, words, start is None and not is_span, self._doubts)
+
+    def _stamps(self) -> dict[str, Stamp]:
+        """Of each distinct text."""
+        distinct = list(dict.fromkeys(self._texts))
+        is_short_format = self._format in ("%H:%M", "%M:%S")
+        if self._format is not None and not is_short_format:
+            found = _by_format(distinct, self._format)
+        else:
+            found = dict(zip(distinct, map(stamps.stamp_among_times, distinct), strict=True))
+        says_minutes = self._format == "%M:%S" or re.search(r"(?<![h:])\bmm?(in)?:s", self._title)
+        says_hours = self._format == "%H:%M" or re.search("h:m", self._title)
+        read = {}
+        for text, one in found.items():
+            if says_minutes and (pair := re.fullmatch(r"(\d{1,9}):([0-5]\d)", text)):
+                one = Stamp("", (60 * int(pair[1]) + int(pair[2])) * SECOND, is_span=True)
+            if one is None and self._format is not None:
+                raise self._refusal(text, f"is no time of the date_format {self._format!r}")
+            if one is None:
+                raise self._refusal(text, "is no time. Mend it, or give a `date_format`")
+            if one.is_short and not says_hours:
+                raise self._refusal(
+                    text,
+                    "is ambiguous: it may be hours and minutes, or minutes and seconds. Say which, "
+                    "by date_format='%H:%M' or '%M:%S'",
+                )
+            read[text] = one
+        return read
+
+    def _days(self, found: dict[str, Stamp]) -> dict[str, int]:
+        """Each date's day, in the one order of day, month and year that suits them all."""
+        meanings, orders = {}, list(_FORMATS)
+        for text, one in found.items():
+            if one.date not in meanings:
+                meanings[one.date] = stamps.days(one.date)
+                if not (orders := [order for order in orders if order in meanings[one.date]]):
+                    others = " in the order of those above it" * bool(meanings[one.date])
+                    raise self._refusal(
+                        text, f"is no date{others}. Mend it, or give a `date_format`"
+                    )
+        self._orders = orders
+        for text, one in found.items():
+            if len({meanings[one.date][order] for order in orders}) > 1:
+                self._settle(f"{self._place(self._texts.index(text))}: {text!r}", one.date)
+                break
+        return {date: own[self._orders[0]] for date, own in meanings.items()}
+
+    def _settle(self, subject: str, date: str) -> None:
+        """Refuse a date with several meanings, or warn of one that custom decides."""
+        days, mark = stamps.days(date), re.sub(r"[\da-zA-Z]", "", date)[:1]
+        year = "Y" if re.search(r"\d{4}", date) else "y"
+        month = "%b" if re.search("[a-zA-Z]", date) else "%m"
+        options = " or ".join(
+            f"{datetime.date.fromordinal(days[order]):%d %B %Y} "
+            f"(date_format={_FORMATS[order].format(mark, year).replace('%m', month)!r})"
+            for order in self._orders
+            if order in days
+        )
+        doubt = "whether the day or the month comes first" if year == "Y" else "which part is which"
+        # Dots are all but never written with the month first, and releases have read them so.
+        if not _DOTTED.fullmatch(date):
+            raise ValueError(f"{subject} is ambiguous {doubt}: it may be {options}. Say which.")
+        self._doubts.append(f"{subject} may be {options}. The first is taken; say so, to be sure.")
+        self._orders = ["dmy"]
+
+    def _are_spans(self, found: dict[str, Stamp]) -> bool:
+        """Whether times without a date are durations, and not times of day."""
+        says_so = re.search("elapsed|duration|since", self._title)
+        return bool(says_so) or any(one.is_span or not one.clock for one in found.values())
+
+    def _origin(self, start: Any, first: Stamp, zones: set[int | None]) -> int:
+        """`start` is written year first, or as the readings' times are."""
+        text = str(start).strip()
+        given = stamps.stamp_among_times(text)
+        is_year_first = given is not None and re.match(r"\d{4}", given.date)
+        if self._format is not None and first.date and not is_year_first:
+            given = _by_format([text], self._format)[text]
+        if given is not None and given.is_short and self._format == "%M:%S":
+            given = given._replace(clock=(given.clock or 0) // 60)
+        days = stamps.days(given.date) if given and given.date else {}
+        if len(days) > 1 or (given and _is_numeric_and_year_last(given.date)):
+            days = {order: day for order, day in days.items() if order in self._orders}
+        if given is None or bool(days) != bool(first.date) or (given.date and not days):
+            example = "2024-05-31 08:00" if first.date else "08:00:00"
+            raise ValueError(
+                f"{self._place(0)}: start={text!r} is unlike the dates or times, such as "
+                f"{self._texts[0]!r}. Write it as {example}."
+            )
+        if len(set(days.values())) > 1:
+            self._settle(f"{self._place(0)}: start={text!r}", given.date)
+            days = {"dmy": days["dmy"]}
+        ahead = given.zone
+        if ahead is not None and first.zone is None and self._stated_zone is not None:
+            ahead -= self._stated_zone
+        elif (
+            ahead is None
+            and len(zones) == 1
+            and self._texts[0][-1].isalpha()
+            and self._texts[0][-1] != "Z"
+        ):
+            ahead = first.zone
+        elif (ahead is None) != (first.zone is None):
+            raise ValueError(
+                f"{self._place(0)}: only one of start={text} and the date {self._texts[0]!r} has a "
+                "time zone. Give it to both, as in +02:00, or to neither."
+            )
+        return next(iter(days.values()), 0) * DAY + (given.clock or 0) - (ahead or 0)
+
+    def _refusal(self, text: str, complaint: str) -> ValueError:
+        place = self._place(self._texts.index(text))
+        return ValueError(
+            f"{place}: {text[:60]!r} {complaint}." if text else f"{place}: the cell is empty."
+        )
+
+
+def _is_numeric_and_year_last(date: str) -> bool:
+    return bool(re.fullmatch(r"\d\d?\D\d\d?\D\d+", date))
+
+
+def _by_format(texts: list[str], date_format: str) -> dict[str, Stamp | None]:
+    """By the user's format, which may leave out the time of day, or have one that a text lacks."""
+    found: dict[str, Stamp | None] = dict(zip(texts, _formatted(texts, date_format), strict=True))
+    left = {
+        text: re.split(r"(?:T|,? +)(?=\d\d?:)", text, maxsplit=1)
+        for text in texts
+        if not found[text]
+    }
+    of_date = re.split(r"(?:T|,? *)%[HI]", date_format)[0]
+    dates = _formatted([parts[0] for parts in left.values()], of_date) if left and of_date else []
+    for (text, (_, *clock)), day in zip(left.items(), dates, strict=False):
+        found[text] = day and stamps.stamp(" ".join([day.date, *clock]))
+    return found
+
+
+def _formatted(texts: list[str], date_format: str) -> list[Stamp | None]:
+    import pandas as pd  # slow to import
+
+    try:
+        moments = pd.to_datetime(texts, format=date_format, errors="coerce", utc=True)
+    except (ValueError, re.error, OverflowError) as error:
+        raise ValueError(f"date_format={date_format!r} is refused: {error}") from None
+    is_zoned = re.search("%[zZ]", date_format)
+    found: list[Stamp | None] = []
+    for text, moment in zip(texts, moments.tz_localize(None).to_numpy(), strict=True):
+        day = moment.astype("datetime64[D]")
+        if np.isnat(moment):
+            found.append(None)
+        else:
+            own = None if "%" in date_format else stamps.stamp(text)
+            zone = 0 if is_zoned or (own and own.zone is not None) else None
+            found.append(Stamp(str(day), int((moment - day) // np.timedelta64(1, "ns")), zone))
+    return found
