@@ -1,8 +1,9 @@
 """Checks of arguments, with messages that name them."""
 
 import difflib
+import inspect
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral, Real
 
 import numpy as np
@@ -38,6 +39,15 @@ def count(name: str, value: object, least: int = 1, most: float = math.inf) -> i
     if int(value) > most:
         raise ValueError(f"{name} is {value:,}, which is over the limit of {most:,}")
     return int(value)
+
+
+def takes(function: Callable, count: int) -> bool:
+    """Whether the function can be called with this many arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    return True
 
 
 def one_of(name: str, value: str, choices: Collection[str]) -> str:

@@ -110,6 +110,10 @@ HOURS = {
         "A  2024-05-16 08:00  1\nA  2024-05-17 09:30  2",
         MAY | {"columns": ["sensor", "time", "time", "value"]},
     ),
+    "a date that is no part of it": (
+        "hour,x,value,drilled\n8,5,1,2001-03-04\n33.5,5,2,2001-03-04",
+        {"sensors": None},
+    ),
     "one logger": ("time,level\n8,1\n33.5,2", {"columns": {"value": "level"}}),
     "an ignored column": ("time,A,volts\n8,1,12\n33.5,2,12", {"columns": {"ignore": "volts"}}),
 }
@@ -149,6 +153,9 @@ REFUSED = {
     "line 3.*'1.000' is ambiguous": ("time\tA\n500\t34,15\n1.000\t34,25", {}),
     "in 'months', and are not converted": ("time (months),A\n1,1", {"time_unit": "d"}),
     "whether 'hours' or 'minutes' holds the time": ("hours,minutes,A\n1,60,1\n2,120,2", {}),
+    "whether 'date' or 'hours' holds": ("date,hours,A\n2024-05-16,20,1\n2024-05-17,23,2", {}),
+    "whether 'date' or 'elapsed' holds": ("date,elapsed,A\n2024-05-16,00:10:00,1", {}),
+    "whether 'time' or 'month' holds": ("time,A,month,B\n60,1,5,2", TWO),
     "whether 'from' or 'to' holds the time": ("date,from,to,A\n2024-05-16,08:00,09:00,1", {}),
     "the sensor 0 is the column 'time'": ("time,0,1\n60,1,2", {"sensors": {0: 1}}),
     "whether the sensor 1 is the column headed '1'": ("time,0,1\n60,1,2", {"sensors": {1: 2}}),

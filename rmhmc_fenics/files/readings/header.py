@@ -26,7 +26,7 @@ class Header:
 
     Attributes:
         annotations: The rows of text between it and the readings, such as units.
-        evidence: How many of the wanted columns it names.
+        evidence: How many of the wanted columns it names. Those that the user names count most.
     """
 
     delimiter: str
@@ -91,6 +91,7 @@ def _by_names(top: dict[str, list[Row]], request: Request) -> list[Header]:
             if number not in found and _names_a_key(_uncommented(cells, delimiter), request):
                 found[number] = _header(delimiter, rows[index:], request)
     ordered = [_as_its_rows(found[number], top) for number in sorted(found)]
+    ordered = [one for one in ordered if _fits(one, top) or not one.is_comment] or ordered
     by_stretch = groupby(ordered, lambda one: _next_numbers(top, one.number))
     return [max(group, key=lambda one: _rank(one, top)) for _, group in by_stretch]
 
@@ -100,12 +101,14 @@ def _by_content(top: dict[str, list[Row]], request: Request) -> Header:
     key = request.number_of("x", "time", "value")
 
     def has_key(cells: list[str]) -> bool:
-        is_there = _is_mostly_data(cells) if key is None else any(map(is_datum, cells[key:][:1]))
+        is_key = (lambda cell: cell[:1].isdigit()) if request.has_format else is_datum
+        is_there = _is_mostly_data(cells) if key is None else any(map(is_key, cells[key:][:1]))
         return len(cells) > 1 and is_there and not is_comment(cells)
 
     def is_reading(row: Row) -> bool:
         is_data = _is_mostly_data(row[1]) and not is_comment(row[1])
-        return has_key(row[1]) or (is_data and not _names_a_key(row[1], request))
+        is_wide = len(row[1]) >= width or sum(map(is_datum, row[1])) > 1
+        return (has_key(row[1]) and is_wide) or (is_data and not _names_a_key(row[1], request))
 
     # Spaces part a date from its time, so they are the delimiter only if no other comes near.
     counts = {delimiter: sum(has_key(row[1]) for row in rows) for delimiter, rows in top.items()}
@@ -121,7 +124,7 @@ def _by_content(top: dict[str, list[Row]], request: Request) -> Header:
     for index, stretch in enumerate(stretches):
         below = [cells for later in stretches[index + 1 : -1][:1] for _, cells in later]
         is_title = len(stretch) <= TITLES and any(len(c) == width and is_text(c) for c in below)
-        if any(has_key(cells) for _, cells in stretch) and not is_title:
+        if any(has_key(cells) for _, cells in stretch) and is_reading(stretch[0]) and not is_title:
             break
         start += len(stretch)
     else:
@@ -147,7 +150,9 @@ def _header(delimiter: str, rows: list[Row], request: Request) -> Header:
     kinds = {(names.meaning(cell).kind or "").rstrip("?") for cell in cells} & _ROLES
     wanted = [*request.sensors, *(key for keys in request.named.values() for key in keys)]
     count = sum(bool(names.matches(cells, key)) for key in wanted if isinstance(key, str))
-    return Header(delimiter, number, cells, annotations, len(kinds) + count, cells != written)
+    return Header(
+        delimiter, number, cells, annotations, len(kinds) + len(_ROLES) * count, cells != written
+    )
 
 
 def _names_a_key(cells: list[str], request: Request) -> bool:
@@ -178,6 +183,11 @@ def _as_its_rows(header: Header, top: dict[str, list[Row]]) -> Header:
     return header
 
 
+def _fits(header: Header, top: dict[str, list[Row]]) -> bool:
+    """Whether its first row is as wide, but for a last remark, which a comment never has."""
+    return 0 <= len(header.cells) - _first_width(header, top) <= (not header.is_comment)
+
+
 def _first_width(header: Header, top: dict[str, list[Row]]) -> int:
     below = (cells for number, cells in top[header.delimiter] if number > header.last)
     return next((len(cells) for cells in below if not is_comment(cells)), 0)
@@ -202,7 +212,7 @@ def _rank(header: Header, top: dict[str, list[Row]]) -> tuple:
     """A title may hold the same words as the header, and so may a row of units."""
     filled = list(filter(None, header.cells))
     is_units = all(map(names.is_unit, filled))
-    fits = 0 <= len(header.cells) - _first_width(header, top) <= 1
+    fits = _fits(header, top)
     words = sum(not is_datum(cell) for cell in filled)
     is_likely = not is_units, header.delimiter != " "  # any title has spaces
     return not header.is_comment, fits, header.evidence, is_likely, words, header.number

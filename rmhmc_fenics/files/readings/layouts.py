@@ -1,6 +1,7 @@
 """Which columns make the readings: of a long table, with a row for each, or of a wide one."""
 
-from dataclasses import dataclass, field, replace
+from bisect import bisect
+from dataclasses import dataclass, field
 from itertools import groupby
 
 from rmhmc_fenics.files.readings import names, numbers
@@ -131,9 +132,9 @@ def _long(
     if request.infers_noise:
         found.pop("std", None)
     try:
-        time = _time(columns, named, free, request)
+        time = _time(columns, named, free, request, by_content=request.needs_times)
     except ValueError as error:
-        if request.needs_times or request.sensors:
+        if request.needs_times:
             raise
         time, layout.no_times = None, str(error)  # a stationary PDE needs none
     if time is None and not layout.no_times:
@@ -165,10 +166,14 @@ def _value(columns: Columns, free: list[Column], doubts: list[str]) -> Column:
 
 
 def _time(
-    columns: Columns, named: dict[str, list[Column]], free: list[Column], request: Request
+    columns: Columns,
+    named: dict[str, list[Column]],
+    free: list[Column],
+    request: Request,
+    by_content: bool = True,
 ) -> TimeColumns | None:
     if "time" not in named:
-        return found_time(columns, free, request.needs_times or bool(request.sensors))
+        return found_time(columns, free, by_content)
     return named_time(columns, named["time"], free, request.has_format) if named["time"] else None
 
 
@@ -220,23 +225,17 @@ def _times_of(
     request: Request,
 ) -> list[TimeColumns]:
     """Each sensor's times. Loggers side by side each have theirs, to the left of their readings."""
-    starts: dict[int, TimeColumns] = {}
-    if "time" not in named:
-        readings = [one.index for one in columns if one in sensors or _is_reading(one)]
-        others = (one for one in free if one.index < max(readings) and one.index not in readings)
-        for _, group in groupby(others, lambda one: sum(index < one.index for index in readings)):
-            if time := found_time(columns, list(group), by_content=True):
-                earlier = next(reversed(starts.values()), time).parts
-                if "date" in earlier and next(iter(time.parts)) == "clock":
-                    time = replace(time, parts={"date": earlier["date"]} | time.parts)
-                if (
-                    time.first.kind != "time?"
-                    or not starts
-                    or time.first.title == columns[min(starts)].title
-                ):
-                    starts[max(one.index for one in time.parts.values())] = time
-    if len(starts) > 1 and min(starts) < min(one.index for one in sensors):
-        return [starts[max(start for start in starts if start < one.index)] for one in sensors]
+    times: list[TimeColumns] = []
+    readings = [one.index for one in columns if one in sensors or _is_reading(one)]
+    others = [one for one in free if one.index < max(readings) and one.index not in readings]
+    for _, group in groupby(others, lambda one: bisect(readings, one.index)):
+        if "time" not in named and (time := found_time(columns, list(group), by_content=True)):
+            if times and "date" in times[-1].parts and next(iter(time.parts)) == "clock":
+                time = TimeColumns({"date": times[-1].parts["date"]} | time.parts)
+            times += [time] if not times or time.is_like(times[0]) else []
+    ends = [max(one.index for one in time.parts.values()) for time in times]
+    if len(times) > 1 and ends[0] < min(one.index for one in sensors):
+        return [times[bisect(ends, one.index) - 1] for one in sensors]
     if (shared := _time(columns, named, free, request)) is None:
         raise ValueError(f"no column holds the times. {columns.advice('time')}")
     return [shared] * len(sensors)

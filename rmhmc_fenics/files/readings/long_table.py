@@ -56,10 +56,6 @@ def long_table(table: Table, request: Request, no_data: Iterable) -> LongTable:
     found = LongTable(table, *_header_and_layout(table, request))
     _account_for_top(found)
     rows = list(_rows(found))
-    if not rows:
-        raise ValueError(
-            f"{table.place(found.header.number)}: there are no readings after this header"
-        )
     marks = numbers.Marks([*no_data, *[""] * found.layout.is_wide])
     for channel in found.layout.channels:
         value, sensor, time = channel.numbers["value"].index, channel.sensor, channel.time
@@ -88,6 +84,8 @@ def _header_and_layout(table: Table, request: Request) -> tuple[Header, Layout]:
         below = (cells for _, cells in table.rows(header.delimiter, header.last))
         rows = list(islice((cells for cells in below if not _is_blank(cells, header)), TOP))
         try:
+            if not rows:
+                raise ValueError("there are no readings after this header")
             last = header, layout_of(Columns(header, rows), request)
         except ValueError as error:
             last = ValueError(f"{table.place(header.number + (not any(header.cells)))}, {error}")

@@ -52,7 +52,8 @@ def meaning(cell: str) -> Meaning:
     kind = next((kind for kind, words in _WORDS.items() if re.fullmatch(words, name)), None)
     if kind == "time" and not unit and (own := re.search(f"{_UNIT_OF_TIME}(?=\\d?$)", name)):
         unit = own[0]
-    if stamps.unit_named(unit) and (kind == "t" or (kind is None and len(unit) > 1)):
+    is_least = cell.endswith("_Min")  # as Campbell's loggers mark a minimum
+    if stamps.unit_named(unit) and (kind == "t" or (not kind and len(unit) > 1 and not is_least)):
         kind = "time" if kind else "time?"
     elif kind == "t" and unit:
         kind = "temperature" if _TEMPERATURE_UNIT.fullmatch(unit) else None

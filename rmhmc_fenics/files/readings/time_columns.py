@@ -2,7 +2,6 @@
 
 import datetime
 import re
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -64,6 +63,12 @@ class TimeColumns:
                 return _joined(written)
         return " ".join(numbers.as_label(cell) or "?" for cell in written.values())
 
+    def is_like(self, other: "TimeColumns") -> bool:
+        """Whether the two may be the times of two loggers side by side."""
+        stems = {names.meaning(one.first.title).name.rstrip("0123456789") for one in (self, other)}
+        are_written = not {"date", "moment", "clock"}.isdisjoint(self.parts.keys() & other.parts)
+        return len(stems) == 1 or (are_written and self.first.kind == other.first.kind)
+
     def zone(self) -> int | None:
         """The zone that the header states for all rows, as in "Time (UTC)"."""
         units = (re.split(r"\s*[(\[]", column.unit)[0] for column in self.parts.values())
@@ -80,7 +85,8 @@ def named_time(
 ) -> TimeColumns:
     """The time in the user's columns. A date alone is joined by the time of day beside it."""
     if len(named) == 1:
-        beside = [one for one in free if _part(one) not in (None, "number")]
+        is_written = _part(named[0]) in ("moment", "date", "clock")
+        beside = [one for one in free if is_written and _part(one) not in (None, "number")]
         with suppress(ValueError):
             if (found := _chained(columns, named, beside)) and len(found.parts) > 1:
                 return found
@@ -101,25 +107,29 @@ def named_time(
 def found_time(columns: Columns, free: list[Column], by_content: bool) -> TimeColumns | None:
     """The time in these columns, if they hold one: by their names, or else by what is in them."""
     options = [one for one in free if is_about_time(one)]
-    tests: tuple[Callable[[Column], bool], ...] = (
-        lambda one: one.kind == "time" or (one.kind == "t" and "t" in one.title),
-        lambda one: by_content and _part(one) in ("moment", "date", "year"),
-        lambda one: one.kind == "time?",
-        lambda one: by_content and _part(one) == "clock",
-    )
-    sure = next((found for test in tests if (found := list(filter(test, options)))), None)
-    return (sure and _chained(columns, sure, [one for one in options if one not in sure])) or None
+    sure = [one for one in options if one.kind == "time" or (one.kind == "t" and "t" in one.title)]
+    if not any(_part(one) in ("moment", "date") for one in sure):
+        sure += [one for one in options if one.kind == "time?"]
+    for parts in (("moment", "date", "year"), ("clock", "duration")) if by_content else ():
+        sure = sure or [one for one in options if _part(one) in parts]
+    return _chained(columns, sure, [one for one in options if one not in sure]) if sure else None
 
 
 def _chained(columns: Columns, sure: list[Column], possible: list[Column]) -> TimeColumns:
     """The longest chain of parts that has all the sure columns."""
     by_part: dict[str, list[Column]] = {}
+    has_clock = "clock" in map(_part, sure)
     for column in (*sure, *possible):
-        by_part.setdefault(_part(column) or "number", []).append(column)
+        # Some other date, such as that of the drilling, must not join a column of hours.
+        is_near = has_clock or any(one.index == column.index + 1 for one in sure)
+        if column in sure or is_near or _part(column) not in ("date", "moment"):
+            by_part.setdefault(_part(column) or "number", []).append(column)
     for start in (part for part in _NEXT if part in by_part):
         chain = [start]
         while following := [part for part in _NEXT.get(chain[-1], ()) if part in by_part]:
-            if not _is_whole(by_part[chain[-1]][0]):
+            name = names.meaning(by_part[following[0]][0].title).name
+            has_passed = start in ("date", "year") and name in ("days", "hours", "minutes")
+            if has_passed or not _is_whole(by_part[chain[-1]][0]):
                 break
             chain.append(following[0])
         if chain[-1] not in ("date", "year") and len(chain) + (start not in _NUMBERED) > 1:
@@ -142,7 +152,7 @@ def _part(column: Column) -> str | None:
         found = [one for one in map(stamps.stamp_among_times, map(numbers.as_label, sample)) if one]
     if 2 * len(found) > len(sample):
         if not found[0].date:
-            return "clock"
+            return "duration" if re.search("elapsed|duration", name) else "clock"
         # A workbook's dates come with their midnight.
         return "moment" if any(one.clock or one.zone is not None for one in found) else "date"
     if sample and all(cell.upper() in ("AM", "PM") for cell in sample):

@@ -253,13 +253,13 @@ class FunctionalObservations(Observations):
                 f"Functional {index} must take the state alone, and return a UFL form of it with "
                 "no test function, as `lambda w: w * ds(3)` does"
             )
+            if not checks.takes(functional, 1):
+                raise TypeError(f"{wanted}. It cannot be given the unknowns.")
             try:
                 form = traced(f"Functional {index}", partial(functional, w), [w])
             except (TypeError, ValueError, IndexError) as error:
-                raise TypeError(
-                    f"{wanted}. It can use neither the unknowns nor values at points. Yours "
-                    f"failed: {error}"
-                ) from error
+                message = f"{wanted}. It cannot take values at points. Yours failed: {error}"
+                raise TypeError(message) from error
             if not isinstance(form, ufl.Form) or form.arguments():
                 raise TypeError(wanted)
             yield form

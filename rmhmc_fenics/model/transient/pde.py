@@ -69,7 +69,7 @@ class TransientPDE(AnyPDE):
         petsc_options: Options | None = None,
     ) -> None:
         super().__init__(state_space, parameter_space, petsc_options)
-        if not callable(residual) or not _takes(residual, 5):
+        if not callable(residual) or not checks.takes(residual, 5):
             raise TypeError("residual must be a function residual(w, w_t, u, v, t)")
         self._scheme, self._memory = scheme, checks.positive("memory", memory)
         self._clocks = t, end = Clock(state_space.mesh), Clock(state_space.mesh)
@@ -193,14 +193,6 @@ def _lacks_storage(workspace: Workspace, clock: Clock) -> bool:
     return anywhere(space.mesh.comm, not np.delete(rows.assemble(), workspace.fixed).all())
 
 
-def _takes(function: Callable, count: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    return True
-
-
 def _at_time(pair: Any, clock: Clock) -> Any:
     """A source or a condition whose value is a function of the unknowns alone."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
@@ -212,5 +204,5 @@ def _at_time(pair: Any, clock: Clock) -> Any:
     names = list(inspect.signature(value).parameters) if is_function else []
     if names in (["t"], ["time"]):
         raise TypeError("A source or a Dirichlet value is a function of (p, t), not of t alone")
-    is_timed = is_function and (not _takes(value, 1) or names[1:2] in (["t"], ["time"]))
+    is_timed = is_function and (not checks.takes(value, 1) or names[1:2] in (["t"], ["time"]))
     return (place, lambda u: value(u, clock)) if is_timed else pair
