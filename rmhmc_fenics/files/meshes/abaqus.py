@@ -237,7 +237,7 @@ class _Model:
         return [face for one in elements for face in _faces(one) if counts[frozenset(face[1])] == 1]
 
     def _meant(self, keyword: str, entry: str, scope: _Scope) -> list[_Element]:
-        """The elements or nodes that a number or a set's name stands for, perhaps in an instance."""
+        """The elements or nodes that a number or a set's name stands for, also in an instance."""
         if (keyword, entry.upper()) in scope.sets:
             return list(scope.sets[keyword, entry.upper()][1])
         if entry.isdecimal() and keyword == "ELSET" and int(entry) in scope.elements:

@@ -1,104 +1,199 @@
-"""Gmsh's .msh files, versions 2 and 4."""
+"""Gmsh's .msh files, versions 2 and 4.
+
+meshio would keep only the first group of an entity, and fill the memory if a count is damaged.
+"""
 
 import re
-import struct
-import tempfile
-from collections.abc import Callable
+import warnings
+from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 
-import meshio
 import numpy as np
 
-from rmhmc_fenics.files.meshes.raw import RawMesh, decoded
+from rmhmc_fenics.files.meshes.raw import CORNERS, RawMesh, decoded
+
+_KINDS = {15: "vertex", 1: "line", 2: "triangle", 3: "quad", 4: "tetra", 5: "hexahedron"}
+
+type _Block = tuple[str, np.ndarray, list[np.ndarray]]
+"""The kind of its elements, their nodes' tags, and their physical tags in each of their groups."""
 
 
 def read_gmsh(path: Path) -> RawMesh:
-    """meshio reads nodes and elements.
-
-    Version 4's groups are read here: meshio keeps only the first group of an entity, and fails
-    if some entities have none.
-    """
-    data = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    """Tags are physical groups."""
+    data = path.read_bytes()
     header = re.search(rb"\$MeshFormat\s+(\S+) (\d) (\d)", data)
     if header is None:
         raise ValueError("it has no $MeshFormat. If it is of Gmsh's version 1, save it as 4.1")
-    version, binary = header[1].decode(errors="replace"), header[2] == b"1"
+    version = header[1].decode(errors="replace")
     if version[0] not in "24":
         raise ValueError(f"it is of Gmsh's version {version}. Save it as 4.1")
     if b"$PartitionedEntities" in data:
         raise ValueError("it is partitioned. Save it whole")
+    if b"$ParametricNodes" in data:
+        raise ValueError("it has parametric nodes. Save it as 4.1")
     if b"$EndElements" not in data:
         raise ValueError("it has no elements, or is cut short")
-    if data.count(b"$EndElements") > 1 or data.count(b"$EndNodes") > 1:
-        raise ValueError("it has several sections of nodes or elements. Save it again with Gmsh")
-    version = "4.0" if version == "4" else version
-    data = b"".join([data[: header.start(1)], version.encode(), data[header.end(1) :]])
-    for unused in (b"Periodic", b"Parametrizations", b"ElementData", b"NodeData"):
-        _, data = _cut(unused, data)
-    listing, data = _cut(b"PhysicalNames", data)
-    entities, data = _cut(b"Entities", data)
-    found = re.findall(r'(\d)[ \t]+(\d+)[ \t]+"(.*)"', decoded(listing))
-    names = {(int(dim), name): int(tag) for dim, tag, name in found}
-    for _, _, name in (one for one in found if names[int(one[0]), one[2]] != int(one[1])):
-        raise ValueError(f"two of its physical groups are called {name!r}")
-    with tempfile.NamedTemporaryFile() as rest:
-        rest.write(data)
-        rest.flush()
-        try:
-            source = meshio.gmsh.read(rest.name)
-        except Exception:
-            raise ValueError(
-                f"its nodes or elements are not as version {version} has them. It may be damaged, "
-                "or have parametric nodes: save it with Mesh.SaveParametric = 0"
-            ) from None
-
-    raw = RawMesh(source.points, [], names)
+    nodes, elements, entities = (
+        _Numbers(name, _section(name, data), header[2] == b"1", int(header[3]))
+        for name in ("Nodes", "Elements", "Entities")
+    )
     if version[0] == "2":
-        physical = source.cell_data.get("gmsh:physical", [None] * len(source.cells))
-        for block, tags in zip(source.cells, physical, strict=True):
-            raw.add(block.type, block.data, "gmsh:physical", tags)
-        return raw
-    take = _numbers(entities, binary, int(header[3]))
-    groups = _groups(take, 6 if version == "4.0" else 3) if entities else {}
-    for block, entity in zip(source.cells, source.cell_data["gmsh:geometrical"], strict=True):
-        tags = [np.full(len(block), abs(tag)) for tag in groups.get((block.dim, entity[0]), ())]
-        raw.blocks += [(block.type, block.data, tag) for tag in tags or [None]]
+        (labels, points), blocks = nodes.with_labels(nodes.line(), 3), _elements_2(elements)
+    else:
+        is_old = version in ("4", "4.0")
+        groups = _groups(entities, is_old) if b"$Entities" in data else {}
+        (labels, points), blocks = _nodes_4(nodes, is_old), _elements_4(elements, groups, is_old)
+
+    raw, order = RawMesh(points, names=_names(data)), np.argsort(labels, kind="stable")
+    if not len(labels) or not np.diff(labels[order]).all():
+        raise ValueError("it has no nodes, or two with one number")
+    for kind, listed, tags in blocks:
+        rows = order[np.searchsorted(labels, listed, sorter=order) % len(order)]
+        if (labels[rows] != listed).any():
+            raise ValueError("it has elements whose nodes are missing")
+        for own in tags or [None]:
+            raw.add(kind, rows, "gmsh:physical", own)
+    nodes.require_end()
+    elements.require_end()
     return raw
 
 
-def _cut(section: bytes, data: bytes) -> tuple[bytes, bytes]:
-    """A section's content, and the file without it."""
-    whole = re.compile(
-        rb"\$%b[ \t\r]*\n(.*?)\$End%b[ \t\r]*(?:\n|$)" % (section, section), re.DOTALL
-    )
-    return b"".join(whole.findall(data)), whole.sub(b"", data)
+def _section(name: str, data: bytes) -> bytes:
+    """Its content, which is empty if the file has none."""
+    starts = list(re.finditer(rb"\$%b[ \t\r]*\n" % name.encode(), data))
+    if len(starts) > 1:
+        raise ValueError(f"it has several sections ${name}. Save it again with Gmsh")
+    return data[starts[0].end() : data.find(b"$End" + name.encode())] if starts else b""
 
 
-def _numbers(content: bytes, binary: bool, size_bytes: int) -> Callable[[str, int], list]:
-    """A function that takes the next numbers of a kind: "i" (int), "d" (double) or "n" (size)."""
-    words, offset = content.split(), 0
-
-    def take(kind: str, count: int) -> list:
-        nonlocal offset
-        if not binary:
-            offset += count
-            return [
-                (float if kind == "d" else int)(word) for word in words[offset - count : offset]
-            ]
-        layout = struct.Struct(f"={count}{kind.replace('n', 'Q' if size_bytes == 8 else 'I')}")
-        offset += layout.size
-        return list(layout.unpack_from(content, offset - layout.size))
-
-    return take
+def _names(data: bytes) -> dict[tuple[int, str], int]:
+    names: dict[tuple[int, str], int] = {}
+    listing = decoded(_section("PhysicalNames", data))
+    for dim, tag, name in re.findall(r'(\d)[ \t]+(\d+)[ \t]+"(.*)"', listing):
+        if names.setdefault((int(dim), name), int(tag)) != int(tag):
+            raise ValueError(f"two of its physical groups are called {name!r}")
+    return names
 
 
-def _groups(take: Callable[[str, int], list], per_point: int) -> dict[tuple[int, int], list[int]]:
+class _Numbers:
+    """A section's numbers, from text or binary data, taken in turn."""
+
+    def __init__(self, name: str, content: bytes, is_binary: bool, size_bytes: int) -> None:
+        self._name, self._content, self.is_binary, self._place = name, content, is_binary, 0
+        self._types = {"int": "<i4", "size": f"<u{size_bytes}", "double": "<f8"}
+        if not is_binary:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")  # as NumPy before 2.3 tells of a word in the text
+                self._values = np.fromstring(content.strip(), sep=" ")
+
+    def take(self, kind: str, count: int) -> np.ndarray:
+        """The next numbers of a kind: "int", "size" or "double"."""
+        if self.is_binary:
+            values = self._records(np.dtype(self._types[kind]), count)
+        else:
+            values = self._values[self._advance(count, len(self._values)) : self._place]
+        return values if kind == "double" else values.astype(np.int64)
+
+    def one(self, kind: str) -> int:
+        """The next whole number."""
+        return int(self.take(kind, 1)[0])
+
+    def line(self) -> int:
+        """A count that stands on a line of text even in a binary file."""
+        if not self.is_binary:
+            return self.one("size")
+        self._place = self._content.index(b"\n") + 1
+        return int(self._content[: self._place])
+
+    def with_labels(self, count: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The labels and the coordinates of nodes, each of which has its label before them."""
+        if self.is_binary:
+            rows = self._records(np.dtype([("label", "<i4"), ("x", "<f8", width)]), count)
+            return rows["label"].astype(np.int64), rows["x"][:, :3]
+        rows = self.take("double", count * (1 + width)).reshape(count, 1 + width)
+        return rows[:, 0].astype(np.int64), rows[:, 1:4]
+
+    def require_end(self) -> None:
+        """Refuse numbers that the section's counts leave over."""
+        rest = (
+            self._content[self._place :].strip() if self.is_binary else self._values[self._place :]
+        )
+        if len(rest):
+            raise ValueError(f"its section ${self._name} holds more than it says")
+
+    def _records(self, dtype: np.dtype, count: int) -> np.ndarray:
+        first = self._advance(count * dtype.itemsize, len(self._content))
+        return np.frombuffer(self._content, dtype, count, first)
+
+    def _advance(self, step: int, end: int) -> int:
+        first, self._place = self._place, self._place + step
+        if not first <= self._place <= end:
+            raise ValueError(f"its section ${self._name} holds less than it says")
+        return first
+
+
+def _kind(code: int) -> str:
+    if code not in _KINDS:
+        raise ValueError(
+            f"it has elements of Gmsh's type {code}. Only first-order lines, triangles, "
+            "quadrilaterals, tetrahedra and hexahedra are supported"
+        )
+    return _KINDS[code]
+
+
+def _elements_2(numbers: _Numbers) -> Iterator[_Block]:
+    """An element's first tag is its group. One that is in several groups is listed again."""
+
+    def runs() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        left, is_binary = numbers.line(), numbers.is_binary
+        while left > 0:
+            first, second, tag_count = numbers.take("int", 3).tolist()
+            kind, count = (_kind(first), second) if is_binary else (_kind(second), 1)
+            rows = numbers.take("int", count * (is_binary + tag_count + CORNERS[kind]))
+            rows, left = rows.reshape(count, -1)[:, int(is_binary) :], left - count
+            yield kind, rows[:, tag_count:], np.abs(rows[:, 0]) * (tag_count > 0)
+
+    for kind, alike in groupby(runs(), lambda run: run[0]):
+        _, nodes, tags = zip(*alike, strict=True)
+        yield kind, np.vstack(nodes), [np.concatenate(tags)]
+
+
+def _groups(numbers: _Numbers, is_old: bool) -> dict[tuple[int, int], list[int]]:
     """The physical tags of each entity, by its dimension and number."""
     groups = {}
-    for dim, count in enumerate(take("n", 4)):
+    for dim, count in enumerate(numbers.take("size", 4).tolist()):
         for _ in range(count):
-            (entity,), _box = take("i", 1), take("d", 6 if dim else per_point)
-            groups[dim, entity] = take("i", take("n", 1)[0])
+            entity, _box = numbers.one("int"), numbers.take("double", 6 if dim or is_old else 3)
+            groups[dim, entity] = numbers.take("int", numbers.one("size")).tolist()
             if dim:
-                take("i", take("n", 1)[0])  # its boundary
+                numbers.take("int", numbers.one("size"))  # its boundary
     return groups
+
+
+def _blocks_4(numbers: _Numbers, is_old: bool) -> Iterator[tuple[int, int, int, int]]:
+    """Each block's dimension, entity, third number and length. Its content follows."""
+    for _ in range(numbers.take("size", 2 if is_old else 4)[0]):
+        first, second, third = numbers.take("int", 3).tolist()
+        dim, entity = (second, first) if is_old else (first, second)
+        yield dim, entity, third, numbers.one("size")
+
+
+def _nodes_4(numbers: _Numbers, is_old: bool) -> tuple[np.ndarray, np.ndarray]:
+    labels, points = [np.empty(0, dtype=np.int64)], [np.empty((0, 3))]
+    for dim, _, is_parametric, count in _blocks_4(numbers, is_old):
+        width = 3 + np.clip(dim, 0, 3).item() * bool(is_parametric)
+        if is_old:
+            own, places = numbers.with_labels(count, width)
+        else:
+            own, places = numbers.take("size", count), numbers.take("double", count * width)
+        labels.append(own)
+        points.append(places.reshape(count, 3 if is_old else width)[:, :3])
+    return np.concatenate(labels), np.vstack(points)
+
+
+def _elements_4(numbers: _Numbers, groups: dict, is_old: bool) -> Iterator[_Block]:
+    for dim, entity, code, count in _blocks_4(numbers, is_old):
+        width = 1 + CORNERS[kind := _kind(code)]
+        rows = numbers.take("int" if is_old else "size", count * width).reshape(count, width)
+        yield kind, rows[:, 1:], [np.full(count, abs(tag)) for tag in groups.get((dim, entity), ())]

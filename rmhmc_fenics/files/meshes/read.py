@@ -23,6 +23,7 @@ from rmhmc_fenics.files.meshes.tagged import TaggedMesh
 from rmhmc_fenics.files.text import require_size
 
 _LARGEST_FILE = 2**31
+_FARTHEST = 1e30  # so that products of coordinates stay finite
 
 # Basix's name for each cell, and its order of VTK's vertices.
 _CELLS = {
@@ -113,7 +114,9 @@ def _read(path: Path, tags: str | None, dolfin_facets: Path | None = None) -> Ra
     require_size(path, _LARGEST_FILE)
     try:
         raw = _by_format(path, tags, dolfin_facets)
-        for kind, nodes, _ in raw.blocks:
+        for kind, nodes, own in raw.blocks:
+            if own is not None and (len(own) != len(nodes) or (np.abs(own) >= 2**31).any()):
+                raise ValueError("its tags are not one for each element, or have over nine digits")
             if kind in CORNERS and nodes.shape[1:] != (CORNERS[kind],):
                 raise ValueError(f"it has a {kind} of {nodes.shape[-1]} nodes")
             if kind in CORNERS and not ((nodes >= 0) & (nodes < len(raw.points))).all():
@@ -196,8 +199,8 @@ def _sorted_out(raw: RawMesh, path: Path) -> tuple[str, np.ndarray, np.ndarray, 
         raise ValueError(f"{path} must have cells of one kind, but has {kinds if dim else 'none'}")
     cells = _distinct(np.vstack([nodes for kind, nodes, _ in raw.blocks if kind == kinds[0]]))
     used = np.unique(cells)
-    if not np.isfinite(raw.points[used]).all():
-        raise ValueError(f"{path} has cells whose nodes are not finite")
+    if not (np.abs(raw.points[used]) < _FARTHEST).all():
+        raise ValueError(f"{path} has nodes that are not finite, or beyond {_FARTHEST:g}")
     points = raw.points[used].astype(float)
     while points.shape[1] > dim and np.abs(points[:, -1]).max() <= 1e-12 * np.ptp(points):
         points = points[:, :-1]
