@@ -57,6 +57,8 @@ def mesh_seeds(path: Path) -> list[bytes]:
 
 
 def read(parser: str, path: Path, data: bytes) -> None:
+    if parser == "gmsh" and data.lstrip().startswith(b"("):
+        return  # that is Fluent's format, which meshio parses
     path.write_bytes(data[parser == "table" :])
     try:
         if parser == "table":

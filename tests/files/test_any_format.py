@@ -83,6 +83,8 @@ REFUSED = {
     "include each other": ("*Include, input=a.inp\n", "a.inp"),
     "one node at two corners": (SQUARE + CELL.replace(",4\n", ",3\n"), "a.inp"),
     "VTK's type 6, which meshio skips": (f"{VTK}0 1 2 0 1 3 2\nCELL_TYPES 2\n5 6\n", "a.vtk"),
+    "it is cut short": ("(14", "a.msh"),
+    "is cut short": ("BEGIN BULK\n", "a.bdf"),
     "several pieces": ("<VTKFile><Piece a='1'/><Piece a='2'/></VTKFile>", "a.vtu"),
     "coordinate system of their own": (f"BEGIN BULK\n{GRID.format(2)}ENDDATA\n", "a.bdf"),
     "the card INCLUDE": (f"BEGIN BULK\n{GRID.format('')}INCLUDE 'b'\nENDDATA\n", "a.bdf"),

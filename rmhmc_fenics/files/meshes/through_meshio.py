@@ -20,7 +20,7 @@ _VTK_POINTS_AND_LINES = "2", "4"  # sets of them, which cannot be the cells of a
 def read_with_meshio(path: Path, wanted: str | None, file_format: str | None = None) -> RawMesh:
     """Tags are a cell array, and named sets of cells."""
     suffix = path.suffix.lower()
-    data = path.read_bytes() if suffix in _TESTED else b""
+    data = path.read_bytes() if suffix in (*_TESTED, ".msh") else b""
     _require_readable(suffix, data)
     with tempfile.TemporaryDirectory() as folder:
         if suffix == ".mesh":  # meshio would round the coordinates of version 1 to 7 digits
@@ -48,6 +48,9 @@ def read_with_meshio(path: Path, wanted: str | None, file_format: str | None = N
 
 
 def _require_readable(suffix: str, data: bytes) -> None:
+    is_open = data.count(b"(") != data.count(b")") and not re.search(rb"\([23]01\d", data)
+    if (suffix == ".msh" and is_open) or (suffix in _NASTRAN and b"\nENDDATA" not in data):
+        raise ValueError("it is cut short")  # meshio would wait for the rest for ever
     if suffix == ".vtu" and len(re.findall(rb"<Piece\s", data.partition(b"<AppendedData")[0])) > 1:
         raise ValueError("it has several pieces. Merge them, as ParaView's Clean to Grid does")
     if suffix in _NASTRAN:
