@@ -53,8 +53,8 @@ class AnyPDE:
         if jumping := dict.fromkeys(name for one in workspaces for name in one.switching):
             warnings.warn(
                 f"The equations have no true derivative by {', '.join(jumping)}, which decides a "
-                "conditional or a sign that may jump. Searches and trajectories do not see that "
-                "effect, so the MAP point and the Laplace approximation are wrong, and chains mix "
+                "conditional or a sign that may jump. Searches and trajectories do not see a "
+                "jump, so the MAP point and the Laplace approximation are wrong, and chains mix "
                 "badly. Smooth a jump, as with ufl.tanh, and write a kink with ufl.max_value.",
                 SamplingWarning,
                 stacklevel=3,
@@ -105,7 +105,12 @@ class PDE(AnyPDE):
         if not callable(residual):
             raise TypeError("residual must be a function residual(w, u, v) that returns a UFL form")
         guess = _guess_values(initial_guess, state_space)
-        forms = Forms(residual, state_space, self._unknowns, quadrature_degree)
+        load = (
+            [one for one in loads[:1] if isinstance(one, fem.Constant)]
+            if isinstance(loads, tuple | list)
+            else []
+        )
+        forms = Forms(residual, state_space, self._unknowns, quadrature_degree, load)
         workspace = Workspace(forms, bcs, point_sources)
         self._require_derivatives(workspace)
         self.equations: Stationary = (

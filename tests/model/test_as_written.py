@@ -85,6 +85,8 @@ def test_a_complex_term_is_told_to_be_split():
         (lambda w, p, t: ufl.conditional(t > p.on, 1.0, 0.0), {}, "on"),
         (lambda w, p, t: p.on * ufl.conditional(p.on > X, 2.0, 1.0), {}, "on"),
         (lambda w, p, t: ufl.sign(p.m), {}, "m"),
+        (lambda w, p, t: ufl.conditional(t > p.on, ufl.max_value(0.3 - X, 0), 0), {}, "on"),
+        (lambda w, p, t: ufl.conditional(w < 0.3, p.on, 0), {}, "the state"),
         (lambda w, p, t: 1.0, {"point_sources": [(0.5, lambda p, t: ufl.sign(t - p.on))]}, "on"),
         (lambda w, p, t: 1.0, {"initial": lambda p: ufl.conditional(p.on > X, 1.0, 0.0)}, "on"),
     ],
@@ -195,6 +197,41 @@ def test_a_logged_source_keeps_the_second_order(offset, off_after):
     table = rf.TimeTable(times, values, between="steps")
     # The constant depends on where in a step the switch falls, so the errors are held to a bound.
     assert all(abs(decay(table, steps) - exact) < steps**-2 for steps in (50, 200, 800))
+
+
+def total(source, times):
+    def residual(w, w_t, p, v, t):
+        return (w_t - p.a * source(t)) * v * ufl.dx
+
+    return rf.TransientPDE(residual, V, {"a": float}, times=times).solve({"a": 1.0})[-1].x.array[0]
+
+
+@pytest.mark.filterwarnings("ignore:Tables jump so often")
+@pytest.mark.parametrize("base", [0.0, 1.0, 100.0])
+@pytest.mark.parametrize("steps", [100, 37])
+def test_all_of_a_logged_table_is_delivered(base, steps):
+    random = np.random.default_rng(0)
+    rain = base + random.exponential(3, 100) * (random.random(100) < 0.5) + 150 * np.eye(100)[60]
+    table = rf.TimeTable(np.arange(100), rain, between="steps")
+    assert total(table, 100 * np.linspace(0, 1, steps + 1) ** 1.2) == pytest.approx(rain.sum())
+
+
+def test_a_pulse_that_is_squared_must_be_on_the_grid():
+    current = rf.TimeTable([0, 0.32, 0.33], [0, 10, 0], between="steps")
+    assert total(current, np.linspace(0, 1, 11)) == pytest.approx(0.1)
+    with pytest.warns(rf.SamplingWarning, match="steps over what a table does"):
+        total(lambda t: current(t) ** 2, np.linspace(0, 1, 11))
+
+
+def test_a_load_is_no_number_either():
+    load = fem.Constant(LINE, np.ones(2))
+
+    def residual(w, p, v):
+        return (p.k * w - load[0] - load.value[1]) * v * ufl.dx
+
+    with pytest.raises(ValueError, match="symbols, not numbers"):
+        rf.PDE(residual, V, {"k": float}, loads=(load, np.eye(2)))
+    assert load.value.tolist() == [1, 1]
 
 
 def test_tables_that_cost_the_order_are_warned_of():

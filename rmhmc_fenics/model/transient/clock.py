@@ -11,7 +11,6 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.model.weak_form.symbols import SymbolicConstant
 
 _UNSEEN = 0.25  # of a table's range
-_LARGE = 0.1  # of a table's largest value: above a logger's noise, and below a switch
 
 type Spans = tuple[tuple[float, float, float], ...]
 """The weight, the start and the end of each stretch of time that a step averages, latest first."""
@@ -31,8 +30,7 @@ class Clock(SymbolicConstant):
         for table, constant in self.tables.items():
             constant.value = table.value_at(time)
             if spans and len(table.jumps(spans[-1][1], spans[0][2])):
-                mean = sum(weight * table.mean(start, end) for weight, start, end in spans)
-                constant.value = np.clip(mean, *table.bounds)
+                constant.value = sum(weight * table.mean(*span) for weight, *span in spans)
 
 
 class _Entry(SymbolicConstant):
@@ -67,10 +65,8 @@ class TimeTable:
         if self.times.ndim != 1 or self.times.shape != self.values.shape or not len(self.times):
             raise ValueError("A table's times and values must be two lists of one length")
         checks.increasing("A table's times", self.times)
-        self.bounds = self.values.min(), self.values.max()
-        heights = np.abs(np.diff(self.values)) * (self.between == "steps")
-        self._jumps = self.times[1:][heights > 0]
-        self._large_jumps = self.times[1:][heights > _LARGE * np.abs(self.values).max()]
+        changes = self.times[1:][np.diff(self.values) != 0]
+        self._jumps = changes if self.between == "steps" else changes[:0]
 
     def __call__(self, t: Any) -> fem.Constant:
         if not isinstance(t, Clock):
@@ -96,10 +92,10 @@ class TimeTable:
         ends = np.r_[start, self.jumps(start, end), end]
         return float(np.average([self.value_at(one) for one in ends[1:]], weights=np.diff(ends)))
 
-    def jumps(self, start: float, end: float, large_only: bool = False) -> np.ndarray:
+    def jumps(self, start: float, end: float) -> np.ndarray:
         """The times of those that lie between these two, and at neither."""
-        times, slack = self._large_jumps if large_only else self._jumps, self._slack(end)
-        return times[slice(*np.searchsorted(times, [start + slack, end - slack]))]
+        slack = self._slack(end)
+        return self._jumps[slice(*np.searchsorted(self._jumps, [start + slack, end - slack]))]
 
     def unseen_time(self, grid: np.ndarray) -> float | None:
         """One within a step at which the table is far from the line between the step's ends."""

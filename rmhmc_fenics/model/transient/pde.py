@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import anywhere, same_everywhere
+from rmhmc_fenics.fem import pointwise
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.fem.spaces import fill, owned_size
 from rmhmc_fenics.fem.vector_form import VectorForm
@@ -27,6 +28,7 @@ from rmhmc_fenics.model.transient.solution import Transient
 from rmhmc_fenics.model.unknowns import RATE, Declaration, Unknowns, Values
 from rmhmc_fenics.model.weak_form.dirichlet import Condition
 from rmhmc_fenics.model.weak_form.forms import Forms
+from rmhmc_fenics.model.weak_form.givens import givens_of
 from rmhmc_fenics.model.weak_form.point_sources import PointSources
 from rmhmc_fenics.model.weak_form.workspace import Workspace
 
@@ -143,6 +145,9 @@ class TransientPDE(AnyPDE):
             )
         for table in tables:
             is_averaged = table.between == "steps" and table not in self._clocks[1].tables
+            is_averaged = is_averaged and not _is_nonlinear_in(
+                self._workspace, self._clocks[0], table
+            )
             if not is_averaged and (time := table.unseen_time(grid.times)) is not None:
                 message = f"The time grid steps over what a table does at t = {time:.12g}."
                 warnings.warn(f"{message} Add its times to `times`.", SamplingWarning, stacklevel=3)
@@ -178,6 +183,15 @@ class TransientPDE(AnyPDE):
         return Stationary(
             workspace, SolverChoice(space, "rmhmc_initial_"), np.zeros(owned_size(space))
         )
+
+
+def _is_nonlinear_in(workspace: Workspace, clock: Clock, table: TimeTable) -> bool:
+    """Whether a table is squared, say, or multiplies another, so that its mean is not enough."""
+    parts = [one.integrand() for one in workspace.forms.form.integrals()]
+    parts += [formula.expression for formula in workspace.formulas]
+    slopes = (pointwise.partial(part, clock.tables[table]) for part in parts)
+    held = {id(one) for slope in slopes for one in givens_of(slope, [])}
+    return not held.isdisjoint(map(id, clock.tables.values()))
 
 
 def _lacks_storage(workspace: Workspace, clock: Clock) -> bool:

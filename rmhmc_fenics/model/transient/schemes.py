@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,8 @@ from rmhmc_fenics.model.transient.clock import Spans, TimeTable
 
 SCHEMES = ("bdf2", "euler", "midpoint")
 _LARGEST_GROWTH = 20.0
+_SMOOTH = 0.5  # of a table's mean; BDF2 goes on by under such a change, and so keeps the sign
+_NOISE_AT_ZERO = 0.01  # of a table's largest mean, which a logger's noise stays below
 _FEW = 10  # of Euler's steps, which a short grid may have without harm
 
 type Weights = tuple[float, ...]
@@ -113,13 +116,19 @@ class Grid:
 def _restarts(times: np.ndarray, tables: Sequence[TimeTable]) -> np.ndarray:
     """Whether a table jumps within each two successive steps.
 
-    One that does so in most is a logger's record, and then only its large jumps count.
+    One that does so in most is a logger's record. Then only a large change of its mean counts.
     """
-    pairs, found = list(zip(times[:-2], times[2:], strict=True)), np.zeros(len(times) - 2, bool)
+    found = np.zeros(len(times) - 2, dtype=bool)
     for table in tables:
-        own = np.array([len(table.jumps(*pair)) > 0 for pair in pairs], dtype=bool)
+        own = (
+            np.array([len(table.jumps(*pair)) for pair in zip(times, times[2:], strict=False)]) > 0
+        )
         if _are_most(own):
-            own = np.array([len(table.jumps(*pair, large_only=True)) > 0 for pair in pairs])
+            means = np.array([table.mean(*step) for step in pairwise(times)])
+            allowed = _SMOOTH * np.minimum(np.abs(means[1:]), np.abs(means[:-1]))
+            if table.values.min() <= 0 <= table.values.max():  # its sign need not be kept
+                allowed = np.maximum(allowed, _NOISE_AT_ZERO * np.abs(means).max())
+            own = np.abs(np.diff(means)) > allowed
         found |= own
     return found
 

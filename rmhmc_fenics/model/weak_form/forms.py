@@ -38,6 +38,9 @@ class Forms:
     third-order tensor, needs R's derivatives up to the second only. Lists have an entry for each
     of `variables`. If the unknowns hold ẇ, the residual is given that too, after w.
 
+    Args:
+        other_symbols: The Constants that the package sets, such as the time or the load.
+
     Attributes:
         operator_forms: ∂R/∂w, and ∂R/∂ẇ if there is a ẇ.
         has_fixed_operator: Whether those hold neither the state nor an unknown.
@@ -49,7 +52,7 @@ class Forms:
         state_space: fem.FunctionSpace,
         unknowns: Unknowns,
         quadrature_degree: int | None,
-        clocks: Sequence[Any] = (),
+        other_symbols: Sequence[Any] = (),
     ) -> None:
         if quadrature_degree is not None:
             checks.count("quadrature_degree", quadrature_degree, 0, limits.QUADRATURE_DEGREE)
@@ -57,7 +60,7 @@ class Forms:
         self._sums: dict[int, Summed] = {}
         self.w = SymbolicFunction(state_space, name="w")
         self.u = Symbols(unknowns)
-        self.u.others += [self.w, *clocks]
+        self.u.others += [self.w, *other_symbols]
         self.adjoint = fem.Function(state_space, name="adjoint")
         self.first = Variation(state_space, unknowns)
         self.second = Variation(state_space, unknowns)

@@ -11,6 +11,7 @@ from ufl.algorithms.analysis import extract_type
 from rmhmc_fenics.fem import pointwise
 
 _ROUNDING = 1e-9
+_PIECEWISE = classes.Conditional, classes.MaxValue, classes.MinValue, classes.Abs
 
 
 def switching(stated: Iterable[Any], unknowns: Mapping[str, Any]) -> list[str]:
@@ -39,12 +40,17 @@ def _branches_meet(switch: Any, comparison: Any) -> bool:
     left, right = comparison.ufl_operands
     if isinstance(right, ufl.Constant | ufl.Coefficient):
         left, right = right, left
+    # A branch that has its own switch may vanish at that one point, and not at others.
+    if any(extract_type(one, _PIECEWISE) for one in (taken, other)):
+        return False
     try:
-        branches = [ufl.replace(one, {left: right}) for one in (taken, other)]
-        values = [_at_arbitrary_point(one, switch) for one in branches]
+        apart, met = (
+            [_at_arbitrary_point(ufl.replace(one, change), switch) for one in (taken, other)]
+            for change in ({}, {left: right})
+        )
     except (ValueError, TypeError, KeyError, ZeroDivisionError):  # as for a gradient in a branch
         return False
-    return bool(np.all(np.abs(values[0] - values[1]) <= _ROUNDING * np.abs(values).max()))
+    return bool(np.abs(met[0] - met[1]).max() <= _ROUNDING * np.abs([*apart, *met]).max())
 
 
 def _at_arbitrary_point(expression: Any, whole: Any) -> np.ndarray:

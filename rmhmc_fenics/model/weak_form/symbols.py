@@ -74,7 +74,7 @@ def traced(name: str, call: Callable[[], Any], symbols: Iterable[Any]) -> Any:
 
     Meanwhile the symbols hold NaN, which shows in whatever is computed from them behind UFL's back.
     """
-    symbols = [one for one in symbols if isinstance(one, _Symbol)]
+    symbols = list(symbols)
     arrays = [held_by(one) for one in symbols]
     earlier = [array.copy() for array in arrays]
     try:

@@ -81,7 +81,7 @@ class Workspace:
         own = [forms.w, *forms.u.all.values(), *ignored()]
         stated = [forms.form, *(formula.expression for formula in self.formulas)]
         named = {name: forms.u.all[name] for name in forms.unknowns.declared}
-        self.switching = switching(stated, named)
+        self.switching = switching(stated, named | {"the state": forms.w})
         self.givens = [one for part in stated for one in givens_of(part, own)]
         self.givens += [bc.g for bc in self.dirichlet.bcs]
         self.functions_hold: object = None
