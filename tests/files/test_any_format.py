@@ -47,6 +47,11 @@ def read(folder, text, name="part.inp", **options):
     return rf.read_mesh(folder / name, **options)
 
 
+def test_an_abaqus_set_that_is_named_by_a_number_is_no_node(tmp_path):
+    part = read(tmp_path, f"{SQUARE}{CELL}*Nset, nset=3\n1\n*Nset, nset=well\n3\n")
+    assert part.points("well").tolist() == [[1, 1]] and part.points("3").tolist() == [[0, 0]]
+
+
 def test_abaqus_instances_node_sets_and_free_faces(tmp_path):
     instances = "".join(
         f"*Instance, name={n}, part=P\n{x},0,0\n*End Instance\n" for n, x in ("a0", "b5")
@@ -83,11 +88,12 @@ REFUSED = {
     "include each other": ("*Include, input=a.inp\n", "a.inp"),
     "one node at two corners": (SQUARE + CELL.replace(",4\n", ",3\n"), "a.inp"),
     "VTK's type 6, which meshio skips": (f"{VTK}0 1 2 0 1 3 2\nCELL_TYPES 2\n5 6\n", "a.vtk"),
+    "the card .CTRIA3": (f"BEGIN BULK\n{GRID.format('')}CTRIA3\t2\t1\t1\t2\t3\nENDDATA\n", "a.bdf"),
     "it is cut short": ("(14", "a.msh"),
     "is cut short": ("BEGIN BULK\n", "a.bdf"),
     "several pieces": ("<VTKFile><Piece a='1'/><Piece a='2'/></VTKFile>", "a.vtu"),
     "coordinate system of their own": (f"BEGIN BULK\n{GRID.format(2)}ENDDATA\n", "a.bdf"),
-    "the card INCLUDE": (f"BEGIN BULK\n{GRID.format('')}INCLUDE 'b'\nENDDATA\n", "a.bdf"),
+    "the card .INCLUDE": (f"BEGIN BULK\n{GRID.format('')}INCLUDE 'b'\nENDDATA\n", "a.bdf"),
     "grids with different nodes": (
         f"<X>{XDMF.format(1, 'a', 1)}{XDMF.format(2, 'a', 1)}</X>",
         "a.xdmf",

@@ -93,6 +93,14 @@ EXPORTS = {
         {"start": "2024-05-16 18:00Z"},
     ),
     "LabVIEW": (LABVIEW, "Rod", {}),
+    "LabVIEW, in segments": (
+        LABVIEW.replace(
+            "60,000000\t1,7",
+            LABVIEW[LABVIEW.index("\t\nChan") : LABVIEW.index("0,000000\t1,5")] + "60,000000\t1,7",
+        ),
+        "Rod",
+        {},
+    ),
     "LabVIEW, by number": (LABVIEW, 1, {}),
     "LabVIEW, times for each": (
         LABVIEW.partition("X_Value")[0] + "X_Value\tAir\tX_Value\tRod\tComment\n"
@@ -132,7 +140,7 @@ EXPORTS = {
         "#SANR4711|*|RINVAL-777|*|\n#LAYOUT(timestamp,value)|*|\n20240516130000 1.5\n"
         "20240516130100 1.7\n",
         1,
-        START | {"columns": {"time": 0}},
+        START,
     ),
 }
 

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 
 import rmhmc_fenics as rf
@@ -114,6 +115,28 @@ HOURS = {
         "hour,x,value,drilled\n8,5,1,2001-03-04\n33.5,5,2,2001-03-04",
         {"sensors": None},
     ),
+    "hours and minutes without their zeros": (
+        "2024,137,800,1\n2024,138,930,2",
+        MAY | {"sensors": {3: 5}, "columns": {"time": [0, 1, 2]}, "date_format": "%Y %j %H%M"},
+    ),
+    "a zone's column of any name": (
+        "Datum,Zeit,ZZ,A\n16.05.2024,09:00,MEZ,1\n17.05.2024,11:30,MESZ,2",
+        MAY | {"start": "2024-05-16 00:00Z"},
+    ),
+    "seconds beside the date": (
+        "Date and Time,Seconds,well,value\n2024-05-16 08:00,0,A,1\n2024-05-17 09:30,91800,A,2",
+        MAY,
+    ),
+    "the order in the header": (
+        "Date (dd/mm/yyyy),A\n05/06/2024 08:00,1\n06/06/2024 09:30,2",
+        MAY | {"start": "05/06/2024"},
+    ),
+    "a unit in the title": (
+        "Zeit_Minuten,A\n480,1\n2010,2",
+        {"time_unit": "h", "columns": {"time": 0}},
+    ),
+    "a column of units": ("well,time,unit,value\nA,480,min,1\nA,2010,min,2", {"time_unit": "h"}),
+    "a depth as the name": ("time,0.1\n8,1\n33.5,2", {"sensors": {0.1: 5}}),
     "one logger": ("time,level\n8,1\n33.5,2", {"columns": {"value": "level"}}),
     "an ignored column": ("time,A,volts\n8,1,12\n33.5,2,12", {"columns": {"ignore": "volts"}}),
 }
@@ -156,6 +179,14 @@ REFUSED = {
     "whether 'date' or 'hours' holds": ("date,hours,A\n2024-05-16,20,1\n2024-05-17,23,2", {}),
     "whether 'date' or 'elapsed' holds": ("date,elapsed,A\n2024-05-16,00:10:00,1", {}),
     "whether 'time' or 'month' holds": ("time,A,month,B\n60,1,5,2", TWO),
+    "start='16.05.24' is unlike": ("time,A\n2024-05-16 08:00,1", {"start": "16.05.24"}),
+    "line 3: this is another table's header": ("#time,A,B\n0,1,2\n#time,B,A\n1,2,1", TWO),
+    "`columns` names the value": ("time,A,Q\n0,1,2", {"columns": {"value": "Q"}}),
+    "is written as dd:hh:mm": ("Elapsed (dd:hh:mm),A\n00:05:30,1", {}),
+    "may be a number, or a time of day": ("Time,A\n085959,1", {}),
+    "'Date', 'Time' do not make one time": ("Date,Time,A\n2024-05-16,08.00,1", {}),
+    "%p goes with %I": ("time,A\n2024-05-16 08:00 PM,1", {"date_format": "%Y-%m-%d %H:%M %p"}),
+    "line 3, column 2.*'n/a' is not": ("well,x,value\nA,1,2\nC,n/a,dry", {"sensors": None}),
     "whether 'from' or 'to' holds the time": ("date,from,to,A\n2024-05-16,08:00,09:00,1", {}),
     "the sensor 0 is the column 'time'": ("time,0,1\n60,1,2", {"sensors": {0: 1}}),
     "whether the sensor 1 is the column headed '1'": ("time,0,1\n60,1,2", {"sensors": {1: 2}}),
@@ -183,6 +214,8 @@ WARNED = {
     "units differ .'A .m.' in m and 'B .cm.' in cm": ("time,A (m),B (cm)\n60,1,2", TWO),
     "sheet='May' has no effect": ("time,A\n60,1", {"sheet": "May"}),
     "line 1: 1 row.* look like readings": ("30,7\ntime,A\n60,1", {}),
+    "line 3: the header comes again": ("#time,A\n0,1\n#time,A\n1,7", {}),
+    "'unit' has several units": ("well,time,value,unit\nA,0,1,m\nA,1,160,cm", {}),
     "start can have no effect": ("x,value\n0,1", {"sensors": None, "start": "2024-05-16"}),
 }
 
@@ -220,6 +253,19 @@ def test_rows_in_reverse_or_in_no_order_are_no_clock_that_steps_back(tmp_path):
 def test_loggers_side_by_side_keep_their_times_and_their_noise(tmp_path):
     found = read(tmp_path, "time,A,std,time.1,B,std\n1,2,0.5,5,3,0.25\n2,4,0.5,,,", **TWO)
     assert found.times.tolist() == [1, 2, 5] and found.noise_std.tolist() == [0.5, 0.5, 0.25]
+
+
+def test_loggers_side_by_side_keep_their_zones(tmp_path):
+    text = "Time (UTC),A,Time (CEST),B\n2024-05-16 08:00,1,2024-05-16 10:00,2"
+    assert read(tmp_path, text, **TWO, start="2024-05-16 00:00Z", time_unit="h").times.tolist() == [
+        8,
+        8,
+    ]
+
+
+def test_a_dataframes_index_may_hold_the_times():
+    frame = pd.DataFrame({"A": [1.5, 2.5]}, index=pd.date_range("2024-05-16 08:00", periods=2))
+    assert rf.read_observations(frame, 1, sensors={"A": 5}, **MAY).times.tolist() == [8, 32]
 
 
 def test_first_rows_without_a_header_are_kept_while_one_logger_is_late(tmp_path):

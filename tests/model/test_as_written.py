@@ -1,6 +1,7 @@
 """The model that is solved is the one that was written, or its user is told."""
 
 import math
+import warnings
 
 import basix.ufl
 import numpy as np
@@ -206,10 +207,10 @@ def total(source, times):
     return rf.TransientPDE(residual, V, {"a": float}, times=times).solve({"a": 1.0})[-1].x.array[0]
 
 
-@pytest.mark.filterwarnings("ignore:Tables jump so often")
 @pytest.mark.parametrize("base", [0.0, 1.0, 100.0])
 @pytest.mark.parametrize("steps", [100, 37])
 def test_all_of_a_logged_table_is_delivered(base, steps):
+    warnings.filterwarnings("ignore", "Tables jump so often")
     random = np.random.default_rng(0)
     rain = base + random.exponential(3, 100) * (random.random(100) < 0.5) + 150 * np.eye(100)[60]
     table = rf.TimeTable(np.arange(100), rain, between="steps")
@@ -237,7 +238,7 @@ def test_a_load_is_no_number_either():
 def test_tables_that_cost_the_order_are_warned_of():
     times = np.arange(100) / 100
     with pytest.warns(rf.SamplingWarning, match="most steps are Euler's"):
-        decay(rf.TimeTable(times, np.arange(100) % 2, between="steps"), 40)
+        decay(rf.TimeTable(times, np.arange(100) % 2, between="steps"), 100)
     with pytest.warns(rf.SamplingWarning, match="steps over what a table does at t = 0.501"):
         decay(rf.TimeTable([0, 0.5, 0.501, 1], [0, 0, 1, 1]), 10)
 

@@ -238,7 +238,7 @@ class _Model:
 
     def _meant(self, keyword: str, entry: str, scope: _Scope) -> list[_Element]:
         """The elements or nodes that a number or a set's name stands for, also in an instance."""
-        if (keyword, entry.upper()) in scope.sets:
+        if (keyword, entry.upper()) in scope.sets and not entry.isdecimal():
             return list(scope.sets[keyword, entry.upper()][1])
         if entry.isdecimal() and keyword == "ELSET" and int(entry) in scope.elements:
             return [scope.elements[int(entry)]]

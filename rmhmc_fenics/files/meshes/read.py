@@ -126,7 +126,7 @@ def _read(path: Path, tags: str | None, dolfin_facets: Path | None = None) -> Ra
         advice = " If the file is whole, convert it to Gmsh 4.1 or XDMF."
         if isinstance(error, ImportError):
             advice = f" Install {error.name} to read this format."
-        advice *= path.suffix.lower() != ".msh"
+        advice *= path.suffix.lower() != ".msh" and "no cell array" not in reason
         raise ValueError(
             f"{path} cannot be read as a mesh: {reason.rstrip('.')}.{advice}"
         ) from None

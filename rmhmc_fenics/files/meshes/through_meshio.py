@@ -13,6 +13,7 @@ import numpy as np
 from rmhmc_fenics.files.meshes.raw import RawMesh, decoded
 
 _NASTRAN = ".bdf", ".fem", ".nas"
+_NASTRAN_CELLS = "CTRIA3", "CTRIAR", "CQUAD4", "CQUADR", "CTETRA", "CHEXA"
 _TESTED = ".vtu", ".vtk", ".mesh", ".meshb", ".su2", *_NASTRAN
 _VTK_POINTS_AND_LINES = "2", "4"  # sets of them, which cannot be the cells of a larger mesh
 
@@ -25,6 +26,7 @@ def read_with_meshio(path: Path, wanted: str | None, file_format: str | None = N
     with tempfile.TemporaryDirectory() as folder:
         if suffix == ".mesh":  # meshio would round the coordinates of version 1 to 7 digits
             path = Path(folder, path.name)
+            data = re.sub(rb"(?m)^\s*([A-Z][a-z]+)[ \t]+(\d+)\s*$", rb"\1\n\2", data)  # counts
             path.write_bytes(re.sub(rb"(MeshVersionFormatted)\s+[01]\b", rb"\1 2", data))
         source, said = _read(path, file_format)
     raw = RawMesh(source.points)
@@ -54,15 +56,16 @@ def _require_readable(suffix: str, data: bytes) -> None:
     if suffix == ".vtu" and len(re.findall(rb"<Piece\s", data.partition(b"<AppendedData")[0])) > 1:
         raise ValueError("it has several pieces. Merge them, as ParaView's Clean to Grid does")
     if suffix in _NASTRAN:
-        cards = set(
-            re.findall(rb"^([A-Za-z][A-Za-z0-9]*\*?)", data.partition(b"BEGIN BULK")[2], re.M)
-        )
-        known = {name.encode() for name in meshio.nastran._nastran.nastran_to_meshio_type}  # noqa: SLF001
-        risky = rb"INCLUDE|GRDSET|C(TRIA|QUAD|TETRA|HEXA|PENTA|PYRA).*"
-        if unread := sorted(
-            c for c in cards - known if re.fullmatch(risky, c.upper()) or c == b"grid"
+        bulk = data.partition(b"BEGIN BULK")[2].partition(b"\nENDDATA")[0]
+        known = "|".join(("GRID\\*?", *_NASTRAN_CELLS))
+        for line in map(
+            decoded,
+            re.findall(
+                rb"(?im)^ *(?:INCLUDE|GRID|GRDSET|C(?:TRIA|QUAD|TETRA|HEXA|PENTA|PYRA)).*", bulk
+            ),
         ):
-            raise ValueError(f"it has the card {unread[0].decode()}, which meshio skips")
+            if not re.match(f"({known})[ ,]", line) or "\t" in line:
+                raise ValueError(f"it has the card {line.strip()[:30]!r}, which meshio skips")
 
 
 def _read(path: Path, file_format: str | None) -> tuple[Any, str]:

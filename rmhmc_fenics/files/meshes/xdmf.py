@@ -36,6 +36,8 @@ def read_xdmf(path: Path, wanted: str | None) -> RawMesh:
     if not all(np.array_equal(one, geometries[0]) for one in geometries):
         raise ValueError("it has grids with different nodes. Save one mesh alone")
     raw = RawMesh(geometries[0], has_arrays=True)
+    if any(grid.find("Set") is not None for grid in grids):
+        raw.doubts.append("has a <Set>, which is not read. Save its tags as a cell array.")
     found = [(_elements(path, grid.findall("Topology")[0]), _arrays(path, grid)) for grid in grids]
     if wanted is not None and not any(wanted in arrays for _, arrays in found):
         raw.array_of_tags(

@@ -36,6 +36,11 @@ class Column:
         """Whether it holds numbers, or nothing at first."""
         return not self.sample or any(map(numbers.looks_numeric, self.sample))
 
+    @property
+    def states_units(self) -> bool:
+        """Whether its cells are the units of another column's."""
+        return names.meaning(self.title).name in ("unit", "units", "einheit", "uom")
+
     def __str__(self) -> str:
         return repr(self.title[:40]) if self.title else f"number {self.index} (counting from 0)"
 
@@ -82,6 +87,8 @@ class Columns(Sequence[Column]):
             raise ValueError(
                 f"column {others[0].index + 1}: it is ambiguous whether {first} or {others[0]} "
                 f"holds the {role}. {self.advice(role)}"
+                + f" Or count from 0: {first.index} is the first."
+                * (first.title == others[0].title)
             )
         return first
 

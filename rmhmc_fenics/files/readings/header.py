@@ -47,7 +47,8 @@ class Header:
         units = max(rows, key=lambda cells: sum(map(names.is_unit, cells)), default=[])
         below = units[column] if column < len(units) and any(map(names.is_unit, units)) else ""
         below = "" if below in ("TS", "RN") else below  # Campbell's timestamp and record number
-        return names.meaning(self.cells[column]).unit or below.strip("()[]- ").lower()
+        own, below = names.meaning(self.cells[column]).unit, below.strip("()[]- ").lower()
+        return own if names.is_unit(own) else below or own  # brackets may hold an index too
 
 
 def headers(table: Table, request: Request) -> list[Header]:
@@ -88,7 +89,7 @@ def _by_names(top: dict[str, list[Row]], request: Request) -> list[Header]:
     found: dict[int, Header] = {}
     for delimiter, rows in top.items():
         for index, (number, cells) in enumerate(rows):
-            if number not in found and _names_a_key(_uncommented(cells, delimiter), request):
+            if number not in found and _names_a_key(uncommented(cells, delimiter), request):
                 found[number] = _header(delimiter, rows[index:], request)
     ordered = [_as_its_rows(found[number], top) for number in sorted(found)]
     ordered = [one for one in ordered if _fits(one, top) or not one.is_comment] or ordered
@@ -131,7 +132,7 @@ def _by_content(top: dict[str, list[Row]], request: Request) -> Header:
         start = len(rows)
 
     def may_head(index: int) -> bool:
-        cells = _uncommented(rows[index][1], delimiter)
+        cells = uncommented(rows[index][1], delimiter)
         return len(cells) >= min(width, 2) and (is_text(cells) or _names_a_key(cells, request))
 
     above = takewhile(may_head, range(start - 1, max(start - 2 - _ANNOTATIONS, -1), -1))
@@ -144,12 +145,15 @@ def _by_content(top: dict[str, list[Row]], request: Request) -> Header:
 def _header(delimiter: str, rows: list[Row], request: Request) -> Header:
     """The first of these rows as a header."""
     number, written = rows[0]
-    cells = _uncommented(written, delimiter)
+    cells = uncommented(written, delimiter)
     below = [row for row in rows[1 : 20 * _ANNOTATIONS] if not is_comment(row[1], len(cells))]
     annotations = tuple(takewhile(lambda row: is_text(row[1]), below[:_ANNOTATIONS]))
     kinds = {(names.meaning(cell).kind or "").rstrip("?") for cell in cells} & _ROLES
     wanted = [*request.sensors, *(key for keys in request.named.values() for key in keys)]
-    count = sum(bool(names.matches(cells, key)) for key in wanted if isinstance(key, str))
+    found = [names.matches(cells, key) for key in wanted if isinstance(key, str)]
+    # A long table's rows hold the sensors' names too, but beside numbers.
+    others = [cell for index, cell in enumerate(cells) if not any(index in own for own in found)]
+    count = sum(map(bool, found)) * (is_text(others) or sum(map(bool, found)) > 1)
     return Header(
         delimiter, number, cells, annotations, len(kinds) + len(_ROLES) * count, cells != written
     )
@@ -224,7 +228,8 @@ def _is_mostly_data(cells: list[str]) -> bool:
     return count > 1 and (2 * count > sum(map(bool, cells)) or any(map(stamps.stamp, cells)))
 
 
-def _uncommented(cells: list[str], delimiter: str) -> list[str]:
+def uncommented(cells: list[str], delimiter: str) -> list[str]:
+    """The row's cells, without the mark that makes it a comment."""
     if not is_comment(cells) or (cells[0] == "#" and delimiter != " "):
         return cells
     first = COMMENT.sub("", cells[0], 1).strip()

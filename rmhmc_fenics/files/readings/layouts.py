@@ -62,7 +62,9 @@ def layout_of(columns: Columns, request: Request) -> Layout:
     if holder and (holder.kind == "label" or not all(map(columns.called, request.sensors))):
         named["sensor"] = [holder]
         free.remove(holder)
-    is_long = named.get("sensor") or (named.get("value") and len(request.sensors) == 1)
+    keys = list(request.sensors)
+    is_one_logger = len(keys) == 1 and set(columns.called(str(keys[0]))) <= set(taken)
+    is_long = named.get("sensor") or (named.get("value") and is_one_logger)
     build = _long if is_long or not request.sensors else _wide
     layout = build(columns, named, free, request)
 
@@ -139,6 +141,8 @@ def _long(
         time, layout.no_times = None, str(error)  # a stationary PDE needs none
     if time is None and not layout.no_times:
         layout.no_times = f"no column holds times. {columns.advice('time')}"
+    for one in (one for one in free if one.states_units and len(set(one.sample)) > 1):
+        layout.doubts.append(f"The column {one} has several units, which are not converted.")
     labels = (one for one in free if one.kind == "label" and one.title and not _counts(one))
     layout.channels.append(Channel(found, time, sensor or next(labels, None)))
     return layout
@@ -199,7 +203,7 @@ def _wide(
     for (key, column), time, std in zip(own.items(), times, stds, strict=True):
         found = {"value": column} | ({"std": std} if std else {})
         layout.channels.append(Channel(found, time, str(key)))
-    units = {plain_unit(one.unit): one for one in own.values() if one.unit}
+    units = {plain_unit(one.unit): one for one in own.values() if names.is_unit(one.unit)}
     if len(units) > 1:
         listed = " and ".join(f"{one} in {one.unit}" for one in units.values())
         layout.doubts.append(f"The sensors' units differ ({listed}), and are not converted.")

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from rmhmc_fenics.files.readings import stamps
+from rmhmc_fenics.files.readings import numbers, stamps
 
 _UNIT_OF_TIME = r"(sec(ond)?|min(ute)?|hour|day|week|month|year)s?"
 _WORDS = {
@@ -53,7 +53,11 @@ def meaning(cell: str) -> Meaning:
     if kind == "time" and not unit and (own := re.search(f"{_UNIT_OF_TIME}(?=\\d?$)", name)):
         unit = own[0]
     is_least = cell.endswith("_Min")  # as Campbell's loggers mark a minimum
-    if stamps.unit_named(unit) and (kind == "t" or (not kind and len(unit) > 1 and not is_least)):
+    if (
+        stamps.unit_named(unit)
+        and unit != "std"
+        and (kind == "t" or (not kind and len(unit) > 1 and not is_least))
+    ):
         kind = "time" if kind else "time?"
     elif kind == "t" and unit:
         kind = "temperature" if _TEMPERATURE_UNIT.fullmatch(unit) else None
@@ -69,7 +73,11 @@ def is_unit(cell: str) -> bool:
 
 def matches(cells: Sequence[str], name: str) -> list[int]:
     """The columns of this name: by the exact text; else in any letter case; else without a unit."""
-    for plain in (str, str.lower, lambda text: re.split(r"\s*[(\[]|, ", text.lower())[0]):
+    for plain in (
+        numbers.as_label,
+        str.lower,
+        lambda text: re.split(r"\s*[(\[]|, ", text.lower())[0],
+    ):
         wanted = plain(name.strip())
         if found := [index for index, cell in enumerate(cells) if plain(cell) == wanted]:
             return found

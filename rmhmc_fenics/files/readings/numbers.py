@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
+_FLOAT = re.compile(r"-?[0-9]+\.[0-9]+e0")  # as `tables.py` marks one
 _AS_PYTHON = str.maketrans(",dD", ".ee")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
@@ -48,8 +49,8 @@ class Marks:
 
 
 def as_label(text: str) -> str:
-    """The text of a cell that names something, which a workbook may hold as a whole number."""
-    return text.removesuffix(".0e0")
+    """The text of a cell that names something, which a workbook may hold as a float."""
+    return text.removesuffix("e0").removesuffix(".0") if _FLOAT.fullmatch(text) else text
 
 
 def value(text: str) -> float:

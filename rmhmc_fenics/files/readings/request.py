@@ -91,8 +91,11 @@ def _points(sensors: Mapping[Key, ArrayLike] | None) -> dict[Key, np.ndarray]:
         return {}
     if not isinstance(sensors, Mapping) or not sensors:
         raise TypeError("sensors must be a dict from at least one sensor's name to its point")
+    # A float, such as a depth, can only be a name.
     points = {
-        name: checks.finite_array(f"The point of {name!r} in sensors", np.ravel(point))
+        f"{name:.12g}" if isinstance(name, float) else name: checks.finite_array(
+            f"The point of {name!r} in sensors", np.ravel(point)
+        )
         for name, point in sensors.items()
     }
     if len({len(point) for point in points.values()}) > 1:

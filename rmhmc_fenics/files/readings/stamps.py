@@ -10,14 +10,14 @@ DAY = 86400 * SECOND
 UNITS = {
     "ns": (1e-9, "ns|nanosec(ond)?s?"),
     "us": (1e-6, "[uμµ]s|microsec(ond)?s?"),
-    "ms": (1e-3, "ms|msec|millisec(ond)?s?"),
+    "ms": (1e-3, "ms|msec|millis|millisec(ond)?s?"),
     "s": (1.0, "s|sec(ond)?s?|sek(unden?)?"),
-    "min": (60.0, "min(ute)?s?|minuten"),
-    "h": (3600.0, "h|h(ou)?rs?|stunden?"),
-    "d": (86400.0, "d|days?|tage?"),
+    "min": (60.0, "min(ute)?s?|minuten|minutos"),
+    "h": (3600.0, "h|h(ou)?rs?|stunden?|std|horas?|heures?"),
+    "d": (86400.0, "d|days?|tage?|dias?|jours?"),
     "weeks": (604800.0, "weeks?"),
     "months": (None, "months?"),
-    "years": (None, "a|y|y(ea)?rs?"),
+    "years": (None, "a|y|y(ea)?rs?|jahre?"),
 }
 """Each unit of time, with its length in seconds if that is fixed, and its spellings."""
 

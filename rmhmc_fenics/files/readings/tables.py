@@ -48,7 +48,7 @@ class Table:
     def place(self, row: int, column: int | None = None) -> str:
         """For a message."""
         within = "" if column is None else f", column {column + 1}"
-        return f"{self.name}, {self.row_word} {row}{within}"
+        return f"{self.name}, {f'{self.row_word} {row}' if row >= 0 else 'header'}{within}"
 
 
 def open_table(source: Any, sheet: str | int | None = None) -> Table:
@@ -130,8 +130,11 @@ def _of_columns(name: str, source: Any) -> Table:
         raise TypeError(
             f"A table must be a path, a DataFrame or a dict of columns, got {type(source).__name__}"
         ) from None
-    if any(frame.index.names) or frame.index.dtype.kind in "mM":
+    if any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
+    elif frame.index.dtype.kind not in "iu" and not isinstance(frame.columns, pd.RangeIndex):
+        frame = frame.copy()  # the index goes last, so that the columns keep their numbers
+        frame.insert(frame.shape[1], "index", frame.index.to_list(), allow_duplicates=True)
     columns = [list(map(_text, frame.iloc[:, index].tolist())) for index in range(frame.shape[1])]
     rows = list(map(list, zip(*columns, strict=True)))
     if frame.columns.equals(pd.RangeIndex(frame.shape[1])):

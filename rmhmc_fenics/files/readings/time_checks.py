@@ -38,12 +38,17 @@ def are_numbers(found: LongTable, start: Any, date_format: str | None) -> bool:
     first, column = found.times[0], _column(found, 0)
     if date_format is not None or not (numbers.is_number(first) or _is_grouped(first)):
         return False
+    if re.fullmatch(r"0\d{3}(\d\d)?", first) and first.strip("0") and not column.unit:
+        raise ValueError(
+            f"{found.place(0, 'time')}: {first!r} is ambiguous: it may be a number, or a time of "
+            "day. For the first put its unit in the header; for the second give a `date_format`."
+        )
     are_dates = all(map(stamps.stamp_among_times, map(numbers.as_label, found.times)))
     if not are_dates or stamps.unit_named(column.unit):
         if start is not None:
             raise ValueError(
-                f"{found.place(0, 'time')}: `start` is for dates, but {first!r} is a number. If it "
-                "is a spreadsheet's day number, format the column as dates."
+                f"{found.place(0, 'time')}: `start` is for dates, but {first!r} is a number. "
+                "Leave it out; or if that is a spreadsheet's day number, format the column as dates."
             )
         return True
     if start is None and not _is_headed_as_dates(column):
@@ -62,7 +67,7 @@ def numeric_times(found: LongTable, values: np.ndarray, unit: str | None) -> Rea
     ]
     for first, last in zip(starts, [*starts[1:], len(values)], strict=True):
         column, place = _column(found, first), found.place(first, "time")
-        written = re.split(r"\s", column.unit)[0]
+        written = _stated_unit(column, found)
         own = stamps.unit_named(written)
         times.unit = times.unit or own or ""
         wanted = stamps.unit_named(times.unit)
@@ -95,7 +100,7 @@ def written_times(
     size = units[checks.one_of("time_unit", stamps.unit_named(unit) or unit, units)]
     column, time = _column(found, 0), found.channels[0].time
     read = TimeReader(
-        list(map(numbers.as_label, found.times)),
+        _with_zones(found),
         lambda reading: found.place(reading, "time"),
         date_format,
         f"{column.title} {column.unit}",
@@ -107,6 +112,37 @@ def written_times(
             f"The times are counted in {unit!r} from {read.origin}. Give the readings a `start`."
         )
     return ReadTimes(read.seconds / size, unit, f"counted from {read.origin}", notes)
+
+
+def _stated_unit(column: Column, found: LongTable) -> str:
+    """The times' unit as the table writes it: in their title, below it, or in a column of units."""
+    words = [word for word in names.words(column.title) if len(word) > 1]
+    beside = [
+        one for one in found.layout.unused if one.states_units and one.index == column.index + 1
+    ]
+    options = [
+        re.split(r"\s", column.unit)[0],
+        *words,
+        *(c for one in beside for c in one.sample[:1]),
+    ]
+    return next(filter(stamps.unit_named, options), options[0])
+
+
+def _with_zones(found: LongTable) -> list[str]:
+    """The times' texts. If loggers side by side state different zones, each gets its own."""
+    texts = list(map(numbers.as_label, found.times))
+    zones = {id(one): one.time.zone() for one in found.layout.channels if one.time}
+    if len(set(zones.values())) == 1:
+        return texts
+    minutes = {
+        key: ahead // (60 * stamps.SECOND) for key, ahead in zones.items() if ahead is not None
+    }
+    endings = {
+        key: f"{'+-'[m < 0]}{abs(m) // 60:02}:{abs(m) % 60:02}" for key, m in minutes.items()
+    }
+    return [
+        text + endings.get(id(one), "") for text, one in zip(texts, found.channels, strict=True)
+    ]
 
 
 def _of_order(found: LongTable, times: np.ndarray, may_be_reset: bool) -> list[str]:

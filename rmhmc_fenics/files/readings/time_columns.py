@@ -35,6 +35,7 @@ _NEXT = {
     "minute": ("second",),
     "second": ("millisecond",),
 }
+_PLAINLY_A_ZONE = r"(?!WEST)[A-Z]{3,4}([+-][\d:]+)?|[+-]\d\d:\d\d"
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
 
 
@@ -138,8 +139,21 @@ def _chained(columns: Columns, sure: list[Column], possible: list[Column]) -> Ti
         for part in chain:
             options = [one for one in by_part[part] if one in sure] or by_part[part]
             parts[part] = columns.only("time", options)
-        if set(sure) <= set(parts.values()) and (len(parts) > 1 or start not in _NUMBERED):
+        # Beside a date with its time of day, a count of seconds or days says nothing new.
+        is_whole = start == "moment" or (start == "date" and "clock" in parts)
+        left = [one for one in sure if one not in parts.values()]
+        is_spare = (
+            is_whole
+            and len(left) < len(sure)
+            and all(one.is_numeric and _is_count(one) for one in left)
+        )
+        if (not left or is_spare) and (len(parts) > 1 or start not in _NUMBERED):
             return TimeColumns(parts)
+    if len(sure) > 1 and _part(sure[0]) == "date" and not _is_count(sure[1]):
+        raise ValueError(
+            f"the columns {', '.join(map(str, sure))} do not make one time. Name the right one, or "
+            "list them as columns={'time': [...]} with a `date_format`."
+        )
     return TimeColumns({"number": columns.only("time", sure)})
 
 
@@ -148,14 +162,19 @@ def _part(column: Column) -> str | None:
     sample, name = column.sample, names.meaning(column.title).name
     is_named = column.kind in ("time", "time?") or (column.kind == "t" and "t" in column.title)
     found = [one for one in map(stamps.stamp, sample) if one]
-    if is_named and re.search("dat|fecha|stamp", name):
+    has_long_digits = bool(sample) and len(sample[0]) in (12, 14) and sample[0].isdigit()
+    if (is_named and re.search("dat|fecha|stamp", name)) or has_long_digits:
         found = [one for one in map(stamps.stamp_among_times, map(numbers.as_label, sample)) if one]
+    if sample and all(
+        re.fullmatch(_PLAINLY_A_ZONE, cell) and stamps.zone(cell) is not None for cell in sample
+    ):
+        return "zone"
     if 2 * len(found) > len(sample):
         if not found[0].date:
             return "duration" if re.search("elapsed|duration", name) else "clock"
         # A workbook's dates come with their midnight.
         return "moment" if any(one.clock or one.zone is not None for one in found) else "date"
-    if sample and all(cell.upper() in ("AM", "PM") for cell in sample):
+    if sample and all(re.fullmatch(r"[ap]\.?m\.?", cell.lower()) for cell in sample):
         return "half"
     if re.fullmatch("tz(cd)?|(time)?zone|utcoffset", name) and not numbers.is_number(
         [*sample, ""][0]
@@ -169,6 +188,13 @@ def _part(column: Column) -> str | None:
     if is_named and sample and not values:  # a form that only `date_format` explains
         return "moment" if ":" in sample[0] else "date"
     return "number" if is_named else None
+
+
+def _is_count(column: Column) -> bool:
+    """Whether its title says that it counts the time that has passed."""
+    return bool(
+        stamps.unit_named(column.unit) or re.search("elapsed|duration", column.title.lower())
+    )
 
 
 def _is_whole(column: Column) -> bool:

@@ -89,6 +89,7 @@ class TimeReader:
     def _stamps(self) -> dict[str, Stamp]:
         """Of each distinct text."""
         distinct = list(dict.fromkeys(self._texts))
+        self._require_sound_format()
         is_short_format = self._format in ("%H:%M", "%M:%S")
         if self._format is not None and not is_short_format:
             found = _by_format(distinct, self._format)
@@ -96,6 +97,9 @@ class TimeReader:
             found = dict(zip(distinct, map(stamps.stamp_among_times, distinct), strict=True))
         says_minutes = self._format == "%M:%S" or re.search(r"(?<![h:])\bmm?(in)?:s", self._title)
         says_hours = self._format == "%H:%M" or re.search("h:m", self._title)
+        layout = re.search(r"[a-z]{1,2}(:[a-z]{1,2}){2}", self._title)
+        if layout and self._format is None and not re.fullmatch("hh?:m[mi]?:ss?", layout[0]):
+            raise self._refusal(distinct[0], f"is written as {layout[0]}. Give a `date_format`")
         read = {}
         for text, one in found.items():
             if says_minutes and (pair := re.fullmatch(r"(\d{1,9}):([0-5]\d)", text)):
@@ -113,9 +117,30 @@ class TimeReader:
             read[text] = one
         return read
 
+    def _require_sound_format(self) -> None:
+        """These slips would parse all the same, to other times."""
+        codes = set(re.findall("%(.)", self._format or ""))
+        if {"H", "p"} <= codes or ({"M", "d"} <= codes and not codes & {"H", "I"}):
+            raise ValueError(
+                f"{self._place(0)}: date_format={self._format!r} cannot be meant: %p goes with %I, "
+                "%m is the month, and %M the minute."
+            )
+        if "I" in codes and "p" not in codes:
+            self._doubts.append(
+                f"date_format={self._format!r} has no %p, so all times are before noon."
+            )
+
     def _days(self, found: dict[str, Stamp]) -> dict[str, int]:
         """Each date's day, in the one order of day, month and year that suits them all."""
+        # A header may say how its dates are written, as in "Date (dd/mm/yyyy)".
+        stated = re.search(r"([dmy])\1+[-/.]([dmy])\2+[-/.]([dmy])\3+", self._title)
         meanings, orders = {}, list(_FORMATS)
+        if (
+            stated
+            and self._format is None
+            and _is_numeric_and_year_last(found[self._texts[0]].date)
+        ):
+            orders = [order for order in orders if order == "".join(stated.groups())] or orders
         for text, one in found.items():
             if one.date not in meanings:
                 meanings[one.date] = stamps.days(one.date)
@@ -164,8 +189,18 @@ class TimeReader:
         if given is not None and given.is_short and self._format == "%M:%S":
             given = given._replace(clock=(given.clock or 0) // 60)
         days = stamps.days(given.date) if given and given.date else {}
-        if len(days) > 1 or (given and _is_numeric_and_year_last(given.date)):
-            days = {order: day for order, day in days.items() if order in self._orders}
+        if given and (len(days) > 1 or _is_numeric_and_year_last(given.date)):
+            is_alike = re.sub(r"\d+", "0", given.date) == re.sub(r"\d+", "0", first.date)
+            is_alike = (is_alike or _is_numeric_and_year_last(first.date)) and not re.match(
+                r"\d{4}", first.date
+            )
+            days = {order: day for order, day in days.items() if is_alike and order in self._orders}
+        if (
+            is_year_first
+            and "%" in (self._format or "")
+            and not re.search("%[YyGcxs]", self._format or "")
+        ):
+            raise ValueError(f"{self._place(0)}: start has a year, but the date_format has none.")
         if given is None or bool(days) != bool(first.date) or (given.date and not days):
             example = "2024-05-31 08:00" if first.date else "08:00:00"
             raise ValueError(
@@ -205,7 +240,8 @@ def _is_numeric_and_year_last(date: str) -> bool:
 
 def _by_format(texts: list[str], date_format: str) -> dict[str, Stamp | None]:
     """By the user's format, which may leave out the time of day, or have one that a text lacks."""
-    found: dict[str, Stamp | None] = dict(zip(texts, _formatted(texts, date_format), strict=True))
+    padded = [_padded(text, date_format) for text in texts]
+    found: dict[str, Stamp | None] = dict(zip(texts, _formatted(padded, date_format), strict=True))
     left = {
         text: re.split(r"(?:T|,? +)(?=\d\d?:)", text, maxsplit=1)
         for text in texts
@@ -216,6 +252,17 @@ def _by_format(texts: list[str], date_format: str) -> dict[str, Stamp | None]:
     for (text, (_, *clock)), day in zip(left.items(), dates, strict=False):
         found[text] = day and stamps.stamp(" ".join([day.date, *clock]))
     return found
+
+
+def _padded(text: str, date_format: str) -> str:
+    """A logger's 130 is 01:30, which %H%M alone would take for 13:00."""
+    words, codes = text.split(" "), date_format.split(" ")
+    if len(words) != len(codes) or "%H%M" not in date_format:
+        return text
+    pairs = zip(words, codes, strict=True)
+    return " ".join(
+        word.zfill(len(code)) if code in ("%H%M", "%H%M%S") else word for word, code in pairs
+    )
 
 
 def _formatted(texts: list[str], date_format: str) -> list[Stamp | None]:
