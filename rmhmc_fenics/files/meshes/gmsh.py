@@ -52,8 +52,10 @@ def read_gmsh(path: Path) -> RawMesh:
         rows = order[np.searchsorted(labels, listed, sorter=order) % len(order)]
         if (labels[rows] != listed).any():
             raise ValueError("it has elements whose nodes are missing")
-        for own in tags or [None]:
+        for own in tags:
             raw.add(kind, rows, "gmsh:physical", own)
+        if not tags:
+            raw.add(kind, rows)
     nodes.require_end()
     elements.require_end()
     return raw

@@ -47,8 +47,8 @@ def are_numbers(found: LongTable, start: Any, date_format: str | None) -> bool:
     if not are_dates or stamps.unit_named(column.unit):
         if start is not None:
             raise ValueError(
-                f"{found.place(0, 'time')}: `start` is for dates, but {first!r} is a number. "
-                "Leave it out; or if that is a spreadsheet's day number, format the column as dates."
+                f"{found.place(0, 'time')}: `start` is for dates, but {first!r} is a number. Leave "
+                "it out; or if that is a spreadsheet's day number, format the column as dates."
             )
         return True
     if start is None and not _is_headed_as_dates(column):
