@@ -38,7 +38,7 @@ def test_the_rod_matches_quadrature(name, nu):
         scaled = (run.quantities[scalar] - moments["mean"]) / moments["std"]
         assert errors_off(np.stack([scaled, scaled**2], axis=-1), [0, 1]).max() < 4
     summary = run.summary()
-    assert ["reading 5 " in warning for warning in summary.warnings] == [True] * ("gauss" in name)
+    assert ["csv, line 7)" in text for text in summary.warnings] == [True] * ("gauss" in name)
     assert name != "rod" or run.pde_solves["sampling"] / summary.min_ess <= 15
 
 

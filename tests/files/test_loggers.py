@@ -166,3 +166,22 @@ def test_the_account_has_all_that_was_passed_over(tmp_path):
         "1 comment(s) or repeated header(s); 1 closing line(s); 1 cell(s) with no data; "
         "the column(s) 'RECORD', 'Batt_Min', 'Lvl_Std'.",
     ]
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "time (min), head (m)",
+        "elapsed time, hydraulic head",
+        "t h",
+        "Well 3, as read on Monday",
+        "",
+    ],
+)
+@pytest.mark.parametrize("delimiter", [" ", "\t", ";"])
+def test_columns_by_number_below_any_comment(tmp_path, comment, delimiter):
+    (path := tmp_path / "well.txt").write_text(
+        f"# {comment}\n" + "1 -7\n2 -8\n".replace(" ", delimiter)
+    )
+    readings = rf.read_observations(path, 0.1, columns=["time"], sensors={1: 30})
+    assert (readings.times.tolist(), readings.values.tolist()) == ([1, 2], [-7, -8])

@@ -59,7 +59,7 @@ def test_a_peak_between_the_grids_times_is_warned_of():
         (lambda p, t: math.exp(-t), "non-float"),
         (lambda p, t: np.interp(t, [0, 1], [1, 2]), "array element"),
         (lambda p, t: math.exp(p.a), "symbols, not numbers"),
-        (lambda p, t: float(t.value), "finite|NaN"),
+        (lambda p, t: float(t.value), "symbols, not numbers"),
         (lambda t: 2 * t, "not of t alone"),
         (lambda p, t=0.0: ufl.sqrt(0.45 - t), r"step to t = 0\.5:"),
     ],

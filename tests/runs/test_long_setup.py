@@ -127,7 +127,7 @@ def test_draws_that_cannot_fit_are_refused_before_any_search():
     fin = unit_fin(2, 40)
     before = fin.pde_solves
     with pytest.raises(MemoryError, match=r"GB for it: [\d.e+]+ for the draws \(give a `path`"):
-        sample(fin, draws=10**9)
+        sample(fin, draws=10**8)
     assert fin.pde_solves - before < 5
 
 

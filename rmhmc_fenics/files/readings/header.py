@@ -136,7 +136,10 @@ def _by_content(top: dict[str, list[Row]], request: Request) -> Header:
         return len(cells) >= min(width, 2) and (is_text(cells) or _names_a_key(cells, request))
 
     above = takewhile(may_head, range(start - 1, max(start - 2 - _ANNOTATIONS, -1), -1))
-    options = [_header(delimiter, rows[index:], request) for index in above]
+    written = (_header(delimiter, rows[index:], request) for index in above)
+    options = [
+        own for one in written for own in (_as_titles(one, top) if one.is_comment else [one])
+    ]
     if options := [one for one in options if len(one.cells) >= width or key is None]:
         return max(options, key=lambda one: _rank(one, top))
     return Header(delimiter, rows[min(start, len(rows) - 1)][0] - 1, [""] * width)
@@ -185,6 +188,17 @@ def _as_its_rows(header: Header, top: dict[str, list[Row]]) -> Header:
             if _first_width(other, top) == len(header.cells):
                 return other
     return header
+
+
+def _as_titles(comment: Header, top: dict[str, list[Row]]) -> list[Header]:
+    """The comment with a title for each column, by whichever delimiter; none if it is a remark."""
+    splits = (
+        replace(comment, cells=uncommented(cells, delimiter))
+        for delimiter, rows in top.items()
+        for number, cells in rows
+        if number == comment.number
+    )
+    return [one for one in splits if _fits(one, top)][:1]
 
 
 def _fits(header: Header, top: dict[str, list[Row]]) -> bool:

@@ -96,8 +96,8 @@ def traced(name: str, call: Callable[[], Any], symbols: Iterable[Any]) -> Any:
 
 
 def held_by(terminal: Any) -> np.ndarray:
-    """The array of a Constant or a Function."""
-    return terminal.x.array if isinstance(terminal, fem.Function) else terminal.value
+    """The array of a Constant or a Function, or of the C++ object that a DirichletBC keeps."""
+    return terminal.x.array if hasattr(terminal, "x") else terminal.value
 
 
 def require_real(name: str, part: Any) -> None:
