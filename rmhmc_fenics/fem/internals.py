@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
-from dolfinx import cpp, fem, la, mesh
+from dolfinx import cpp, fem, graph, la, mesh
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.version import release
@@ -198,10 +198,15 @@ def coordinate_map(domain: mesh.Mesh) -> Any:
     return domain.geometry.cmap if _RELEASE < (0, 11) else domain.geometry.cmaps[0]
 
 
-def ghosting_partitioner() -> Any:
-    """One that gives each rank the cells across its facets too."""
-    cells_at_a_facet = [] if _RELEASE < (0, 11) else [2]
-    return mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, *cells_at_a_facet)
+def partitioner(comm: MPI.Intracomm, cells: np.ndarray, ghost_mode: mesh.GhostMode) -> Any:
+    """For `create_mesh`, from each rank's cells. Collective."""
+    if comm.size == 1:
+        return None
+    # ParMETIS, which DOLFINx prefers where it has it, fails on a single cell.
+    is_single = comm.allreduce(len(cells)) == 1 and hasattr(graph, "partitioner_scotch")
+    arguments: list[Any] = [graph.partitioner_scotch()] if is_single else []
+    arguments += [ghost_mode] if _RELEASE < (0, 11) else [ghost_mode, 2]  # cells at a facet
+    return mesh.create_cell_partitioner(*arguments)
 
 
 def _packed(form: fem.Form) -> tuple:

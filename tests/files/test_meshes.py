@@ -107,6 +107,21 @@ def test_gmsh_on_three_ranks():
     assert said.count("read") == 3
 
 
+@pytest.mark.parallel
+def test_a_single_cell_from_a_file_or_a_stored_run_on_two_ranks(tmp_path):
+    meshio.Mesh([[0.0, 0, 0], [1, 0, 0]], [("line", [[0, 1]])]).write(tmp_path / "rod.vtu")
+    program = (
+        "from helpers import *; from paper_two_parameter import CASES, make_posterior\n"
+        f"rod, path = rf.read_mesh('{tmp_path}/rod.vtu').mesh, '{tmp_path}/run'\n"
+        "assert rod.topology.index_map(1).size_global == 1\n"
+        "if rod.comm.rank == 0:\n"
+        "    rf.sample(make_posterior(CASES[1]), rf.PCN(0.1), draws=4, path=path, warn=False)\n"
+        "rod.comm.barrier()\n"
+        "assert rf.load(path, rod.comm).mean().function_space.dofmap.index_map.size_global == 2"
+    )
+    launch(2, "-c", program, seconds=90)
+
+
 @pytest.mark.parametrize(("name", "root"), [("saveall", "hot end"), ("unnamed", 8)])
 def test_gmsh_with_entities_in_no_group_or_in_two_unnamed_ones(name, root):
     assert measures(rf.read_mesh(MESHES / f"{name}.msh"), root) == pytest.approx([2, 1, 0])

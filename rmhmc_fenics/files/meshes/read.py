@@ -73,7 +73,7 @@ def read_mesh(
     name, vertices = _CELLS[kind]
     element = basix.ufl.element("Lagrange", name, 1, shape=(gdim,))
     cells, points = cells.reshape(-1, len(vertices))[:, vertices], points.reshape(-1, gdim)
-    ghosted = internals.ghosting_partitioner() if comm.size > 1 else None
+    ghosted = internals.partitioner(comm, cells, mesh.GhostMode.shared_facet)
     domain = mesh.create_mesh(comm, cells, e=element, x=points, partitioner=ghosted)
     dim = domain.topology.dim
     domain.topology.create_connectivity(dim - 1, dim)

@@ -55,7 +55,8 @@ def rebuild_mesh(
         basix.LagrangeVariant[described["geometry_variant"]],
         shape=(nodes.shape[1],),
     )
-    return mesh.create_mesh(comm, cells, e=shape, x=nodes)
+    partitioner = internals.partitioner(comm, cells, mesh.GhostMode.none)
+    return mesh.create_mesh(comm, cells, e=shape, x=nodes, partitioner=partitioner)
 
 
 def rebuild(domain: mesh.Mesh, described: dict[str, Any]) -> fem.FunctionSpace:
