@@ -1,7 +1,9 @@
 """Reading point observations from a table, as people and their programs save one."""
 
+import gc
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -75,13 +77,15 @@ def read_observations(
     about_times = {"start": start, "date_format": date_format, "correlation_time": correlation_time}
     request = Request.of(columns, sensors, noise_std, about_times)
     marks = no_data if isinstance(no_data, Iterable) and not isinstance(no_data, str) else [no_data]
-    found = long_table(open_table(path, sheet), request, marks)
+    with _without_garbage_collection():
+        found = long_table(open_table(path, sheet), request, marks)
     if noise_std is None and "std" not in found.cells:
         raise ValueError(f"{found.table.name} has no std column, so noise_std must be given")
 
     no_times = f"{found.table.place(found.header.number)}, {found.layout.no_times}"
     try:
-        values, times = _numbers_and_times(found, decimal, start, time_unit, date_format)
+        with _without_garbage_collection():
+            values, times = _numbers_and_times(found, decimal, start, time_unit, date_format)
     except ValueError as error:
         if not found.times or request.needs_times or request.sensors:
             raise
@@ -109,6 +113,18 @@ def read_observations(
         raise ValueError(f"{found.table.name}: {error}") from None
     observations.about_times = " ".join(times.notes) if times else no_times
     return observations
+
+
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Rows form no cycles, but the collector's passes over a million cost up to a fifth more."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _numbers_and_times(

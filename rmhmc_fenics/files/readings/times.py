@@ -71,16 +71,15 @@ class TimeReader:
         days = self._days(found) if first.date else {"": 0}
         # One zone throughout is the clock's own, and `start` may then be given by that clock.
         zones = {one.zone for one in found.values()}
-        local = {text: days[one.date] * DAY + (one.clock or 0) for text, one in found.items()}
-        moments = {text: local[text] - (one.zone or 0) for text, one in found.items()}
+        moments = [days[s.date] * DAY + (s.clock or 0) - (s.zone or 0) for s in found.values()]
         is_span = not first.date and self._are_spans(found)
         if start is not None:
             origin, words = self._origin(start, first, zones), str(start)
         elif first.date:
-            words, origin = min(moments.items(), key=lambda pair: pair[1])
+            words, origin = min(zip(found, moments, strict=True), key=lambda pair: pair[1])
         else:
             origin, words = 0, "0:00:00"
-        passed = {text: (moment - origin) / SECOND for text, moment in moments.items()}
+        passed = {text: (at - origin) / SECOND for text, at in zip(found, moments, strict=True)}
         seconds = np.array([passed[text] for text in self._texts])
         has_clock = any(one.clock for one in found.values())
         may_be_reset = has_clock and len(zones) == 1 and (first.zone is None or not first.date)
