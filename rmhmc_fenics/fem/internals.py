@@ -2,12 +2,11 @@
 
 # ruff: noqa: SLF001
 
-from __future__ import annotations
-
 import copy
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 from mpi4py import MPI
 
@@ -17,9 +16,6 @@ from dolfinx import cpp, fem, graph, la, mesh
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.version import release
-
-if TYPE_CHECKING:
-    from rmhmc_fenics.fem.jit import CompiledForm
 
 _RELEASE = release(dolfinx.__version__)
 
@@ -39,6 +35,22 @@ _MOST_COEFFICIENTS = 127  # DOLFINx numbers them with one byte
 
 type _Integral = tuple[Any, int, np.ndarray, list[int]]
 """Its kind, its kernel's address, its cells or facets, and the coefficients that it reads."""
+
+
+@dataclass(frozen=True)
+class CompiledForm:
+    """The sum of some of DOLFINx's forms."""
+
+    parts: list[fem.Form]
+
+    @property
+    def spaces(self) -> list:
+        """The spaces of its arguments, as DOLFINx's C++ objects."""
+        return self.parts[0].function_spaces
+
+    def local_value(self) -> float:
+        """Assemble this rank's share of a form with no argument."""
+        return sum(map(fem.assemble_scalar, self.parts))
 
 
 class Batches:

@@ -15,7 +15,6 @@ import tempfile
 import time
 import uuid
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from mpi4py import MPI
@@ -27,6 +26,7 @@ from dolfinx import fem, jit
 from ufl.algorithms import extract_type
 
 from rmhmc_fenics.core.parallel import together
+from rmhmc_fenics.fem.internals import CompiledForm
 from rmhmc_fenics.fem.quadrature import separated
 
 # Sums may be reordered. Unlike -ffast-math, these keep NaN and infinity, which tell of overflow.
@@ -42,24 +42,8 @@ _CONTENTS = "contents.json"
 _ABANDONED_AFTER = 86400  # seconds
 
 
-@dataclass(frozen=True)
-class CompiledForm:
-    """The sum of some of DOLFINx's forms."""
-
-    parts: list[fem.Form]
-
-    @property
-    def spaces(self) -> list:
-        """Of its arguments."""
-        return self.parts[0].function_spaces
-
-    def local_value(self) -> float:
-        """This rank's share of a form with no argument."""
-        return sum(map(fem.assemble_scalar, self.parts))
-
-
 def compile_form(form: ufl.Form) -> CompiledForm:
-    """Collective."""
+    """Compile a form, or load it from the cache. Collective."""
     return CompiledForm([_compiled(part) for part in separated(form)])
 
 
