@@ -12,7 +12,6 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, SamplingWarning, SolveError
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.core.loose import allowed_rtol
 from rmhmc_fenics.core.parallel import anywhere, total
 from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.linear_map import row_by_row
@@ -109,8 +108,12 @@ class LinearSolver:
         self._use(Kind.NEEDS_PIVOTING if self._avoids_multigrid else kind)
         self._first_kind = self._kind
 
-    def solve(self, loads: Block, *, transpose: bool = False, checked: bool = True) -> Block:
+    def solve(
+        self, loads: Block, *, rtol: float = 0.0, transpose: bool = False, checked: bool = True
+    ) -> Block:
         """Solve for each row. Factors that have passed a check need not be `checked` each time.
+
+        An iterative solver may stop at the relative residual `rtol`, unless the user has set one.
 
         Raises:
             SolveError: If a solve did not converge or its residual is not small.
@@ -120,9 +123,9 @@ class LinearSolver:
             action = ksp.solveTranspose if is_transposed else ksp.solve
             return row_by_row(action, loads, self._load, self._solution)
         if self._scales is None:
-            return self._solve_somehow(loads, transpose)
+            return self._solve_somehow(loads, transpose, rtol)
         before, after = self._scales[:: -1 if transpose else 1]
-        return after * self._solve_somehow(before * loads, transpose)
+        return after * self._solve_somehow(before * loads, transpose, rtol)
 
     def generic_load(self) -> np.ndarray:
         """A right-hand side with a part in every direction, in the equations' units."""
@@ -145,13 +148,13 @@ class LinearSolver:
             self._load.array[:], self._solution.array[:] = self._scales
             self._scaled.diagonalScale(self._load, self._solution)
 
-    def _solve_somehow(self, loads: Block, transpose: bool) -> Block:
+    def _solve_somehow(self, loads: Block, transpose: bool, rtol: float) -> Block:
         """If the first choice fails, a factorisation with pivoting is tried."""
-        if allowed_rtol() and self._first_kind in self._exact_tests:
+        if rtol and self._first_kind in self._exact_tests:
             self._kind = self._first_kind  # a loose result must not depend on earlier failures
         kind = self._kind
         try:
-            return self._solve(loads, transpose and kind is not Kind.SYMMETRIC)
+            return self._solve(loads, transpose and kind is not Kind.SYMMETRIC, rtol)
         except SolveError as error:
             if not self._may_fall_back() or error.kind is Failure.OVERFLOW:
                 raise
@@ -161,7 +164,7 @@ class LinearSolver:
         except SolveError:
             self._kind = kind  # whose factors are still there for other loads
             raise
-        solutions = self._solve(loads, transpose)
+        solutions = self._solve(loads, transpose, rtol)
         if not was_direct:
             # Only the first matrix decides for the others, so that no solve depends on the path.
             self._avoids_multigrid = self._factorings == 1
@@ -218,7 +221,7 @@ class LinearSolver:
             self._exact_tests[kind] = ksp.rtol, ksp.getNormType()
         return ksp
 
-    def _solve(self, loads: Block, transpose: bool) -> Block:
+    def _solve(self, loads: Block, transpose: bool, rtol: float) -> Block:
         ksp = self.ksp
         multiply = self._scaled.multTranspose if transpose else self._scaled.mult
         takes_blocks = internals.CAN_SOLVE_TRANSPOSED_BLOCKS or not transpose
@@ -236,7 +239,7 @@ class LinearSolver:
             self._check(self._work.norm(), float(np.linalg.norm(blend * sizes)))
             return solutions
 
-        is_loose = self._set_convergence_test()
+        is_loose = self._set_convergence_test(rtol)
 
         def solve_and_check(load: PETSc.Vec, solution: PETSc.Vec) -> None:
             (ksp.solveTranspose if transpose else ksp.solve)(load, solution)
@@ -248,13 +251,13 @@ class LinearSolver:
 
         return row_by_row(solve_and_check, loads, self._load, self._solution)
 
-    def _set_convergence_test(self) -> bool:
-        """And say whether it is a loose one."""
+    def _set_convergence_test(self, rtol: float) -> bool:
+        """Set the solver's tolerance, and say whether that is looser than its own."""
         if self._kind not in self._exact_tests:
             return False
-        ksp, (rtol, norm) = self.ksp, self._exact_tests[self._kind]
-        is_loose = allowed_rtol() > rtol
-        ksp.setTolerances(rtol=max(rtol, allowed_rtol()))
+        ksp, (exact, norm) = self.ksp, self._exact_tests[self._kind]
+        is_loose = rtol > exact
+        ksp.setTolerances(rtol=max(exact, rtol))
         if ksp.getType() == "cg":  # whose preconditioned norm costs one more cycle
             ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED if is_loose else norm)
         return is_loose

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rmhmc_fenics.core.parallel import same_everywhere, total
+from rmhmc_fenics.core.fidelity import EXACT, Fidelity
+from rmhmc_fenics.core.parallel import same_everywhere
 from rmhmc_fenics.fem.spaces import require_same_space
+from rmhmc_fenics.model.chain_rule import Readings
+from rmhmc_fenics.model.loads.reciprocity import ReciprocalReadings
 from rmhmc_fenics.model.pde import AnyPDE
-from rmhmc_fenics.model.protocol import Solution
+from rmhmc_fenics.model.predictions import Predictions
 from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.model.readings.observations import Observations, PointObservations
 from rmhmc_fenics.model.unknowns import Unknowns
@@ -58,11 +61,11 @@ class ForwardMap:
 
     @property
     def solve_cost(self) -> float:
-        """See `protocol.Equations`."""
+        """The mean cost of one more solve, as a share of a forward one."""
         return float(np.mean([one.solve_cost for one in self.equations]))
 
     def sensor_labels(self) -> dict[str, str]:
-        """For legends, by the sensors' numbers: each one's name, and its set among several."""
+        """Return each sensor's name for legends, with its set if there are several, by number."""
         labels = {}
         for index, (part, (_, one)) in enumerate(zip(self.data.parts, self._pairs, strict=True)):
             for row in np.unique(one.sensor_numbers, return_index=True)[1]:
@@ -77,21 +80,23 @@ class ForwardMap:
             self._build()
 
     def givens(self) -> KnownValues:
-        """Those of the PDEs and the readings, as they are now."""
+        """Note what the Constants and known Functions of the PDEs and readings hold now."""
         of_pdes = [given for one in self.equations for given in one.givens]
         return KnownValues(self.comm, of_pdes + self._in_readings.terminals)
 
-    def solve(self, u: np.ndarray, starts: Sequence[Solution] | None = None) -> list[Solution]:
-        """Each experiment's solution at u, from warm starts if there are any."""
-        solutions: list[Solution] = []
-        for index, solve in enumerate(self._experiments):
-            start = starts[index] if starts else None
-            solutions.append(solve(u[self.entries[index]], start, solutions))
-        return solutions
-
-    def summed(self, shares: Sequence[np.ndarray]) -> np.ndarray:
-        """The sum of each experiment's and each rank's share."""
-        return total(self.comm, sum(shares[1:], np.array(shares[0], order="C")))
+    def at(
+        self, u: np.ndarray, fidelity: Fidelity = EXACT, start: Predictions | None = None
+    ) -> Predictions:
+        """Solve each PDE at u, from an earlier result's states if one is given. Collective."""
+        parts: list[Readings] = []
+        for index, (pde, sensors) in enumerate(zip(self.equations, self._sensors, strict=True)):
+            own, warm = u[self.entries[index]], start.parts[index].solution if start else None
+            solution = pde.solve(own, fidelity, warm, [part.solution for part in parts])
+            if pde.load_count:
+                parts.append(ReciprocalReadings(own, solution, sensors, pde.unknowns.layout.size))
+            else:
+                parts.append(Readings(own, solution, sensors))
+        return Predictions(self.comm, u, parts, self.entries)
 
     def forget(self, repeatable: bool) -> None:
         """Make the solvers independent of what they have solved before."""
@@ -99,12 +104,12 @@ class ForwardMap:
             one.forget(repeatable)
 
     def _build(self) -> None:
-        self._experiments = []
+        self._sensors = []
         for pde in self.pdes:
             own = [index for index, (other, _) in enumerate(self._pairs) if other is pde]
             rows = np.concatenate([np.r_[self.data.parts[index]] for index in own])
             sets = [self._pairs[index][1] for index in own]
-            self._experiments.append(pde.equations.experiment(sets, rows, len(self.data.values)))
+            self._sensors.append(pde.equations.sensors(sets, rows, len(self.data.values)))
         found = [given for pde, one in self._pairs for given in one.givens(pde.state_space)]
         self._in_readings = KnownValues(self.comm, found)
 

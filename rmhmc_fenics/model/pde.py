@@ -9,13 +9,13 @@ from dolfinx import fem
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
+from rmhmc_fenics.core.fidelity import EXACT
 from rmhmc_fenics.core.parallel import free_dropped, shared_comm
 from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
-from rmhmc_fenics.model.loads.equations import ManyLoads
-from rmhmc_fenics.model.loads.tabled import Loads, TabledLoads
+from rmhmc_fenics.model.loads.tabled import Loads, TabledLoads, checked_loads
 from rmhmc_fenics.model.protocol import Equations
-from rmhmc_fenics.model.stationary.equations import State, Stationary
+from rmhmc_fenics.model.stationary.equations import Stationary
 from rmhmc_fenics.model.unknowns import Declaration, Unknowns, Values
 from rmhmc_fenics.model.weak_form.dirichlet import Condition
 from rmhmc_fenics.model.weak_form.forms import Forms, Residual
@@ -105,18 +105,14 @@ class PDE(AnyPDE):
         if not callable(residual):
             raise TypeError("residual must be a function residual(w, u, v) that returns a UFL form")
         guess = _guess_values(initial_guess, state_space)
-        load = (
-            [one for one in loads[:1] if isinstance(one, fem.Constant)]
-            if isinstance(loads, tuple | list)
-            else []
-        )
-        forms = Forms(residual, state_space, self._unknowns, quadrature_degree, load)
+        load, table = (None, None) if loads is None else checked_loads(loads)
+        forms = Forms(residual, state_space, self._unknowns, quadrature_degree, load=load)
         workspace = Workspace(forms, bcs, point_sources)
         self._require_derivatives(workspace)
         self.equations: Stationary = (
             Stationary(workspace, self._choice, guess)
-            if loads is None
-            else TabledLoads(workspace, self._choice, loads)
+            if table is None
+            else TabledLoads(workspace, self._choice, table)
         )
 
     @property
@@ -132,11 +128,9 @@ class PDE(AnyPDE):
         Raises:
             SolveError: If there is none that can be trusted.
         """
-        equations, space = self.equations, self.state_space
-        if not isinstance(equations, ManyLoads):
-            return spaces.to_function(space, State(equations, self._vector(u)).w, "w")
-        states = equations.solve(self._vector(u)).states
-        return [spaces.to_function(space, row @ states, "w") for row in equations.basis.weights]
+        w = self.equations.solve(self._vector(u), EXACT, None, ()).w()
+        states = [spaces.to_function(self.state_space, row, "w") for row in np.atleast_2d(w)]
+        return states if self.equations.load_count else states[0]
 
 
 def _guess_values(guess: float | fem.Function, space: fem.FunctionSpace) -> np.ndarray:

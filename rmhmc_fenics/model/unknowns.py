@@ -6,12 +6,15 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
+from ufl.algorithms.analysis import extract_type
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.layout import Layout, side_by_side
 from rmhmc_fenics.core.parallel import same_everywhere
 from rmhmc_fenics.fem import spaces
+from rmhmc_fenics.fem.steepness import Steepness
 from rmhmc_fenics.model.readings.noise import INFERRED
 from rmhmc_fenics.model.weak_form.symbols import SymbolicConstant, SymbolicFunction, traced
 
@@ -144,6 +147,7 @@ class Symbols:
     Attributes:
         argument: What a user's function is given: the sole Function, or all by name.
         others: Further symbols that such a function can get hold of, such as the time.
+        stand_ins: The package's copy of each Constant of the user's whose value it must vary.
     """
 
     def __init__(self, unknowns: Unknowns, have_values: bool = False) -> None:
@@ -153,6 +157,7 @@ class Symbols:
         self.scalars = {name: constant(unknowns.mesh, 0.0) for name in unknowns.scalars}
         self.all = self.fields | self.scalars
         self.others: list[Any] = []
+        self.stand_ins: dict[fem.Constant, fem.Constant] = {}
         self.argument = (
             Parameters({n: self.all[n] for n in unknowns.declared})
             if unknowns.named
@@ -162,6 +167,21 @@ class Symbols:
     def traced(self, name: str, call: Callable[[], Any]) -> Any:
         """What a user's function returns, unless it takes a number from a symbol. Collective."""
         return traced(name, call, [*self.all.values(), *self.others])
+
+    def with_stand_ins(self, stated: Any) -> Any:
+        """Return a form or an expression that reads the stand-ins, with new ones for its edges."""
+        held = sorted(extract_type(stated, ufl.Constant), key=lambda one: one.count())
+        for one in held:
+            if isinstance(one, Steepness) and one not in self.stand_ins:
+                self.stand_ins[one] = Steepness(self._unknowns.mesh, one.width)
+        changes = {one: self.stand_ins[one] for one in held if one in self.stand_ins}
+        return ufl.replace(stated, changes) if changes else stated
+
+    def widen_edges(self, width: float) -> None:
+        """Give the stand-ins for the edges of level sets this width, or their own if greater."""
+        for one in self.stand_ins.values():
+            if isinstance(one, Steepness):
+                one.value = 1 / max(width, one.width)
 
     def fill(self, u: np.ndarray) -> None:
         """Give them the values in u. Collective."""

@@ -15,6 +15,7 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem import spaces
+from rmhmc_fenics.fem.steepness import Steepness
 from rmhmc_fenics.prior.base import Prior
 from rmhmc_fenics.prior.gaussian import GaussianPrior
 
@@ -59,7 +60,7 @@ class LevelSetPrior(Prior):
         sums = np.cumsum([_odds(name, one, Q) for name, one in phases.items()], axis=0)
         self.phases = list(phases)
         self.levels = [spaces.to_function(Q, row, "level") for row in ndtri(sums[:-1] / sums[-1])]
-        self._steepness = fem.Constant(Q.mesh, 1 / self.width)
+        self._steepness = Steepness(Q.mesh, self.width)
         field = GaussianPrior.matern(Q, 1.0, correlation_length, smoothness, modes=modes)
         super().__init__(field.whitening)
         if modes is not None and (std := self._average(spaces.owned(self.std()))) < _KEPT:
@@ -86,10 +87,6 @@ class LevelSetPrior(Prior):
         above = [1 / (1 + odds) for odds in odds_below]
         shares = [odds_below[0] * above[0], *(a - b for a, b in pairwise(above)), above[-1]]
         return dict(zip(self.phases, shares, strict=True))
-
-    def soften(self, width: float) -> bool:
-        self._steepness.value = 1 / max(width, self.width)
-        return width > self.width
 
 
 def same_phases(first: dict[str, Any] | None, second: dict[str, Any] | None) -> bool:

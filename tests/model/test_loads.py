@@ -10,7 +10,7 @@ from pde_kinds import POINTS, held_left
 from ufl import dx, exp, grad, inner
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.model.loads import equations
+from rmhmc_fenics.model.loads import reciprocity
 from rmhmc_fenics.model.loads.basis import Basis
 
 V = unit_space(2, 4)
@@ -41,7 +41,7 @@ def derivatives(posterior):
 
 @pytest.mark.parametrize("outright", [True, False])
 def test_they_equal_a_pde_for_each(outright, monkeypatch):
-    monkeypatch.setattr(equations, "_MOST_SENSORS", 128 * outright)
+    monkeypatch.setattr(reciprocity, "_MOST_SENSORS", 128 * outright)
     values = np.random.default_rng(0).normal(3, size=(6, 5))
     values[1, 2] = values[3, :3] = np.nan
     sets = [rf.PointObservations(POINTS, np.ma.masked_invalid(row), 0.5) for row in values]

@@ -17,8 +17,9 @@ from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import total
 from rmhmc_fenics.fem.matrix_form import assemble_matrix
 from rmhmc_fenics.fem.spaces import layout_of
+from rmhmc_fenics.model.loads.stated import Stated
+from rmhmc_fenics.model.protocol import Responses, Varied
 from rmhmc_fenics.model.unknowns import Unknowns
-from rmhmc_fenics.model.weak_form.derivatives import Response
 
 
 class Contacts:
@@ -91,64 +92,67 @@ class Impedances:
         return result
 
 
-class ContactTerms:
-    """See `loads.terms.Terms`."""
+class WithContactTerms:
+    """The `Terms` of the body, plus those of the contacts whose impedances are unknown."""
 
     def __init__(
-        self, contacts: Contacts, impedances: Impedances, u: np.ndarray, states: Block
+        self, body: Stated, contacts: Contacts, impedances: Impedances, u: np.ndarray, states: Block
     ) -> None:
-        self._contacts, self._impedances, self._states = contacts, impedances, states
+        self._body, self._contacts, self._impedances = body, contacts, impedances
         z = impedances.given + impedances.changes(u)
-        self._slopes, self._curvatures = -(z**-2), 2 * z**-3
+        self._states, self._slopes, self._curvatures = states, -(z**-2), 2 * z**-3
 
     def sources(self, directions: Block) -> np.ndarray:
-        return self._contacts.scatter(self._rates(directions)[:, None] * self._currents)
+        own = self._contacts.scatter(self._rates(directions) * self._currents)
+        return self._body.sources(directions) + own
 
-    def gradient(self, adjoints: Block) -> np.ndarray:
-        return self.gradients(adjoints[None])[0]
-
-    def gradients(self, adjoints: np.ndarray) -> Block:
-        powers = self._powers(self._contacts.gather(adjoints), self._currents)
-        return self._impedances.gradients(self._slopes * powers)
+    def gradients(self, adjoints: np.ndarray, once: bool = False) -> Block:
+        slopes = self._slopes * self._powers(self._contacts.gather(adjoints), self._currents)
+        return self._body.gradients(adjoints, once) + self._impedances.gradients(slopes)
 
     def jacobian(self, adjoints: Block) -> np.ndarray:
+        """Return (∂R/∂u)ᵀλ by load and row, for adjoints λ that serve every load."""
         powers = self._contacts.sums(self._currents[:, None] * self._contacts.gather(adjoints))
-        return self._impedances.gradients(self._slopes * powers)
+        return self._body.jacobian(adjoints) + self._impedances.gradients(self._slopes * powers)
 
-    def varied(
-        self, adjoints: np.ndarray, directions: Block, tangents: np.ndarray
-    ) -> tuple[Block, np.ndarray]:
-        contacts, changes = self._contacts, self._impedances.changes(directions)
-        at_nodes = contacts.gather(adjoints)
-        on_states = np.sum(self._rates(directions)[:, None] * contacts.currents(adjoints), axis=0)
+    def varied(self, adjoints: np.ndarray, responses: Responses) -> Varied:
+        contacts, (directions, tangents) = self._contacts, responses
+        at_nodes, changes = contacts.gather(adjoints), self._impedances.changes(directions)
+        on_nodes = np.sum(self._rates(directions) * contacts.currents(adjoints), axis=0)
         slopes = self._slopes * self._powers(at_nodes, contacts.currents(tangents))
         slopes += self._curvatures * changes * self._powers(at_nodes, self._currents)
-        return contacts.scatter(on_states), self._impedances.gradients(slopes.sum(axis=0))
+        body, own = (
+            self._body.varied(adjoints, responses),
+            self._impedances.gradients(slopes.sum(0)),
+        )
+        return Varied(body.on_states + contacts.scatter(on_nodes), lambda: body.on_unknowns() + own)
 
-    def second_order_sources(self, first: Response, second: Response) -> Block:
+    def second_order_sources(self, first: Responses, second: Responses) -> np.ndarray:
         contacts, (a, of_a), (b, of_b) = self._contacts, first, second
-        both = self._curvatures * self._impedances.changes(a) * self._impedances.changes(b)
+        (both,) = self._curvatures * self._impedances.changes(a) * self._impedances.changes(b)
         mixed = self._rates(a) * contacts.currents(of_b) + self._rates(b) * contacts.currents(of_a)
-        return contacts.scatter(both[contacts.electrodes] * self._currents + mixed)
+        own = contacts.scatter(both[contacts.electrodes] * self._currents + mixed)
+        return self._body.second_order_sources(first, second) + own
 
-    def second_derivatives(
-        self, adjoints: np.ndarray, directions: Block, tangents: np.ndarray
-    ) -> np.ndarray:
-        contacts, changes = self._contacts, self._impedances.changes(directions)
+    def second_derivatives(self, adjoints: np.ndarray, responses: Responses) -> np.ndarray:
+        contacts, (directions, tangents) = self._contacts, responses
+        changes = self._impedances.changes(directions)
         currents, rates = contacts.currents(tangents), self._slopes * changes
         halves = np.empty((len(adjoints), len(directions), len(directions)))
         for half, row in zip(halves, contacts.gather(adjoints), strict=True):
             bends = self._curvatures * self._powers(row, self._currents) / 2
             half[:] = rates @ self._powers(row, currents).T + (bends * changes) @ changes.T
-        return (halves + halves.mT) * (contacts.layout.comm.rank == 0)
+        own = (halves + halves.mT) * (contacts.layout.comm.rank == 0)
+        return self._body.second_derivatives(adjoints, responses) + own
 
     @cached_property
     def _currents(self) -> Block:
         return self._contacts.currents(self._states)
 
     def _rates(self, directions: np.ndarray) -> np.ndarray:
-        """The change of 1/z at each node."""
-        return (self._slopes * self._impedances.changes(directions))[..., self._contacts.electrodes]
+        """Return the change of 1/z by direction and node, with an axis for the loads between."""
+        rates = self._slopes * self._impedances.changes(directions)
+        return rates[:, None, self._contacts.electrodes]
 
     def _powers(self, potentials: np.ndarray, currents: np.ndarray) -> np.ndarray:
         """For each electrode, summed over the loads."""

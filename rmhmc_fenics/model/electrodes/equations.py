@@ -1,7 +1,6 @@
-"""The complete electrode model as `protocol` has it: each pattern of currents is a load."""
+"""The complete electrode model as `Equations`, in which each pattern of currents is a load."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,24 +12,25 @@ from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
-from rmhmc_fenics.model.electrodes.contacts import Contacts, ContactTerms, Impedances
+from rmhmc_fenics.model.electrodes.contacts import Contacts, Impedances, WithContactTerms
 from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
 from rmhmc_fenics.model.loads.basis import Basis
 from rmhmc_fenics.model.loads.equations import ManyLoads
-from rmhmc_fenics.model.loads.solution import Direct, Solved
-from rmhmc_fenics.model.loads.stated import LoadForms
+from rmhmc_fenics.model.loads.stated import LoadForms, Stated
+from rmhmc_fenics.model.protocol import Terms
 from rmhmc_fenics.model.readings.observations import Observations
+from rmhmc_fenics.model.readings.sensors import Direct
 from rmhmc_fenics.model.stationary.equations import Factored
 from rmhmc_fenics.model.stationary.operator import Operator
 from rmhmc_fenics.model.weak_form.forms import Forms
-from rmhmc_fenics.model.weak_form.workspace import Workspace
+from rmhmc_fenics.model.weak_form.workspace import Inputs, Workspace
 
 # A contact that conducts this many times better than the cells behind it leaks by rounding.
 _STIFFEST = 1e10
 
 
 class Electrodes(ManyLoads):
-    """The forms hold the conduction in the body alone. Collective."""
+    """The equations of the body and its contacts. The forms hold the body alone. Collective."""
 
     def __init__(
         self,
@@ -53,27 +53,26 @@ class Electrodes(ManyLoads):
             _WithContacts(self.forms, self._contacts, self._impedances), (), self.choice
         )
 
-    def solve(self, u: np.ndarray) -> Solved:
-        solved = super().solve(u)
+    def _states(self, solver: Factored, rtol: float) -> Block:
+        return solver.forward(self._sources, rtol)
+
+    def _terms(self, inputs: Inputs, states: Block) -> Terms:
+        body = Stated(self.load_forms, inputs, states)
         if not self._impedances.selection.any():
-            return solved
-        contacts = ContactTerms(self._contacts, self._impedances, u, solved.states)
-        return replace(solved, terms=[*solved.terms, contacts])
+            return body
+        return WithContactTerms(body, self._contacts, self._impedances, inputs.u, states)
 
-    def states(self, factored: Factored) -> Block:
-        return factored.forward_solve(self._sources)
-
-    def sensor_matrix(self, readings: Observations) -> sparse.csr_array:
+    def _sensor_matrix(self, readings: Observations) -> sparse.csr_array:
         if not isinstance(readings, ElectrodeObservations):
-            return super().sensor_matrix(readings)
+            return readings.matrix(self.space)
         if (count := readings.patterns.shape[1]) != len(self._contacts.areas):
             raise ValueError(
                 f"patterns has {count} columns, for {len(self._contacts.areas)} electrodes"
             )
         return sparse.csr_array(readings.patterns) @ self._contacts.means
 
-    def direct(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Direct:
-        """The drop z I / |e| across each contact."""
+    def _direct(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Direct:
+        """Return the readings' share of the drop z I / |e| across each contact."""
         densities = self._currents / self._contacts.areas
         densities[:, 0] = 0.0
         drops = np.zeros((count, densities.shape[1]))
@@ -89,7 +88,7 @@ class Electrodes(ManyLoads):
 
 
 class _WithContacts:
-    """See `MatrixForm`."""
+    """The `MatrixForm` of the body's conduction plus the contacts' terms."""
 
     def __init__(self, forms: Forms, contacts: Contacts, impedances: Impedances) -> None:
         self._body, self._impedances = matrix_form(forms.operator), impedances

@@ -1,6 +1,6 @@
 """Loads that a user states: a Constant, which takes each row of a table in turn."""
 
-from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,11 @@ _SEPARATE = "Give each experiment a PDE of its own, and pass them to Posterior a
 
 
 class TabledLoads(ManyLoads):
-    """The Constant may be in the integrals, the point sources and the Dirichlet values."""
+    """A PDE whose Constant of loads may be in its integrals, point sources and Dirichlet values."""
 
-    def __init__(self, workspace: Workspace, choice: SolverChoice, loads: Loads) -> None:
-        constant, table = _checked(loads)
+    def __init__(self, workspace: Workspace, choice: SolverChoice, table: np.ndarray) -> None:
         forms, comm = workspace.forms, workspace.forms.unknowns.layout.comm
+        constant = forms.u.stand_ins[forms.load]
         same_everywhere(comm, "The table in loads", table.tobytes())
         if not forms.is_linear:
             raise ValueError(f"loads need a PDE that is linear in the state. {_SEPARATE}")
@@ -51,26 +51,26 @@ class TabledLoads(ManyLoads):
         super().__init__(LoadForms(workspace, constant, table[basis.rows]), choice, basis)
         self._lifting = VectorForm(ufl.Form([]), self.space)
 
-    def states(self, factored: Factored) -> Block:
+    def _states(self, solver: Factored, rtol: float) -> Block:
         workspace, bcs, comm = self.workspace, self.workspace.dirichlet.bcs, self.space.mesh.comm
         sources, given = np.empty((2, len(self.basis.rows), len(self.guess)))
         lifted, lifting = self.guess, self.guess
-        workspace.functions_hold = None
-        for index in self.load_forms.each_load():
-            load = None if factored.points is None else factored.points.anew().residual()
-            own = workspace.with_boundary_values(self.guess, None)
+        for index, constants in enumerate(self.load_forms.constants):
+            workspace.load(inputs := replace(solver.inputs, constants=constants))
+            points = workspace.point_residual(inputs)
+            own = workspace.with_boundary_values(inputs, self.guess)
             if bcs and anywhere(comm, (own != lifted).any()):
                 lifted, lifting = own, self._lifting.assemble(self.forms.operator, bcs)
-            sources[index] = factored.source(self.forms.residual_at_zero.assemble() + lifting, load)
-            given[index] = workspace.with_boundary_values(self.guess, load)
-        with closing(self.load_forms.each_load()) as loads:
-            next(loads)  # for its check, since the Constant's own value may be no valid load
-            states = factored.first_solve(sources)
+            integrals = self.forms.residual_at_zero.assemble() + lifting
+            sources[index] = self._source(inputs, integrals, points)
+            given[index] = workspace.with_boundary_values(inputs, self.guess, points)
+        states = self._checked_solve(solver, sources, rtol)
         states[:, workspace.fixed] = given[:, workspace.fixed]
         return states
 
 
-def _checked(loads: Any) -> tuple[fem.Constant, np.ndarray]:
+def checked_loads(loads: Any) -> tuple[fem.Constant, np.ndarray]:
+    """Return the Constant and the table in a user's `loads`, if they suit each other."""
     is_pair = isinstance(loads, tuple | list) and len(loads) == 2
     if not is_pair or not isinstance(loads[0], fem.Constant):
         raise TypeError(

@@ -1,61 +1,122 @@
-"""The linear map from a state to readings."""
+"""The linear map from a PDE's state, in all its frames, to its readings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
 from scipy import sparse
 
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.model.readings.observations import Observations
 
-_DENSE_UP_TO = 2000
+_DENSE_UP_TO = 2000  # entries; SciPy's overhead outweighs so small a dense product
+
+
+class InTime(NamedTuple):
+    """Some rows of sources, which `at` computes for one time's number. None stands for zero."""
+
+    rows: int
+    at: Callable[[int], Block | None]
+
+
+class Direct:
+    """The part of the readings that does not pass through the state: offset + matrix·u."""
+
+    def __init__(self, offset: np.ndarray, matrix: sparse.csr_array) -> None:
+        self.offset, self.matrix, self.transpose = offset, matrix, sparse.csr_array(matrix.T)
 
 
 class Sensors:
-    """This rank's columns of it.
+    """Each distinct sensor is read in each frame, and the readings are combinations of those.
+
+    Args:
+        matrices: For each set, this rank's columns of the matrix from a state to its readings.
+        rows: The places of the sets' readings among all `count`.
+        frames: Each reading's weights of the times or the loads. By default there is one frame.
+        mixing: If the frames are loads, each load's weights of those that are solved for.
 
     Attributes:
-        rows: The readings that are its own.
-        is_partial: Whether there are others.
+        shape: The number of frames, and of distinct sensors.
+        own_rows: `rows`, if there is one frame and other PDEs have readings too.
     """
 
-    def __init__(self, matrix: sparse.sparray, rows: np.ndarray | None = None) -> None:
-        self.rows = np.arange(matrix.shape[0]) if rows is None else rows
-        self.is_partial = len(self.rows) < matrix.shape[0]
+    def __init__(
+        self,
+        sets: Sequence[Observations],
+        matrices: Sequence[sparse.csr_array],
+        rows: np.ndarray,
+        count: int,
+        frames: sparse.sparray | None = None,
+        mixing: np.ndarray | None = None,
+        direct: Direct | None = None,
+    ) -> None:
+        matrix, numbers = _distinct(sets, matrices)
+        weights = sparse.coo_array(np.ones((len(rows), 1)) if frames is None else frames)
+        size, (own, frame) = matrix.shape[0], (weights.row, weights.col.astype(int))
+        places = rows[own], frame * size + numbers[own]
+        picks = sparse.csr_array((weights.data, places), (count, weights.shape[1] * size))
+        self.shape = weights.shape[1] if mixing is None else mixing.shape[1], size
+        self.direct, self._mixing, self._is_single = direct, mixing, frames is None
+        self.own_rows = rows if self._is_single and len(rows) < count else None
+        self._is_read = np.isin(np.arange(self.shape[0]), frame).tolist()
+        matrix = picks @ matrix if self._is_single else matrix  # which saves a product
         self._reads, self._spreads = _quickest(matrix), _quickest(matrix.T)
+        self._picks, self._places = picks, sparse.csr_array(picks.T)
 
-    @classmethod
-    def of(
-        cls, sets: Sequence[Observations], space: fem.FunctionSpace, rows: np.ndarray, count: int
-    ) -> "Sensors":
-        """For these sets, whose readings are these rows of `count`. Collective."""
-        placement = sparse.eye_array(count, format="csc")[:, rows]
-        return cls(placement @ sparse.vstack([one.matrix(space) for one in sets]), rows)
+    def read(self, states: np.ndarray | Iterable[Block]) -> np.ndarray:
+        """Return this rank's share of the readings, for each row of states."""
+        if isinstance(states, np.ndarray):
+            stacked = states.reshape(math.prod(states.shape[:-1]), states.shape[-1])
+            values = (self._reads @ stacked.T).T
+            return values if self._is_single else self.combine(values)
+        for number, block in enumerate(states):
+            if not number:
+                values = np.zeros((len(block), *self.shape))
+            if self._is_read[number]:
+                values[:, number] = (self._reads @ block.T).T
+        return self.combine(values)
 
-    def read(self, states: Block) -> np.ndarray:
-        """This rank's share of each row's readings."""
-        return (self._reads @ states.T).T
+    def spread(self, weights: np.ndarray) -> Any:
+        """Return the adjoint equation's sources for rows of weights: the transpose of `read`."""
+        if self._is_single:
+            return self.sources(weights)
+        values = self.reduce(weights)
+        if self._mixing is None:
+            return InTime(
+                len(values), lambda n: self.sources(values[:, n]) if self._is_read[n] else None
+            )
+        sources = self.sources(values.reshape(-1, self.shape[1]))
+        return sources.reshape(*values.shape[:2], sources.shape[1])
 
-    def spread(self, weights: np.ndarray) -> Block:
-        """The transpose of `read`."""
+    def sources(self, weights: np.ndarray) -> Block:
+        """Return the sources in one frame, for rows of weights of the distinct sensors."""
         return (self._spreads @ weights.T).T
 
+    def combine(self, values: np.ndarray) -> np.ndarray:
+        """Return the readings, given rows of values by frame and sensor."""
+        tables = values.reshape(-1, *self.shape)
+        tables = tables if self._mixing is None else self._mixing @ tables
+        return (self._picks @ tables.reshape(len(tables), -1).T).T
 
-def distinct_sensors(
+    def reduce(self, weights: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `combine` to each row."""
+        tables = (self._places @ weights.T).T.reshape(len(weights), -1, self.shape[1])
+        return tables if self._mixing is None else self._mixing.T @ np.ascontiguousarray(tables)
+
+
+def _distinct(
     sets: Sequence[Observations], matrices: Sequence[sparse.csr_array]
-) -> tuple[Sensors, np.ndarray]:
-    """Each sensor once, and which of them each reading is of, given each set's matrix."""
+) -> tuple[sparse.sparray, np.ndarray]:
+    """Return a matrix with a row for each sensor, and the row that each reading is of."""
     rows, numbers, count = [], [], 0
     for one, matrix in zip(sets, matrices, strict=True):
         _, first = np.unique(one.sensor_numbers, return_index=True)
         rows.append(matrix[first])
         numbers.append(count + one.sensor_numbers)
         count += len(first)
-    return Sensors(sparse.vstack(rows)), np.concatenate(numbers)
+    return sparse.vstack(rows), np.concatenate(numbers)
 
 
 def _quickest(matrix: sparse.sparray) -> sparse.csr_array | np.ndarray:
-    """SciPy's overhead outweighs a small dense product."""
     return matrix.toarray() if math.prod(matrix.shape) <= _DENSE_UP_TO else sparse.csr_array(matrix)

@@ -1,7 +1,6 @@
 """The forward solve of a PDE that is nonlinear in its state, by PETSc's SNES."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,9 +10,9 @@ from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.linear_solver import reason_name
 from rmhmc_fenics.fem.solver_choice import Options, temporary_prefix
-from rmhmc_fenics.fem.spaces import fill, layout_of
+from rmhmc_fenics.fem.spaces import layout_of
 from rmhmc_fenics.model.stationary.operator import Operator
-from rmhmc_fenics.model.weak_form.forms import Forms
+from rmhmc_fenics.model.weak_form.workspace import Inputs, Workspace
 
 _DEFAULTS = {
     "snes_rtol": 1e-9,
@@ -37,18 +36,18 @@ class _Equations:
             line search treat all components alike. Powers of two, which round nothing.
     """
 
-    def __init__(self, forms: Forms, operator: Operator) -> None:
-        self._forms, self._operator = forms, operator
+    def __init__(self, workspace: Workspace, operator: Operator) -> None:
+        self._workspace, self._operator = workspace, operator
         self._product = SparseMap(operator.solver.matrix)
         self.error: Exception | None = None
         self.point_terms: np.ndarray | None = None
         self.units = self.weights = np.ones(1)
-        self.is_factored = False
-        self.set_state: Callable[[np.ndarray], None] = partial(fill, forms.w)
+        self.is_factored, self.rtol = False, 0.0
+        self.inputs_at: Callable[[np.ndarray], Inputs]
 
     def misses(self, state: np.ndarray) -> np.ndarray:
-        self.set_state(state)
-        misses = self._forms.residual.assemble()
+        self._workspace.load(self.inputs_at(state))
+        misses = self._workspace.forms.residual.assemble()
         if self.point_terms is not None:
             misses += self.point_terms
         misses[self._operator.constrained] = 0.0
@@ -59,7 +58,7 @@ class _Equations:
 
     def jacobian(self, _: PETSc.SNES, state: PETSc.Vec, *__: PETSc.Mat) -> None:
         if not self.is_factored:
-            self.set_state(self.units * state.array_r)
+            self._workspace.load(self.inputs_at(self.units * state.array_r))
             self._attempt(self._operator.factor)
         self.is_factored = False
 
@@ -72,7 +71,10 @@ class _Equations:
         """As SNES's preconditioner: the operator's own solve, checked and counted."""
         step.set(0.0)  # stops the iteration if the solve fails
         loads = load.array_r[None] / self.weights
-        self._attempt(lambda: step.setArray(self._operator.solve(loads)[0] / self.units))
+        self._attempt(lambda: step.setArray(self.step(loads) / self.units))
+
+    def step(self, loads: np.ndarray) -> np.ndarray:
+        return self._operator.solve(loads, rtol=self.rtol)[0]
 
     def _attempt(self, work: Callable[[], object]) -> None:
         if self.error is None:
@@ -85,10 +87,10 @@ class _Equations:
 class NewtonSolver:
     """Owns the SNES of one PDE."""
 
-    def __init__(self, forms: Forms, operator: Operator, options: Options) -> None:
+    def __init__(self, workspace: Workspace, operator: Operator, options: Options) -> None:
         self.operator, self._components = operator, operator.solver.components
-        self._equations = _Equations(forms, operator)
-        layout = layout_of(forms.w.function_space)
+        self._equations = _Equations(workspace, operator)
+        layout = layout_of(workspace.forms.w.function_space)
         self._state, self._comm = layout.vector(), layout.comm
         self._last_step: np.ndarray | None = None
         self._snes = PETSc.SNES().create(layout.comm)
@@ -109,14 +111,15 @@ class NewtonSolver:
         self,
         start: np.ndarray,
         point_terms: np.ndarray | None,
-        token: object,
-        set_state: Callable[[np.ndarray], None] | None = None,
+        inputs_at: Callable[[np.ndarray], Inputs],
+        token: object = None,
+        rtol: float = 0.0,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From a start with the right boundary values: the state, and where it is left factored.
+        """Return the state, and the last iterate, at which the operator is left factored.
 
-        `set_state` gives the forms a trial state, if that is not simply their w.
+        The start has the right boundary values, and `inputs_at` gives a trial state's inputs.
         """
-        self._equations.set_state = set_state or self._equations.set_state
+        self._equations.inputs_at, self._equations.rtol = inputs_at, rtol
         self._equations.point_terms = point_terms
         state, stalls = start, 0
         (sizes,) = self._components.sizes(start)
@@ -146,7 +149,7 @@ class NewtonSolver:
         components, matrix = self._components, self.operator.solver.matrix
         misses = self._equations.misses(state)
         self.operator.factor(token)
-        (step,) = self.operator.solve(misses[None].copy())
+        step = self._equations.step(misses[None].copy())
         # Each entry is judged by itself, as a state can span many orders of magnitude. One that
         # should be zero holds rounding errors and never stops changing, but its equation holds.
         is_moving = np.abs(step) > _LARGEST_LAST_STEP * np.abs(state)

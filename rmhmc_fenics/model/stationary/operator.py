@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dolfinx import fem
 
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.core.loose import loose_solves
 from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.fem.matrix_form import MatrixForm
 from rmhmc_fenics.fem.solver_choice import SolverChoice
@@ -13,7 +12,7 @@ from rmhmc_fenics.fem.spaces import constrained_dofs
 
 
 class Operator:
-    """One matrix, refilled for each u.
+    """The matrix ∂R/∂w, which is assembled and factored anew for each u.
 
     Attributes:
         holds: Identifies the point at which the matrix was last filled.
@@ -39,8 +38,7 @@ class Operator:
         self.solver.factor()
         if self.solver.is_graded or not self._is_regular:
             # A singular operator goes unnoticed if the load happens to lie in its range.
-            with loose_solves(0.0):
-                self.solve(self.solver.generic_load()[None])
+            self.solve(self.solver.generic_load()[None])
             self._is_regular = True
         self.holds = token
 
@@ -49,9 +47,11 @@ class Operator:
         self.solver.forget(repeatable)
         self.holds = None
 
-    def solve(self, loads: Block, *, transpose: bool = False, checked: bool = True) -> Block:
+    def solve(
+        self, loads: Block, *, rtol: float = 0.0, transpose: bool = False, checked: bool = True
+    ) -> Block:
         """Solve for each row, with zero Dirichlet data. Overwrites the constrained loads."""
         if len(self.constrained):
             loads[:, self.constrained] = 0.0
         self.solves += len(loads)
-        return self.solver.solve(loads, transpose=transpose, checked=checked)
+        return self.solver.solve(loads, rtol=rtol, transpose=transpose, checked=checked)

@@ -1,10 +1,13 @@
 """Recognising PDEs that differ in their loads only, and so can share a factorisation."""
 
+from typing import Any
+
 import numpy as np
 import ufl
 from dolfinx import mesh
 
 from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.fem.steepness import Steepness
 from rmhmc_fenics.model.weak_form.workspace import Workspace
 
 
@@ -26,13 +29,16 @@ def same_structure(first: Workspace, second: Workspace) -> bool:
 
 def same_constants(first: Workspace, second: Workspace) -> bool:
     """Whether the given Constants of two operators of the same structure are equal now."""
-    one, other = (
-        first.forms.operator_forms[0].constants(),
-        second.forms.operator_forms[0].constants(),
-    )
+    one, other = (space.forms.operator_forms[0].constants() for space in (first, second))
     unknown = set(first.forms.u.scalars.values())
     pairs = zip(one, other, strict=True)
-    return all(a in unknown or np.array_equal(a.value, b.value) for a, b in pairs)
+    return all(a in unknown or _is_same(a, b) for a, b in pairs)
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    if isinstance(a, Steepness) or isinstance(b, Steepness):  # whose value follows the fidelity
+        return type(a) is type(b) and a.width == b.width
+    return np.array_equal(a.value, b.value)
 
 
 def _terminals(workspace: Workspace) -> list[object]:

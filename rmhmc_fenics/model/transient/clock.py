@@ -24,13 +24,15 @@ class Clock(SymbolicConstant):
         self.domain = domain
         self.tables: dict[TimeTable, fem.Constant] = {}
 
-    def set(self, time: float, spans: Spans = ()) -> None:
-        """Move to this time. Over a step, a table of steps gives its mean, so that none is lost."""
-        self.value = time
+    def values_at(self, time: float, spans: Spans = ()) -> list[tuple[fem.Constant, float]]:
+        """Pair each Constant with its value. A table of steps gives its mean, so none is lost."""
+        found: list[tuple[fem.Constant, float]] = [(self, time)]
         for table, constant in self.tables.items():
-            constant.value = table.value_at(time)
+            value = table.value_at(time)
             if spans and len(table.jumps(spans[-1][1], spans[0][2])):
-                constant.value = sum(weight * table.mean(*span) for weight, *span in spans)
+                value = sum(weight * table.mean(*span) for weight, *span in spans)
+            found.append((constant, value))
+        return found
 
 
 class _Entry(SymbolicConstant):

@@ -1,4 +1,4 @@
-"""A transient PDE as `protocol` has it: its forms, and the matrices of its steps."""
+"""The forms of a transient PDE, and the matrices of its steps."""
 
 import warnings
 from collections.abc import Sequence
@@ -14,9 +14,8 @@ from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
-from rmhmc_fenics.fem.spaces import fill
 from rmhmc_fenics.model.readings.observations import Observations
-from rmhmc_fenics.model.readings.sensors import distinct_sensors
+from rmhmc_fenics.model.readings.sensors import Sensors
 from rmhmc_fenics.model.stationary.equations import Stationary
 from rmhmc_fenics.model.stationary.newton import NewtonSolver
 from rmhmc_fenics.model.stationary.operator import Operator
@@ -25,7 +24,7 @@ from rmhmc_fenics.model.transient.schemes import Grid, Step
 from rmhmc_fenics.model.unknowns import RATE, Unknowns
 from rmhmc_fenics.model.weak_form.givens import givens_of
 from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
-from rmhmc_fenics.model.weak_form.workspace import ReusedMatrix, Workspace
+from rmhmc_fenics.model.weak_form.workspace import Constants, ReusedMatrix, Workspace
 
 _BYTES_PER_ENTRY = 200  # of an operator, with its factors and its two parts
 
@@ -48,7 +47,7 @@ class Slot:
 
 
 class Equations:
-    """Collective. The forms hold ẇ as a field ahead of the unknowns.
+    """What the marches of one PDE share. Its forms hold ẇ as a field ahead of the unknowns.
 
     Args:
         clocks: That of the residual and the sources, and that of the Dirichlet values.
@@ -56,6 +55,7 @@ class Equations:
         memory: In bytes. Half is for matrices, and an eighth for each history.
 
     Attributes:
+        steps: Those of the grid, and a step 0 whose residual is the initial state's projection.
         has_steady_parts: Whether ∂R/∂w and ∂R/∂ẇ are the same at every step.
         has_steady_load, has_steady_points: Whether the integrals, and the point terms, lack t.
     """
@@ -76,6 +76,7 @@ class Equations:
         self.givens = workspace.givens + (
             initial.givens if isinstance(initial, Stationary) else [initial]
         )
+        self.steps = {0: Step((1.0,), (0.0,), 0.0, 0.0, 0.0, -1, ())} | grid.steps
         self._weights = fem.Constant(self.space.mesh, np.ones(2))
         timed = {id(one) for clock in clocks for one in (clock, *clock.tables.values())}
 
@@ -115,7 +116,7 @@ class Equations:
     @cached_property
     def newton(self) -> NewtonSolver:
         """For the steps of a nonlinear PDE."""
-        return NewtonSolver(self.forms, self.new_operator(), self.choice.user_options())
+        return NewtonSolver(self.workspace, self.new_operator(), self.choice.user_options())
 
     @cached_property
     def summed_gradient(self) -> Summed:
@@ -146,16 +147,15 @@ class Equations:
             self._slots[key % self._capacity] = Slot(self)
         return self._slots[key % self._capacity]
 
-    def set_time(self, step: Step) -> None:
-        """Give the forms this step's times and weights."""
-        self._weights.value = step.state[0], step.rate[0]
-        self._clocks[0].set(step.time, step.spans)
-        self._clocks[1].set(step.end)
+    def constants_at(self, step: Step) -> Constants:
+        """Pair the forms' Constants with this step's weights, times and tables' values."""
+        weights, (inner, end) = (step.state[0], step.rate[0]), self._clocks
+        times = inner.values_at(step.time, step.spans) + end.values_at(step.end)
+        return [(self._weights, weights), *times]
 
-    def set_state(self, state: np.ndarray, rate: np.ndarray) -> None:
-        """Give the forms w and ẇ."""
-        fill(self.forms.w, state)
-        fill(self.forms.u.fields[RATE], rate)
+    def sensors(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Sensors:
+        frames = sparse.vstack([self.grid.interpolation(_times_of(s), s.label) for s in sets])
+        return Sensors(sets, [one.matrix(self.space) for one in sets], rows, count, frames)
 
     def forget(self, repeatable: bool) -> None:
         self._repeatable = repeatable
@@ -177,43 +177,11 @@ class Equations:
         return compile_form(ufl.Form(terms))
 
 
-class TimedSensors:
-    """From the states at the grid's times to readings at any times. Collective.
-
-    Attributes:
-        sensors: Each of them once.
-        is_read: For each of the grid's times.
-    """
-
-    def __init__(
-        self, equations: Equations, sets: Sequence[Observations], rows: np.ndarray, count: int
-    ) -> None:
-        weights = sparse.vstack(
-            [equations.grid.interpolation(_times_of(one), one.label) for one in sets]
-        ).tocoo()
-        self.sensors, numbers = distinct_sensors(sets, [s.matrix(equations.space) for s in sets])
-        self.shape = weights.shape[1], len(self.sensors.rows)
-        places = (
-            rows[weights.row],
-            np.ravel_multi_index((weights.col, numbers[weights.row]), self.shape),
-        )
-        self._matrix = sparse.csr_array((weights.data, places), (count, np.prod(self.shape)))
-        self.is_read = np.isin(np.arange(self.shape[0]), weights.col).tolist()
-
-    def readings(self, curves: np.ndarray) -> np.ndarray:
-        """From the sensors' values by row, time and sensor."""
-        return (self._matrix @ curves.reshape(len(curves), -1).T).T
-
-    def curves(self, weights: np.ndarray) -> np.ndarray:
-        """The transpose of `readings`."""
-        return (weights @ self._matrix).reshape(len(weights), *self.shape)
-
-
 def _times_of(readings: Observations) -> np.ndarray:
     if readings.times is None:
         raise ValueError(
             f"The readings of a TransientPDE need `times`. {readings.about_times}".strip()
         )
     if readings.about_times:
-        warnings.warn(readings.about_times, SamplingWarning, stacklevel=8)
+        warnings.warn(readings.about_times, SamplingWarning, stacklevel=7)
     return readings.times

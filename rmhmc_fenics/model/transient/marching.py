@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rmhmc_fenics.core.errors import Failure, SolveError
+from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.linear_map import SparseMap
-from rmhmc_fenics.fem.spaces import owned, owned_size
-from rmhmc_fenics.model.stationary.equations import State, Stationary
+from rmhmc_fenics.fem.spaces import owned
+from rmhmc_fenics.model.protocol import Responses, Solution
+from rmhmc_fenics.model.stationary.equations import Stationary
 from rmhmc_fenics.model.stationary.split import NOT_A_SUM
 from rmhmc_fenics.model.transient.equations import Equations
 from rmhmc_fenics.model.transient.recurrence import Recurrence, Window
@@ -19,10 +21,14 @@ from rmhmc_fenics.model.transient.schemes import Weights
 from rmhmc_fenics.model.weak_form.derivatives import Derivatives
 from rmhmc_fenics.model.weak_form.givens import KnownValues
 from rmhmc_fenics.model.weak_form.point_terms import PointTermsAt
+from rmhmc_fenics.model.weak_form.workspace import Inputs
 
 _STATE, _RATE = 0, 1
 _SPLIT_ERROR = 1e-6
 _CHECKED_EVERY = 16  # steps with the same factors, whose accuracy does not change
+
+type Pulls = tuple[Block | None, Block | None]
+"""The sources that act on one step's w and on its ẇ. None stands for zero."""
 
 
 def combination(weights: Weights, window: Window) -> Block:
@@ -34,66 +40,82 @@ def combination(weights: Weights, window: Window) -> Block:
 
 
 class March:
-    """States are computed when they are asked for. All methods are collective.
+    """The state through time, which is computed when it is asked for. All methods are collective.
 
     Attributes:
-        start: The projection that gives the first state, if there is one.
+        start: The projection that gives the first state, if there is one. It is step 0.
         states: Blocks of one row.
+        last: The number of the last step.
+        backwards: The numbers of the steps that have adjoints, from the last.
     """
 
-    def __init__(self, equations: Equations, u: np.ndarray) -> None:
-        self.equations, self.u, self.steps = equations, u, equations.grid.steps
-        self._workspace, self._zero = equations.workspace, np.zeros(owned_size(equations.space))
-        self._extended = np.concatenate([self._zero, u])
-        self._points = self._workspace.take(self._extended)
-        self._token, self._loaded = self._workspace.operator_token(), object()
-        self._steady: dict[str, np.ndarray] = {}
-        self._given = self._workspace.with_boundary_values(self._zero, None)
-        comm = equations.unknowns.layout.comm
-        self._given_is_zero = not anywhere(comm, self._given.any())
+    def __init__(self, equations: Equations, u: np.ndarray, edge_width: float = 0.0) -> None:
+        self.equations, self.u, self.steps = equations, u, equations.steps
+        self._workspace = workspace = equations.workspace
+        self.size, self.last = workspace.size, len(self.steps) - 1
+        self._zero = np.zeros(self.size)
+        self._timeless = inputs = Inputs(np.concatenate([self._zero, u]), edge_width)
+        self._token = workspace.operator_token(inputs)
+        self._steady: dict[str, Any] = {}
+        self._given = workspace.with_boundary_values(inputs, self._zero)
+        self._given_is_zero = not anywhere(equations.unknowns.layout.comm, self._given.any())
 
-        initial = equations.initial
-        self.start = State(initial, u) if isinstance(initial, Stationary) else None
-        first = owned(initial) if self.start is None else self.start.w
-        advance = self._linear_step if equations.forms.is_linear else self._nonlinear_step
+        initial, self._start_varies = equations.initial, False
+        self.start: Solution | None = None
+        if isinstance(initial, Stationary):
+            self.start = initial.solve(inputs.u, Fidelity(edge_width=edge_width), None, ())
+            self._start_varies = initial.workspace.has_unknowns
+        first = owned(initial) if self.start is None else self.start.w()
+        advance = self._linear_step if equations.is_linear else self._nonlinear_step
         self.states = self.recurrence(advance, first[None])
+        self.backwards = range(self.last, -1 if self._start_varies else 0, -1)
 
     def givens(self) -> KnownValues:
-        """The user's Constants and Functions, as they are now."""
+        """Note what the user's Constants and Functions hold now."""
         return KnownValues(self.equations.unknowns.layout.comm, self.equations.givens)
 
     def recurrence(self, advance: Callable[[int, Window], Block], first: Block) -> Recurrence:
-        """One over these steps, within the budget."""
-        return Recurrence(advance, first, len(self.steps), self.equations.room / len(first))
+        """Return a recurrence over these steps that stays within the budget of memory."""
+        return Recurrence(advance, first, self.last, self.equations.room / len(first))
+
+    def has_unknowns(self, number: int) -> bool:
+        """Say whether a step's residual holds an unknown."""
+        return self._workspace.has_unknowns if number else self._start_varies
 
     def arguments(self, number: int, window: Window) -> tuple[Block, Block]:
-        """The w and ẇ that a step's residual gets of some values."""
+        """Return the w and ẇ that a step's residual gets of some values."""
         step = self.steps[number]
         return combination(step.state, window), combination(step.rate, window)
 
-    def derivatives(self, number: int) -> Derivatives:
-        """Of a step's residual. Their unknowns start with ẇ."""
-        (state,), (rate,) = self.arguments(number, self.states[number])
-        prepare = partial(self.equations.set_time, self.steps[number])
-        points = self._workspace.if_varying(self.points())
-        return Derivatives(self._workspace, np.concatenate([rate, self.u]), state, points, prepare)
+    def responses(self, number: int, whole: Responses) -> Responses:
+        """Return one step's part of the responses through time, as its `derivatives` take it."""
+        states, rates = self.arguments(number, whole.states[number])
+        return Responses(np.hstack([rates, whole.directions]), states)
 
-    def points(self) -> PointTermsAt | None:
-        """The point terms, at the time that is set when they are first used."""
-        is_timed = self._points is not None and not self.equations.has_steady_points
-        return self._points.anew() if self._points and is_timed else self._points
+    def inputs(self, number: int, window: Window | None = None) -> Inputs:
+        """Return a step's inputs, which have a state only if its values are given."""
+        constants = self.equations.constants_at(self.steps[number])
+        state = () if window is None else (one[0] for one in self.arguments(number, window))
+        return Inputs(self._timeless.u, self._timeless.edge_width, constants, *state)
 
-    def prepare(self, number: int) -> None:
-        """Give the forms the unknowns and a step's time, and no state."""
-        if self._workspace.functions_hold is not self._loaded:
-            self.equations.forms.u.fill(self._extended)
-            self._workspace.functions_hold = self._loaded
-        self.equations.set_time(self.steps[number])
+    def derivatives(self, number: int) -> Any:
+        """Return the `Derivatives` of a step's residual, whose unknowns start with ẇ."""
+        if not number and self.start is not None:
+            return self.start.terms
+        derivatives = Derivatives(self._workspace, self.inputs(number, self.states[number]))
+        if derivatives.points is not None and self.equations.has_steady_points:
+            derivatives.points = self.points(number)
+        return derivatives
+
+    def points(self, number: int) -> PointTermsAt:
+        """Return the derivatives of a step's point terms, which must hold an unknown."""
+        is_steady = self.equations.has_steady_points
+        return self._known("slopes", is_steady, number, self._workspace.varying_points)
 
     def forward(
         self, number: int, before: Window, sources: Block | None, given: bool = False
     ) -> Block:
-        """The values at which a step's linearised equation, plus these sources, is zero.
+        """Solve a step's linearised equation with these sources, given the values before it.
 
         Args:
             given: Whether the Dirichlet conditions' own values hold, rather than zero.
@@ -112,8 +134,10 @@ class March:
         values = self._solve(number, np.negative(loads, out=loads), transpose=False)
         return values if boundary is None else values + boundary
 
-    def backward(self, number: int, sources: Block) -> tuple[Block, Block | None, Block]:
-        """A step's λ, with (∂R/∂w)ᵀλ where that acts on anything, and (∂R/∂ẇ)ᵀλ."""
+    def backward(self, number: int, sources: Block) -> tuple[Block, Pulls]:
+        """Solve for a step's λ. With it come (∂R/∂w)ᵀλ and (∂R/∂ẇ)ᵀλ, if they act on anything."""
+        if not number and self.start is not None:
+            return self.start.solver.adjoint(sources, 0.0), (None, None)
         step, varying, on_state = self.steps[number], self._workspace.varying, None
         adjoints = self._solve(number, -sources, transpose=True)
         on_rate = self._part(number, _RATE).apply_transpose(adjoints)
@@ -122,13 +146,13 @@ class March:
         if varying is not None and on_state is not None:
             fluxes = step.state[0] * on_state + step.rate[0] * on_rate
             adjoints[:, varying] = -(sources + fluxes)[:, varying]
-        return adjoints, on_state, on_rate
+        return adjoints, (on_state, on_rate)
 
     def _linear_step(self, number: int, before: Window) -> Block:
         equations = self.equations
         load = self._known("load", equations.has_steady_load, number, self._load)
-        if self._points is not None:
-            load = load + self._point_terms(number)
+        if (points := self._point_terms(number)) is not None:
+            load = load + points
         values = self.forward(number, before, load[None], given=True)
         if not equations.split_is_checked:
             self._require_exact_split(number, (values, *before))
@@ -139,14 +163,13 @@ class March:
         equations, parts = self.equations, [self._part(number, which) for which in (_STATE, _RATE)]
         components, step = equations.slot(0).operator.solver.components, self.steps[number]
         (size,) = combination((1.0,) * 3, tuple(map(np.abs, window)))
-        self.prepare(number)
+        self._workspace.load(self.inputs(number, window))
         load = equations.forms.residual_at_zero.assemble()
         terms = np.abs(load) + sum(
             abs(weights[0]) * components.terms(part.matrix, size)[0]
             for weights, part in zip((step.state, step.rate), parts, strict=True)
         )
         arguments = self.arguments(number, window)
-        equations.set_state(*(values[0] for values in arguments))
         images = [part.apply(values)[0] for part, values in zip(parts, arguments, strict=True)]
         miss = equations.forms.residual.assemble() - load - sum(images)
         errors, sizes = components.sizes(miss, terms + np.abs(images).sum(axis=0))
@@ -155,42 +178,33 @@ class March:
         equations.split_is_checked = bool(sizes.any())
 
     def _nonlinear_step(self, number: int, before: Window) -> Block:
-        step, points = (
-            self.steps[number],
-            None if self._points is None else self._point_terms(number),
-        )
+        step, inputs, points = self.steps[number], self.inputs(number), self._point_terms(number)
         (state,), (rate,) = self.arguments(number, (self._zero[None], *before))
-        self.prepare(number)
-        start = self._workspace.with_boundary_values(before[0][0], points)
+        start = self._workspace.with_boundary_values(inputs, before[0][0], points)
 
-        def set_state(new: np.ndarray) -> None:
-            self.equations.set_state(state + step.state[0] * new, rate + step.rate[0] * new)
+        def inputs_at(new: np.ndarray) -> Inputs:
+            return inputs.with_state(state + step.state[0] * new, rate + step.rate[0] * new)
 
         with self._naming(number, " Shorter steps may help."):
-            return self.equations.newton.solve(start, points, None, set_state)[0][None]
+            return self.equations.newton.solve(start, points, inputs_at)[0][None]
 
-    def _load(self) -> np.ndarray:
+    def _load(self, inputs: Inputs) -> np.ndarray:
+        self._workspace.load(inputs)
         return self._workspace.free_rows(self.equations.forms.residual_at_zero.assemble())
 
-    def _point_terms(self, number: int) -> np.ndarray:
-        assert self._points is not None
-        return self._known(
-            "points", self.equations.has_steady_points, number, self._points.residual
-        )
+    def _point_terms(self, number: int) -> np.ndarray | None:
+        is_steady = self.equations.has_steady_points
+        return self._known("points", is_steady, number, self._workspace.point_residual)
 
-    def _known(
-        self, name: str, is_steady: bool, number: int, make: Callable[[], np.ndarray]
-    ) -> np.ndarray:
+    def _known(self, name: str, is_steady: bool, number: int, make: Callable[[Inputs], Any]) -> Any:
+        """Make something from a step's inputs, but only once if it is the same at every step."""
         if not (is_steady and name in self._steady):
-            self.prepare(number)
-            self._steady[name] = make()
+            self._steady[name] = make(self.inputs(number))
         return self._steady[name]
 
     def _load_matrices(self, number: int) -> None:
-        if self.equations.forms.is_linear:
-            self.prepare(number)
-        else:
-            self.derivatives(number).load()
+        window = None if self.equations.is_linear else self.states[number]
+        self._workspace.load(self.inputs(number, window))
 
     def _part(self, number: int, which: int) -> SparseMap:
         key = 0 if self.equations.has_steady_parts else number
@@ -206,7 +220,7 @@ class March:
         operator = self.equations.slot(key).operator
         is_new = operator.holds != (self._token, key)
         has_new_load = not (self.equations.has_steady_load and self.equations.has_steady_points)
-        if is_new or has_new_load or number % _CHECKED_EVERY == 0 or number == len(self.steps):
+        if is_new or has_new_load or number % _CHECKED_EVERY == 0 or number == self.last:
             if is_new:
                 self._load_matrices(number)
             with self._naming(number):

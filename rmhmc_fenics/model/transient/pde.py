@@ -16,7 +16,7 @@ from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import anywhere, same_everywhere
 from rmhmc_fenics.fem import pointwise
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
-from rmhmc_fenics.fem.spaces import fill, owned_size
+from rmhmc_fenics.fem.spaces import fill
 from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.pde import AnyPDE
 from rmhmc_fenics.model.stationary.equations import Stationary
@@ -30,7 +30,7 @@ from rmhmc_fenics.model.weak_form.dirichlet import Condition
 from rmhmc_fenics.model.weak_form.forms import Forms
 from rmhmc_fenics.model.weak_form.givens import givens_of
 from rmhmc_fenics.model.weak_form.point_sources import PointSources
-from rmhmc_fenics.model.weak_form.workspace import Workspace
+from rmhmc_fenics.model.weak_form.workspace import Inputs, Workspace
 
 _INITIAL = (
     "initial must be a number for each component, a Function, UFL such as of a SpatialCoordinate, "
@@ -88,9 +88,8 @@ class TransientPDE(AnyPDE):
             forms,
             [_at_time(one, end) for one in conditions],
             [_at_time(one, t) for one in point_sources or ()],
-            lambda: [one for clock in self._clocks for one in (clock, *clock.tables.values())],
         )
-        self._initial = self._initial_state(initial)
+        self._initial = self._initial_state(initial, extended)
         start = [self._initial.workspace] if isinstance(self._initial, Stationary) else []
         self._require_derivatives(self._workspace, *start)
         self._has_constraints = scheme == "midpoint" and _lacks_storage(self._workspace, t)
@@ -133,9 +132,8 @@ class TransientPDE(AnyPDE):
             self._choice,
             self._memory,
         )
-        self._workspace.functions_hold = None
         for step in (grid.steps[1], grid.steps[len(grid.steps)]):
-            self.equations.set_time(step)  # refuses a table that is too short
+            self.equations.constants_at(step)  # refuses a table that is too short
         if grid.is_first_order:
             warnings.warn(
                 f"Tables jump so often that most steps are Euler's, and not {self._scheme!r}, so "
@@ -152,7 +150,7 @@ class TransientPDE(AnyPDE):
                 message = f"The time grid steps over what a table does at t = {time:.12g}."
                 warnings.warn(f"{message} Add its times to `times`.", SamplingWarning, stacklevel=3)
 
-    def _initial_state(self, initial: Any) -> fem.Function | Stationary:
+    def _initial_state(self, initial: Any, unknowns: Unknowns) -> fem.Function | Stationary:
         space = self.state_space
         if isinstance(initial, fem.Function) and initial.function_space == space:
             return initial
@@ -167,7 +165,7 @@ class TransientPDE(AnyPDE):
                 return fem.Function(space)
             initial = fem.Constant(space.mesh, numbers.reshape(space.value_shape).copy())
 
-        def projection(w: fem.Function, u: Any, v: ufl.Argument) -> ufl.Form:
+        def projection(w: fem.Function, _: Any, u: Any, v: ufl.Argument) -> ufl.Form:
             try:
                 value = initial if isinstance(initial, ufl.core.expr.Expr) else initial(u)
             except (TypeError, IndexError) as error:
@@ -179,10 +177,8 @@ class TransientPDE(AnyPDE):
                 )
             return ufl.inner(w - value, v) * ufl.dx(space.mesh)
 
-        workspace = Workspace(Forms(projection, space, self._unknowns, None), None, None)
-        return Stationary(
-            workspace, SolverChoice(space, "rmhmc_initial_"), np.zeros(owned_size(space))
-        )
+        workspace = Workspace(Forms(projection, space, unknowns, None), None, None)
+        return Stationary(workspace, SolverChoice(space, "rmhmc_initial_"))
 
 
 def _is_nonlinear_in(workspace: Workspace, clock: Clock, table: TimeTable) -> bool:
@@ -197,11 +193,10 @@ def _is_nonlinear_in(workspace: Workspace, clock: Clock, table: TimeTable) -> bo
 def _lacks_storage(workspace: Workspace, clock: Clock) -> bool:
     """Whether any one equation lacks ẇ, at values that hide no term."""
     forms = workspace.forms
-    space, size = forms.w.function_space, owned_size(forms.w.function_space)
-    forms.u.fill(np.full(forms.unknowns.layout.local_size, 0.7))
-    for constant in (clock, *clock.tables.values()):
-        constant.value = 0.7
-    fill(forms.w, np.full(size, 0.6))
+    space, size = forms.w.function_space, workspace.size
+    constants = [(constant, 0.7) for constant in (clock, *clock.tables.values())]
+    u = np.full(forms.unknowns.layout.local_size, 0.7)
+    workspace.load(Inputs(u, constants=constants, w=np.full(size, 0.6)))
     fill(forms.adjoint, 1 + np.sin(np.arange(size) ** 2.0) / 2)
     rows = VectorForm(ufl.derivative(forms.form, forms.u.fields[RATE], forms.adjoint), space)
     return anywhere(space.mesh.comm, not np.delete(rows.assemble(), workspace.fixed).all())

@@ -5,7 +5,7 @@ states that are themselves recomputed, so any value can be asked for at any time
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from rmhmc_fenics.core.layout import Block
 
@@ -27,7 +27,8 @@ class Recurrence:
     def __init__(
         self, advance: Callable[[int, Window], Block], first: Block, steps: int, room: float
     ) -> None:
-        self._advance = advance
+        self._advance, self._steps = advance, steps
+        self._last: Block | None = None
         self._held: dict[int, Window] = {0: (first,)}
         self._radix, self._levels = steps + 1, 1
         while self._radix > 2 and self._radix * (_WIDTH * self._levels - _WIDTH + 1) > room:
@@ -37,6 +38,15 @@ class Recurrence:
 
     def __contains__(self, number: int) -> bool:
         return number in self._held
+
+    def __iter__(self) -> Iterator[Block]:
+        for number in range(self._steps + 1):
+            yield (values := self[number][0])
+        self._last = values
+
+    def last(self) -> Block:
+        """Return the value at the last step, which a whole pass leaves behind."""
+        return self[self._steps][0] if self._last is None else self._last
 
     def __getitem__(self, number: int) -> Window:
         if number not in self._held:

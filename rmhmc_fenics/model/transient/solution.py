@@ -1,181 +1,156 @@
-"""The discrete adjoints of a march through time, to third order. See `protocol.Solution`.
+"""The `Solver` and the `Terms` of a march through time, which give its discrete adjoints.
 
-Adjoints are not kept: each method that needs them sweeps backwards once more.
+Sources and states are lazy. Adjoints are not kept: whatever needs them sweeps backwards once more.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import batched
+from collections.abc import Callable, Iterable, Iterator
+from itertools import batched, islice
+from typing import Any
 
 import numpy as np
 
+from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.core.layout import Block, side_by_side
-from rmhmc_fenics.model.protocol import Experiment, Tangents
-from rmhmc_fenics.model.readings.observations import Observations
-from rmhmc_fenics.model.transient.equations import Equations, TimedSensors
-from rmhmc_fenics.model.transient.marching import March
+from rmhmc_fenics.model.protocol import Responses, Solution, Varied
+from rmhmc_fenics.model.readings.sensors import InTime
+from rmhmc_fenics.model.transient.equations import Equations
+from rmhmc_fenics.model.transient.marching import March, Pulls
 from rmhmc_fenics.model.transient.recurrence import Recurrence
 
 
 class Transient(Equations):
-    """See `protocol.Equations`."""
+    """A transient PDE. It ignores `rtol`, since recomputed states must come out as they were."""
 
-    may_be_loose = False  # a sweep may compute states again, which must come out as they were
+    may_be_loose = False
 
-    def experiment(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Experiment:
-        sensors = TimedSensors(self, sets, rows, count)
-        return lambda u, start, others: _Solution(March(self, u), sensors)
+    def solve(self, u: np.ndarray, fidelity: Fidelity, *_: Any) -> Solution:
+        march = March(self, u, fidelity.edge_width)
+        self.solves += 1
+        return Solution(march.states, _Solver(march), _Terms(march), lambda: march.states.last()[0])
 
 
-class _Backward:
-    """One sweep of the adjoints of some rows of weights, from the last step to the first."""
+class _Solver:
+    def __init__(self, march: March) -> None:
+        self._march = march
 
-    def __init__(self, march: March, sensors: TimedSensors, weights: np.ndarray) -> None:
-        self._march, self._sensors, self._curves = march, sensors, sensors.curves(weights)
-        self._zero = np.zeros((len(weights), len(march.states[0][0][0])))
-        self._waiting: dict[int, Block] = {}
-        march.equations.solves += len(weights)
+    def forward(self, sources: InTime, rtol: float) -> Recurrence:
+        march = self._march
+        first = np.zeros((sources.rows, march.size))
+        if march.start is not None and march.has_unknowns(0):
+            first = march.start.solver.forward(sources.at(0), 0.0)
+        march.equations.solves += sources.rows
+        return march.recurrence(lambda n, before: march.forward(n, before, sources.at(n)), first)
 
-    def add(self, number: int, on_state: Block | None, on_rate: Block, first: int = 0) -> None:
-        """Pass what acts on a step's w and ẇ to the states that they are made of."""
-        step = self._march.steps[number]
-        for weights, values in ((step.state, on_state), (step.rate, on_rate)):
-            if values is None:
-                continue
-            for back in range(first, len(weights)):
-                waiting = self._waiting.get(number - back, self._zero)
-                self._waiting[number - back] = waiting + weights[back] * values
+    def adjoint(self, sources: InTime, rtol: float, more: Any = None) -> "_Sweep":
+        return _Sweep(self._march, sources, more)
 
-    def sources(self, number: int) -> Block:
-        """All that acts on a state, once the later steps are done."""
-        sources = self._waiting.pop(number, self._zero)
-        if self._sensors.is_read[number]:
-            return sources + self._sensors.sensors.spread(self._curves[:, number])
-        return sources
+    def in_batches(self, function: Callable[[Block], Any], directions: Block) -> Any:
+        return function(directions)
 
-    def adjoints(self, number: int) -> Block:
-        """Take one step."""
-        adjoints, on_state, on_rate = self._march.backward(number, self.sources(number))
-        self.add(number, on_state, on_rate, first=1)
-        return adjoints
+
+class _Sweep:
+    """Each step's number and adjoints, from the last step back. Each pass solves for them anew.
+
+    Args:
+        more: Further sources for each step, in the same order.
+    """
+
+    def __init__(self, march: March, sources: InTime, more: Iterable[Pulls] | None) -> None:
+        self._march, self._sources, self._more, self.rows = march, sources, more, sources.rows
 
     def __iter__(self) -> Iterator[tuple[int, Block]]:
-        return ((number, self.adjoints(number)) for number in reversed(self._march.steps))
+        march, zero = self._march, np.zeros((self.rows, self._march.size))
+        numbers, waiting = march.backwards, dict[int, Block]()
+
+        def pass_on(number: int, pulls: Pulls, first: int) -> None:
+            """Pass what acts on a step's w and ẇ to the states that they are made of."""
+            step = march.steps[number]
+            for weights, values in zip((step.state, step.rate), pulls, strict=True):
+                if values is not None:
+                    for back in range(first, len(weights)):
+                        earlier = waiting.get(number - back, zero)
+                        waiting[number - back] = earlier + weights[back] * values
+
+        march.equations.solves += self.rows
+        others = self._more or [(None, None)] * len(numbers)
+        for number, more in zip(numbers, others, strict=True):
+            pass_on(number, more, 0)
+            sources, own = waiting.pop(number, zero), self._sources.at(number)
+            adjoints, pulls = march.backward(number, sources if own is None else sources + own)
+            pass_on(number, pulls, 1)
+            yield number, adjoints
 
 
-class _Solution:
-    def __init__(self, march: March, sensors: TimedSensors) -> None:
-        self._march, self._sensors, self._start, self.u = march, sensors, march.start, march.u
-        self._has_unknowns = march.equations.workspace.has_unknowns
-        (self.readings,) = self._read(march.states)
-        (self.w,) = march.states[len(march.steps)][0]
-        self._size = len(self.w)
+class _Variation:
+    """Each step's share of `Varied.on_states`. A pass over them also sums `Varied.on_unknowns`."""
 
-    def tangents(self, directions: Block) -> Tangents:
-        first, extended = np.zeros((len(directions), self._size)), self._extended(directions)
-        if self._start is not None:
-            first = self._start.forward_solve(self._start.derivatives.sources(directions))
-        states = self._forward(
-            first, lambda number: self._march.derivatives(number).sources(extended)
+    def __init__(self, march: March, adjoints: _Sweep, responses: Responses) -> None:
+        self._march, self._adjoints, self._responses = march, adjoints, responses
+        self._sum: np.ndarray | None = None
+
+    def __iter__(self) -> Iterator[Pulls]:
+        march, found = self._march, np.zeros(len(self._march.u))
+        for number, values in self._adjoints:
+            if march.equations.is_linear and not march.has_unknowns(number):
+                yield None, None
+                continue
+            responses = march.responses(number, self._responses)
+            on_state, on_others = march.derivatives(number).varied(values, responses)
+            found += on_others()[march.size :]
+            yield on_state[None], on_others()[None, : march.size]
+        self._sum = found
+
+    def on_unknowns(self) -> np.ndarray:
+        while self._sum is None:
+            for _ in self:
+                pass
+        return self._sum
+
+
+class _Terms:
+    def __init__(self, march: March) -> None:
+        self._march = march
+
+    def sources(self, directions: Block) -> InTime:
+        march = self._march
+        extended = np.hstack([np.zeros((len(directions), march.size)), directions])
+        return InTime(
+            len(directions),
+            lambda n: march.derivatives(n).sources(extended) if march.has_unknowns(n) else None,
         )
-        return Tangents(directions, states, self._read(states))
 
-    def adjoints(self, weights: np.ndarray) -> np.ndarray:
-        return weights
-
-    def gradients(self, adjoints: np.ndarray, *, once: bool = False) -> Block:
-        sweep, found = (
-            _Backward(self._march, self._sensors, adjoints),
-            np.zeros((len(adjoints), len(self.u))),
-        )
-        if len(adjoints) == 1:
-            found += self._summed_gradient(iter(sweep))
-        for number, values in sweep if len(adjoints) > 1 else ():
-            if self._has_unknowns:
-                found += self._march.derivatives(number).gradients(values)[:, self._size :]
-        if self._start is not None:
-            found += self._start.derivatives.gradients(self._start.adjoint_solve(sweep.sources(0)))
+    def gradients(self, adjoints: _Sweep, once: bool = False) -> Block:
+        march, steps = self._march, iter(adjoints)
+        found = np.zeros((adjoints.rows, len(march.u)))
+        if adjoints.rows == 1 and march.has_unknowns(march.last):
+            found += self._summed_gradient(islice(steps, march.last))
+        for number, values in steps:
+            if march.has_unknowns(number):
+                found += march.derivatives(number).gradients(values)[:, march.size :]
         return found
 
-    def curvature(
-        self, adjoints: np.ndarray, tangents: Tangents, weights: np.ndarray
-    ) -> np.ndarray:
-        march, size, found = self._march, self._size, np.zeros(len(self.u))
-        first, second = (_Backward(march, self._sensors, y) for y in (adjoints, weights[None]))
+    def varied(self, adjoints: _Sweep, responses: Responses) -> Varied:
+        variation = _Variation(self._march, adjoints, responses)
+        return Varied(variation, variation.on_unknowns)
 
-        def second_adjoints() -> Iterator[tuple[int, Block]]:
-            for number, values in first:
-                if self._has_unknowns or not march.equations.forms.is_linear:
-                    responses = self._responses(number, tangents)
-                    on_state, on_others = march.derivatives(number).varied(values, *responses)
-                    second.add(number, on_state[None], on_others[None, :size])
-                    found[:] += on_others[size:]
-                yield number, second.adjoints(number)
+    def second_order_sources(self, first: Responses, second: Responses) -> InTime:
+        def at(number: int) -> Block:
+            both = (self._march.responses(number, one) for one in (first, second))
+            return self._march.derivatives(number).second_order_sources(*both)
 
-        of_steps = self._summed_gradient(second_adjoints())
-        if (start := self._start) is not None:
-            values, (states,) = start.adjoint_solve(first.sources(0)), tangents.states[0]
-            source, direct = start.derivatives.varied(values, tangents.directions, states)
-            found += (
-                direct
-                + start.derivatives.gradients(start.adjoint_solve(second.sources(0) + source))[0]
-            )
-        return found + of_steps
+        return InTime(1, at)
 
-    def second_readings(self, first: Tangents, second: Tangents) -> np.ndarray:
-        def sources(number: int) -> Block:
-            (a, x), (c, y) = (self._responses(number, one) for one in (first, second))
-            return self._march.derivatives(number).second_order_sources(
-                (a[0], x[0]), [(c[0], y[0])]
-            )
-
-        initial = np.zeros((1, self._size))
-        if (start := self._start) is not None:
-            one, other = ((t.directions[0], t.states[0][0][0]) for t in (first, second))
-            initial = start.forward_solve(start.derivatives.second_order_sources(one, [other]))
-        return self._read(self._forward(initial, sources, always=True))[0]
-
-    def second_derivatives(self, adjoints: np.ndarray, tangents: Tangents) -> np.ndarray:
-        sweep, matrices = _Backward(self._march, self._sensors, adjoints), dict[tuple, object]()
-        found = np.zeros((len(adjoints), *[len(tangents.directions)] * 2))
-        for number, values in sweep:
-            responses = self._responses(number, tangents)
-            found += self._march.derivatives(number).second_derivatives(
-                values, *responses, matrices
-            )
-        if (start := self._start) is not None:
-            values, (states,) = start.adjoint_solve(sweep.sources(0)), tangents.states[0]
-            found += start.derivatives.second_derivatives(values, tangents.directions, states)
+    def second_derivatives(self, adjoints: _Sweep, responses: Responses) -> np.ndarray:
+        march, matrices = self._march, dict[tuple, object]()
+        found = np.zeros((adjoints.rows, *[len(responses.directions)] * 2))
+        for number, values in adjoints:
+            own, kept = march.responses(number, responses), matrices if number else None
+            found += march.derivatives(number).second_derivatives(values, own, kept)
         return found
-
-    def _forward(
-        self, first: Block, sources: Callable[[int], Block], always: bool = False
-    ) -> Recurrence:
-        has_sources, march = always or self._has_unknowns, self._march
-        return march.recurrence(
-            lambda n, before: march.forward(n, before, sources(n) if has_sources else None), first
-        )
-
-    def _read(self, states: Recurrence) -> np.ndarray:
-        """Sweep forwards."""
-        curves = np.zeros((len(states[0][0]), *self._sensors.shape))
-        self._march.equations.solves += len(curves)
-        for number, is_read in enumerate(self._sensors.is_read):
-            values = states[number][0]
-            if is_read:
-                curves[:, number] = self._sensors.sensors.read(values)
-        return self._sensors.readings(curves)
-
-    def _extended(self, directions: Block) -> Block:
-        return np.hstack([np.zeros((len(directions), self._size)), directions])
-
-    def _responses(self, number: int, tangents: Tangents) -> tuple[Block, Block]:
-        """The directions of a step's ẇ and unknowns, and of its w."""
-        states, rates = self._march.arguments(number, tangents.states[number])
-        return np.hstack([rates, tangents.directions]), states
 
     def _summed_gradient(self, steps: Iterator[tuple[int, Block]]) -> np.ndarray:
-        """Σ (∂R/∂u)ᵀλ for one row of λ at each step, a batch of steps at a time."""
-        march, equations, found = self._march, self._march.equations, np.zeros(len(self.u))
+        """Return Σ (∂R/∂u)ᵀλ for one row of λ at each step, a batch of steps at a time."""
+        march, equations, found = self._march, self._march.equations, np.zeros(len(self._march.u))
         workspace, in_integrals = equations.workspace, equations.forms.has_unknowns
         # Each step's state is fetched in its turn, while its checkpoints are there.
         terms = (
@@ -184,19 +159,13 @@ class _Solution:
         )
         for batch in batched(terms, equations.steps_at_once):
             numbers, *columns = zip(*batch, strict=True)
-            adjoints, *arguments = map(np.vstack, columns) if self._has_unknowns else [np.empty(0)]
+            adjoints, *arguments = map(np.vstack, columns)
             if in_integrals:
-                march.prepare(numbers[0])
-                found += side_by_side(
-                    equations.summed_gradient.assemble([workspace.free_rows(adjoints), *arguments])
-                )
-            if workspace.if_varying(march.points()) is not None:
-                rows = (
-                    adjoints.sum(axis=0, keepdims=True) if equations.has_steady_points else adjoints
-                )
+                workspace.load(march.inputs(numbers[0]))
+                blocks = [workspace.free_rows(adjoints), *arguments]
+                found += side_by_side(equations.summed_gradient.assemble(blocks))
+            if workspace.has_varying_points:
+                rows = adjoints.sum(axis=0)[None] if equations.has_steady_points else adjoints
                 for number, row in zip(numbers, rows, strict=False):
-                    march.prepare(number)
-                    points = march.points()
-                    assert points is not None
-                    found += points.gradients(row[None])[0, self._size :]
+                    found += march.points(number).gradients(row[None])[0, march.size :]
         return found

@@ -11,6 +11,7 @@ from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.spaces import constrained_dofs, leaves, owned_size
 from rmhmc_fenics.model.unknowns import Symbols
 from rmhmc_fenics.model.weak_form.point_terms import Formula, entries_of
+from rmhmc_fenics.model.weak_form.symbols import held_by
 
 type Condition = fem.DirichletBC | tuple[fem.DirichletBC, Any]
 
@@ -22,6 +23,7 @@ class Dirichlet:
 
     Attributes:
         bcs: All conditions, which say what is constrained.
+        givens: The user's Constants and Functions that are their values.
         formulas: Those of the values that are not the conditions' own.
         varying: The owned degrees of freedom that have such a value.
     """
@@ -30,7 +32,9 @@ class Dirichlet:
         self, conditions: Sequence[Condition] | None, space: fem.FunctionSpace, symbols: Symbols
     ) -> None:
         listed = [conditions] if isinstance(conditions, fem.DirichletBC) else list(conditions or ())
-        self.bcs = [_checked(condition, space) for condition in listed]
+        stated = [_checked(condition, space) for condition in listed]
+        self.bcs = [_with_stand_in(bc, space, symbols) for bc in stated]
+        self.givens = [bc.g for bc, own in zip(stated, self.bcs, strict=True) if bc is own]
         self.formulas: list[Formula] = []
         self.varying = np.empty(0, dtype=int)
         for index, condition in enumerate(listed):
@@ -56,13 +60,28 @@ def _checked(condition: Any, space: fem.FunctionSpace) -> fem.DirichletBC:
     return bc
 
 
+def _with_stand_in(
+    bc: fem.DirichletBC, space: fem.FunctionSpace, symbols: Symbols
+) -> fem.DirichletBC:
+    """Return the condition, or a copy on the stand-in if its value is a Constant that has one."""
+    for constant, stand_in in symbols.stand_ins.items():
+        if np.shares_memory(held_by(bc.g), constant.value):
+            part = _subspace(space, bc)
+            size = part.dofmap.bs
+            return fem.dirichletbc(stand_in, bc.dof_indices()[0][::size] // size, part)
+    return bc
+
+
+def _subspace(space: fem.FunctionSpace, bc: fem.DirichletBC) -> fem.FunctionSpace:
+    for index in internals.constrained_part(space, bc) or ():
+        space = space.sub(index)
+    return space
+
+
 def _formulas(
     name: str, condition: Any, dofs: np.ndarray, space: fem.FunctionSpace, symbols: Symbols
 ) -> list[Formula]:
-    part, comm, formulas = space, space.mesh.comm, []
-    for index in internals.constrained_part(space, condition[0]) or ():
-        part = part.sub(index)
-    components = leaves(part)
+    components, comm, formulas = leaves(_subspace(space, condition[0])), space.mesh.comm, []
     if not all(leaf.element.interpolation_ident and not leaf.value_shape for leaf in components):
         raise ValueError(
             f"{name} can depend on the unknowns only where degrees of freedom are values at "

@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
@@ -39,7 +40,8 @@ class Forms:
     of `variables`. If the unknowns hold ẇ, the residual is given that too, after w.
 
     Args:
-        other_symbols: The Constants that the package sets, such as the time or the load.
+        clocks: The Constants that hold the time.
+        load: The user's Constant that stands for a load. The forms read a stand-in for it.
 
     Attributes:
         operator_forms: ∂R/∂w, and ∂R/∂ẇ if there is a ẇ.
@@ -52,7 +54,8 @@ class Forms:
         state_space: fem.FunctionSpace,
         unknowns: Unknowns,
         quadrature_degree: int | None,
-        other_symbols: Sequence[Any] = (),
+        clocks: Sequence[fem.Constant] = (),
+        load: fem.Constant | None = None,
     ) -> None:
         if quadrature_degree is not None:
             checks.count("quadrature_degree", quadrature_degree, 0, limits.QUADRATURE_DEGREE)
@@ -60,14 +63,18 @@ class Forms:
         self._sums: dict[int, Summed] = {}
         self.w = SymbolicFunction(state_space, name="w")
         self.u = Symbols(unknowns)
-        self.u.others += [self.w, *other_symbols]
+        self.u.others += [self.w, *clocks]
+        self.load = load
+        if load is not None:
+            self.u.others.append(load)
+            self.u.stand_ins[load] = fem.Constant(unknowns.mesh, np.zeros(load.ufl_shape))
         self.adjoint = fem.Function(state_space, name="adjoint")
         self.first = Variation(state_space, unknowns)
         self.second = Variation(state_space, unknowns)
         v = ufl.TestFunction(state_space)
         self._arguments = [self.w, *([self.u.fields[RATE]] if RATE in self.u.fields else [])]
         form = self.u.traced("The residual", lambda: residual(*self._arguments, self.u.argument, v))
-        form = checked_residual(form, self._arguments, v)
+        form = self.u.with_stand_ins(checked_residual(form, self._arguments, v))
         self.form = with_fixed_quadrature(form, quadrature_degree)
         self.variables = variables(unknowns, self.u, self.form)
         self.lagrangian = ufl.replace(self.form, {v: self.adjoint})
@@ -76,9 +83,8 @@ class Forms:
             expand_derivatives(ufl.derivative(self.form, x)) for x in self._arguments
         ]
         self.coupling_forms = [expand_derivatives(x.derivative(self.form)) for x in self.variables]
-        self.coupling_forms[: len(self._arguments) - 1] = [ufl.Form([])] * (
-            len(self._arguments) - 1
-        )
+        if RATE in self.u.fields:  # whose derivative is part of the operator
+            self.coupling_forms[0] = ufl.Form([])
         self.has_unknowns = not all(form.empty() for form in self.coupling_forms)
         held = {id(one) for form in self.operator_forms for one in givens_of(form, [])}
         self.has_fixed_operator = self.is_linear and not held & set(map(id, self.u.all.values()))

@@ -56,7 +56,7 @@ def entries_of(name: str, given: Any, symbols: Symbols, count: int) -> list[Any]
             f"{name} must be a number, a UFL expression, or a function of the unknowns that "
             f"returns one, got {given!r}"
         )
-    entries = pointwise.scalar_entries(expression)
+    entries = pointwise.scalar_entries(symbols.with_stand_ins(expression))
     if len(entries) != count:
         raise ValueError(f"{name} has {len(entries)} component(s), but must have {count}")
     for number in extract_type(expression, ufl.classes.ScalarValue):
@@ -66,7 +66,7 @@ def entries_of(name: str, given: Any, symbols: Symbols, count: int) -> list[Any]
 
 
 class PointTerms:
-    """All of one PDE. Its methods are collective, and read what the symbols hold now."""
+    """The point terms of one PDE. Its methods are collective, and read the symbols' values."""
 
     def __init__(self, formulas: Sequence[Formula], unknowns: Unknowns, symbols: Symbols) -> None:
         self.comm = unknowns.layout.comm
@@ -81,28 +81,28 @@ class PointTerms:
             self._orders[order] = _Order(self._formulas, order, self._size)
         return self._orders[order]
 
-    def at_present_values(self) -> "PointTermsAt":
-        """The terms and their derivatives, which no later change of the unknowns affects."""
-        return PointTermsAt(self, [formula.inputs() for formula in self._formulas])
+    def present_values(self) -> list[pointwise.Values]:
+        """Return the values of each formula's Functions at its points."""
+        return [formula.inputs() for formula in self._formulas]
+
+    def residual(self, values: list[pointwise.Values]) -> np.ndarray:
+        """Return -S g, given `present_values`."""
+        zeroth = self.order(0)
+        return zeroth.spread @ zeroth.coefficients(values)
 
 
 class PointTermsAt:
-    """As `Derivatives`' methods of the same names. Derivatives need the symbols to be loaded."""
+    """The derivatives of the point terms at one u. All methods are collective.
 
-    def __init__(self, terms: PointTerms, inputs: list[pointwise.Values]) -> None:
-        self._terms, self._inputs = terms, inputs
+    Args:
+        load: Gives the symbols their values there, and returns `PointTerms.present_values`.
+    """
 
-    def anew(self) -> "PointTermsAt":
-        """The same, for Constants that have changed."""
-        return PointTermsAt(self._terms, self._inputs)
-
-    def residual(self) -> np.ndarray:
-        """-S g."""
-        zeroth = self._terms.order(0)
-        return zeroth.spread @ zeroth.coefficients(self._inputs)
+    def __init__(self, terms: PointTerms, load: Callable[[], list[pointwise.Values]]) -> None:
+        self._terms, self._load = terms, load
 
     def tangent_sources(self, directions: Block) -> Block:
-        """Its derivative along each direction."""
+        """Return the terms' derivative along each direction."""
         first = self._terms.order(1)
         return (first.spread @ (self._slopes * self._sum(first.reads[0], directions)).T).T
 
@@ -132,11 +132,11 @@ class PointTermsAt:
 
     @cached_property
     def _slopes(self) -> np.ndarray:
-        return self._terms.order(1).coefficients(self._inputs)
+        return self._terms.order(1).coefficients(self._load())
 
     @cached_property
     def _curvatures(self) -> np.ndarray:
-        return self._terms.order(2).coefficients(self._inputs)
+        return self._terms.order(2).coefficients(self._load())
 
     def _sum(self, matrix: sparse.csr_array, rows: np.ndarray) -> np.ndarray:
         return total(self._terms.comm, (matrix @ rows.T).T)

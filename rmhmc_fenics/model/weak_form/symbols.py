@@ -69,6 +69,11 @@ class SymbolicFunction(fem.Function, _Symbol):
         return fem.Function.x.fget(self)
 
 
+def is_symbol(terminal: Any) -> bool:
+    """Say whether a Constant or a Function is one of these, whose values the package sets."""
+    return isinstance(terminal, _Symbol)
+
+
 def traced(name: str, call: Callable[[], Any], symbols: Iterable[Any]) -> Any:
     """What a user's function returns, unless it has taken a number from a symbol. Collective.
 
@@ -78,8 +83,10 @@ def traced(name: str, call: Callable[[], Any], symbols: Iterable[Any]) -> Any:
     arrays = [held_by(one) for one in symbols]
     earlier = [array.copy() for array in arrays]
     try:
-        for symbol, array in zip(symbols, arrays, strict=True):
-            symbol.is_traced, array[...] = True, np.nan
+        for symbol in filter(is_symbol, symbols):
+            symbol.is_traced = True
+        for array in arrays:
+            array[...] = np.nan
         result = call()
     except (TypeError, ValueError, AttributeError) as error:
         if error.args != (_ADVICE,) and not _WANTED_A_NUMBER.search(str(error)):
@@ -88,8 +95,10 @@ def traced(name: str, call: Callable[[], Any], symbols: Iterable[Any]) -> Any:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{name} takes a symbol for a number{said}. {_ADVICE}") from error
     finally:
-        for symbol, array, values in zip(symbols, arrays, earlier, strict=True):
-            symbol.is_traced, array[...] = False, values
+        for symbol in filter(is_symbol, symbols):
+            symbol.is_traced = False
+        for array, values in zip(arrays, earlier, strict=True):
+            array[...] = values
     for part in result if isinstance(result, list | tuple) else [result]:
         _require_real_numbers(name, part)
     return result

@@ -1,0 +1,95 @@
+"""The derivatives of a PDE's readings, by the implicit function theorem (the paper's §3)."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.maps import Adjoints, Tangents
+from rmhmc_fenics.model.protocol import Responses, Solution
+from rmhmc_fenics.model.readings.sensors import Sensors
+
+
+class Lazy:
+    """A function of no arguments that remembers its result."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self._compute, self._result = compute, None
+
+    def __call__(self) -> Any:
+        if self._result is None:
+            self._result = self._compute()
+        return self._result
+
+
+class Readings:
+    """The `LocalMap` from one PDE's unknowns to this rank's share of its readings.
+
+    The `states` of its tangents and adjoints are `Lazy`, so nothing is solved before it is needed.
+    """
+
+    def __init__(self, u: np.ndarray, solution: Solution, sensors: Sensors) -> None:
+        self.solution, self._sensors = solution, sensors
+        self._solver, self._terms, self._direct = solution.solver, solution.terms, sensors.direct
+        (self.value,) = sensors.read(solution.states)
+        if self._direct is not None:
+            self.value += self._direct.offset + self._direct.matrix @ u
+
+    def push(self, directions: Block, rtol: float) -> Tangents:
+        def solved(some: Block) -> Any:
+            return self._solver.forward(self._terms.sources(some), rtol)
+
+        states = Lazy(partial(self._solver.in_batches, solved, directions))
+        images = self._images(directions, states, rtol)
+        if self._direct is not None:
+            images = images + (self._direct.matrix @ directions.T).T
+        return Tangents(directions, images, states)
+
+    def pull(self, weights: np.ndarray, rtol: float, once: bool = False) -> Adjoints:
+        states = Lazy(partial(self._adjoints, weights, rtol))
+        return Adjoints(
+            weights,
+            lambda: self._with_direct(self._gradients(weights, states, rtol, once), weights),
+            states,
+        )
+
+    def curvature(
+        self, adjoints: Adjoints, tangents: Tangents, weights: np.ndarray, rtol: float
+    ) -> np.ndarray:
+        varied = self._terms.varied(adjoints.states(), _responses(tangents))
+        further = self._solver.adjoint(self._sensors.spread(weights[None]), rtol, varied.on_states)
+        found = self._terms.gradients(further) + varied.on_unknowns()
+        return self._with_direct(found, weights[None])[0]
+
+    def second(self, first: Tangents, second: Tangents) -> np.ndarray:
+        sources = self._terms.second_order_sources(_responses(first), _responses(second))
+        return self._sensors.read(self._solver.forward(sources, 0.0))[0]
+
+    def second_derivatives(self, adjoints: Adjoints, tangents: Tangents) -> np.ndarray:
+        return self._terms.second_derivatives(adjoints.states(), _responses(tangents))
+
+    def _images(self, directions: Block, states: Lazy, rtol: float) -> np.ndarray:
+        return self._sensors.read(states())
+
+    def _gradients(self, weights: np.ndarray, states: Lazy, rtol: float, once: bool) -> Block:
+        return self._terms.gradients(states(), once)
+
+    def _adjoints(self, weights: np.ndarray, rtol: float) -> Any:
+        sources = self._sensors.spread(weights)
+        if self._sensors.own_rows is None:
+            return self._solver.adjoint(sources, rtol)
+        # Rows that weigh only other experiments' readings stay zero.
+        if (needed := weights[:, self._sensors.own_rows].any(axis=1)).any():
+            sources[needed] = self._solver.adjoint(sources[needed], rtol)
+        return sources
+
+    def _with_direct(self, gradients: Block, weights: np.ndarray) -> Block:
+        if self._direct is None:
+            return gradients
+        return gradients + (self._direct.transpose @ weights.T).T
+
+
+def _responses(tangents: Tangents) -> Responses:
+    return Responses(tangents.directions, tangents.states())
