@@ -1,6 +1,5 @@
 """The misfit at one value of the unknowns, and its derivatives by adjoints (the paper's §3)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.loose import allowed_rtol
+from rmhmc_fenics.core.maps import Tangents
 from rmhmc_fenics.model.forward_map import ForwardMap
-from rmhmc_fenics.model.protocol import Solution, Tangents
+from rmhmc_fenics.model.predictions import Predictions
 from rmhmc_fenics.model.readings.data import Levels, Residual
 
 
@@ -18,7 +19,7 @@ class Adjoints:
     """Rows y of K weights, and each experiment's adjoints of each y·f."""
 
     weights: np.ndarray
-    states: list[Any]
+    states: Any
 
 
 class Misfit:
@@ -32,45 +33,40 @@ class Misfit:
         model: ForwardMap,
         u: np.ndarray,
         levels: Levels,
-        solutions: Sequence[Solution] | None = None,
+        solutions: Predictions | None = None,
     ) -> None:
         self._model, self.u = model, u
-        self.solutions = solutions or model.solve(u)
-        self.prediction = model.summed([solution.readings for solution in self.solutions])
+        self.solutions = solutions or model.at(u)
+        self.prediction = self.solutions.value
         self.levels, self.residual = levels, Residual(model.data, self.prediction, levels)
         self.value = self.residual.misfit
 
     @cached_property
     def _adjoints(self) -> Adjoints:
-        return self.adjoints(self.residual.values[None])
+        return self.adjoints(self.residual.values[None], True)
 
     def gradient(self) -> np.ndarray:
         """Jᵀf. One solve."""
-        pairs = zip(self.solutions, self._adjoints.states, strict=True)
-        return self._joined([solution.gradients(one, once=True)[0] for solution, one in pairs])
+        return self.gradients(self._adjoints)[0]
 
-    def tangents(self, directions: Block) -> list[Tangents]:
+    def tangents(self, directions: Block) -> Tangents:
         """Each experiment's along each direction. One solve each."""
-        pairs = zip(self.solutions, self._model.entries, strict=True)
-        return [solution.tangents(directions[:, entries]) for solution, entries in pairs]
+        return self.solutions.push(directions, allowed_rtol())
 
-    def observe(self, tangents: list[Tangents]) -> np.ndarray:
+    def observe(self, tangents: Tangents) -> np.ndarray:
         """Ja for each direction a, given its tangents."""
         return self.residual.push(self._changes(tangents))
 
-    def adjoints(self, weights: np.ndarray) -> Adjoints:
+    def adjoints(self, weights: np.ndarray, once: bool = False) -> Adjoints:
         """Those of y·f for each row y. One solve each."""
         pulled = self.residual.pull(weights)
-        return Adjoints(weights, [solution.adjoints(pulled) for solution in self.solutions])
+        return Adjoints(weights, self.solutions.pull(pulled, allowed_rtol(), once))
 
     def gradients(self, adjoints: Adjoints) -> Block:
         """Jᵀy for each row y, given its adjoints."""
-        pairs = zip(self.solutions, adjoints.states, strict=True)
-        return self._joined([solution.gradients(states) for solution, states in pairs])
+        return adjoints.states.gradients()
 
-    def curvature(
-        self, adjoints: Adjoints, tangents: list[Tangents], weights: np.ndarray
-    ) -> np.ndarray:
+    def curvature(self, adjoints: Adjoints, tangents: Tangents, weights: np.ndarray) -> np.ndarray:
         """Σⱼ Hⱼaⱼ + Jᵀ·weights, where Hⱼ is the Hessian of yⱼ·f. One solve for the whole sum.
 
         Args:
@@ -81,10 +77,7 @@ class Misfit:
         weights = self.residual.pull(weights)
         if not self.residual.is_linear:
             weights += self.residual.curvature(adjoints.weights, self._changes(tangents)).sum(0)
-        parts = zip(self.solutions, adjoints.states, tangents, strict=True)
-        return self._joined(
-            [solution.curvature(one, along, weights) for solution, one, along in parts]
-        )
+        return self.solutions.curvature(adjoints.states, tangents, weights, allowed_rtol())
 
     def fisher(self, directions: Block) -> Block:
         """JᵀJa for each row. Two solves each."""
@@ -98,10 +91,7 @@ class Misfit:
     def fisher_derivative(self, a: np.ndarray, c: np.ndarray) -> np.ndarray:
         """The derivative of JᵀJa as u varies along c. Five solves."""
         along_a, along_c = self.tangents(a[None]), self.tangents(c[None])
-        parts = zip(self.solutions, along_a, along_c, strict=True)
-        second = self.residual.push(
-            self._model.summed([s.second_readings(*two) for s, *two in parts])
-        )
+        second = self.residual.push(self.solutions.second(along_a, along_c))
         if not self.residual.is_linear:
             second += self.residual.second(self._changes(along_a)[0], self._changes(along_c)[0])
         return self.curvature(self.adjoints(self.observe(along_a)), along_c, second)
@@ -126,16 +116,8 @@ class Misfit:
             second += [self.residual.curvature(y, changes) @ changes.T for y in adjoints.weights]
         return second
 
-    def _second(self, adjoints: Adjoints, tangents: list[Tangents]) -> np.ndarray:
-        parts = zip(self.solutions, adjoints.states, tangents, strict=True)
-        return self._model.summed([solution.second_derivatives(*two) for solution, *two in parts])
+    def _second(self, adjoints: Adjoints, tangents: Tangents) -> np.ndarray:
+        return self.solutions.second_derivatives(adjoints.states, tangents)
 
-    def _changes(self, tangents: list[Tangents]) -> np.ndarray:
-        return self._model.summed([one.readings for one in tangents])
-
-    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
-        """The sum of vectors or blocks in each experiment's own unknowns."""
-        result = np.zeros((*parts[0].shape[:-1], len(self.u)))
-        for entries, part in zip(self._model.entries, parts, strict=True):
-            result[..., entries] += part
-        return result
+    def _changes(self, tangents: Tangents) -> np.ndarray:
+        return tangents.images

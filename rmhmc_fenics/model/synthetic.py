@@ -54,9 +54,7 @@ def synthetic_observations(
         template = PointObservations(points, zeros, noise_std, component=component, times=times)
     model = ForwardMap(pde, template)
     data = model.data
-    exact = model.summed(
-        [one.readings for one in model.solve(model.unknowns.vector("truth", truth))]
-    )
+    exact = model.at(model.unknowns.vector("truth", truth)).value
     Residual(data, exact, data.median)  # refuses what the noise cannot act on
     if seed is None:
         return template.with_values(exact)

@@ -76,9 +76,7 @@ def check_discretisation(
     values = dict(fit.parameters)
     for name, space in model.unknowns.fields.items():
         values |= {name: _interpolated(values[name], space)} if name in values else {}
-    prediction = model.summed(
-        [one.readings for one in model.solve(model.unknowns.vector("finer", values))]
-    )
+    prediction = model.at(model.unknowns.vector("finer", values)).value
     data, spectrum = target.data, MetricRecipe().build(target.layout, point)
     along = spectrum.readings @ (Residual(data, prediction, point.levels).values - point.residual)
     shift = np.sqrt(np.sum(along**2 * spectrum.metric.values / (1 + spectrum.metric.values)))

@@ -110,7 +110,7 @@ class Posterior:
         loads = (pde.equations.load_count,) if pde.equations.load_count else ()
         zeros = np.zeros((*loads, rows.size))
         sensors = PointObservations(points[rows.ravel()], zeros, 1.0, **options)
-        values = predict(pde.equations, self._joint, run.record, sensors)
+        values = predict(pde, self._joint, run.record, sensors)
         return values.reshape(*values.shape[:2], *loads, *rows.shape)
 
     def target(self, repeatable: bool = False) -> WhitenedTarget:

@@ -7,9 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
-from rmhmc_fenics.core.parallel import anywhere, free_dropped, total
+from rmhmc_fenics.core.parallel import anywhere, free_dropped
 from rmhmc_fenics.fem.numbering import NaturalOrder
-from rmhmc_fenics.model.protocol import Equations
+from rmhmc_fenics.model.forward_map import ForwardMap
+from rmhmc_fenics.model.pde import AnyPDE
 from rmhmc_fenics.model.readings.observations import PointObservations
 from rmhmc_fenics.posterior.joint_prior import JointPrior
 
@@ -30,11 +31,11 @@ class Draws(Protocol):
 
 
 def predict(
-    pde: Equations, prior: JointPrior, record: Draws, sensors: PointObservations
+    pde: AnyPDE, prior: JointPrior, record: Draws, sensors: PointObservations
 ) -> np.ndarray:
     """What the sensors would read without noise, by chain and draw. Collective."""
-    unknowns, count = pde.unknowns, len(sensors.values)
-    experiment = pde.experiment([sensors], np.arange(count), count)
+    model = ForwardMap(pde, sensors)
+    unknowns, count = model.unknowns, len(sensors.values)
     orders = {name: prior.fields[name].whitening.order for name in unknowns.fields}
     comm = unknowns.layout.comm
 
@@ -45,16 +46,16 @@ def predict(
     draws, anchor, solution = record.each_draw(orders, unknowns.scalars), None, None
     values = np.empty((len(record.chains) * record.draws, count))
     for index, u in enumerate(map(vector, draws)):
-        if not index and not pde.is_linear:
+        if not index and not pde.equations.is_linear:
             # The way that the run's own solves came, which decides among several solutions.
             centre = prior.at(np.zeros(prior.layout.local_size)).u[
                 prior.unknowns.indices_of(unknowns)
             ]
             for start in (centre, *map(vector, record.map_point())):
                 with suppress(SolveError):
-                    anchor = experiment(start, anchor, [])
+                    anchor = model.at(start, start=anchor)
         if solution is None or anywhere(comm, (u != solution.u).any()):
             free_dropped(comm)
-            solution = experiment(u, anchor or solution, [])
-        values[index] = solution.readings
-    return total(comm, values).reshape(len(record.chains), record.draws, count)
+            solution = model.at(u, start=anchor or solution)
+        values[index] = solution.value
+    return values.reshape(len(record.chains), record.draws, count)

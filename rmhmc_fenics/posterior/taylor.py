@@ -120,7 +120,7 @@ def _check(
     for row, step in enumerate([*_STEPS, *_NUDGES]):
         free_dropped(dofs.comm)
         try:
-            solutions = model.solve(at.u + step * c, at.solutions)
+            solutions = model.at(at.u + step * c, start=at.solutions)
             moved = tested(Misfit(model, at.u + step * c, at.levels, solutions))
         except SolveError:
             continue

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
@@ -10,12 +10,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, SolveError
+from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.core.layout import Block, side_by_side
-from rmhmc_fenics.core.loose import loose_solves
+from rmhmc_fenics.core.loose import allowed_rtol, loose_solves
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.misfit import Misfit
-from rmhmc_fenics.model.protocol import Solution
+from rmhmc_fenics.model.predictions import Predictions
 from rmhmc_fenics.model.readings.data import Levels
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
 from rmhmc_fenics.posterior.protocol import Point
@@ -35,9 +36,10 @@ class WhitenedTarget:
     def __init__(self, model: ForwardMap, prior: JointPrior, repeatable: bool) -> None:
         self.model, self.prior, self._repeatable = model, prior, repeatable
         self.layout, self.data, self.levels = prior.layout, model.data, model.data.median
-        self._starts: Sequence[Solution] | None = None
+        self._starts: Predictions | None = None
         self._solved: WhitenedPoint | None = None
         self.solve_cost, self._points = model.solve_cost, [0]  # which copies share
+        self._w = [0.0]
         self.is_large = self.layout.size > _LONG_VECTOR or any(
             one.choice.is_large for one in model.equations
         )
@@ -57,7 +59,9 @@ class WhitenedTarget:
             unknowns, solutions = self._solved.unknowns, self._solved.misfit.solutions
         else:
             unknowns = self.prior.at(position.array_r)
-            solutions = self.model.solve(unknowns.u, self._starts)
+            solutions = self.model.at(
+                unknowns.u, Fidelity(allowed_rtol(), self._w[0]), self._starts
+            )
         misfit = Misfit(self.model, unknowns.u, self.levels, solutions)
         return WhitenedPoint(self, position, unknowns, misfit, square / 2)
 
@@ -86,10 +90,10 @@ class WhitenedTarget:
     def softened(self, width: float) -> Iterator[bool]:
         priors = self.prior.fields.values()
         try:
-            yield sum(prior.soften(width) for prior in priors) > 0
+            self._w[0] = width
+            yield any(width > getattr(prior, "width", np.inf) for prior in priors)
         finally:
-            for prior in priors:
-                prior.soften(0.0)
+            self._w[0] = 0.0
 
     def anchor(self, position: PETSc.Vec) -> "WhitenedPoint":
         """Make this the point from which Newton starts, and for which multigrid is built.

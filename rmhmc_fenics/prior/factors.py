@@ -7,6 +7,7 @@ of eigenvectors or on the basis chosen for a repeated eigenvalue.
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block, Layout
+from rmhmc_fenics.core.loose import allowed_rtol
 from rmhmc_fenics.fem.linear_map import DenseMap, LinearMap, Product, SparseMap
 from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.prior.compressed import compressed
@@ -61,7 +62,7 @@ class _Solves:
     def apply(self, block: Block) -> Block:
         result = np.zeros(block.shape)
         for solver in self._solvers:
-            result += solver.solve(block)
+            result += solver.solve(block, rtol=allowed_rtol())
         return self._scale * result
 
     apply_transpose = apply

@@ -61,9 +61,9 @@ class Quantities:
         """Their values, the same on every rank. Collective."""
         if self._quantities:
             self._u.fill(misfit.u)
-            for state, solution in zip(self._states, misfit.solutions, strict=True):
+            for state, solution in zip(self._states, misfit.solutions.states, strict=True):
                 functions = state if isinstance(state, list) else [state]
-                for function, values in zip(functions, np.atleast_2d(solution.w), strict=True):
+                for function, values in zip(functions, np.atleast_2d(solution), strict=True):
                     fill(function, values)
         return {name: self._value(name) for name in self._quantities}
 
