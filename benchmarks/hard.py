@@ -33,7 +33,7 @@ def measure(name, seed, min_ess, most_draws, sampler=None):
     run = rf.sample(posterior, sampler, most_draws, chains=2, **options, **QUIET)
     wait, summary = time.perf_counter() - began - sum(spent), run.summary()
     per_ess, unit = (run.seconds["sampling"] - sum(spent[1:])) / summary.min_ess, np.mean(units)
-    lifted = run.record.about["choice"]["lifted"]
+    lifted = run.record.findings.choice.lifted
     return per_ess / unit, wait / unit, summary.min_ess, summary.max_r_hat, lifted
 
 

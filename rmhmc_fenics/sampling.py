@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,18 +19,20 @@ from numpy.typing import ArrayLike
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import on_root, same_everywhere, together
+from rmhmc_fenics.core.records import from_json, to_json
 from rmhmc_fenics.fem.spaces import require_space
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
 from rmhmc_fenics.reports.run import Run
 from rmhmc_fenics.runs.disk.description import stored_sampler
+from rmhmc_fenics.runs.draws.about import SamplerKind
 from rmhmc_fenics.runs.draws.labels import Labels, Texts
 from rmhmc_fenics.runs.draws.memory_store import MemoryStore
 from rmhmc_fenics.runs.draws.quantities import Quantities, Quantity
 from rmhmc_fenics.runs.draws.record import Store
 from rmhmc_fenics.runs.draws.recorder import Counts, Recorder, Row
 from rmhmc_fenics.runs.draws.variables import result_names
-from rmhmc_fenics.runs.fingerprint import fingerprint, problem_difference
+from rmhmc_fenics.runs.fingerprint import Fingerprint, fingerprint, problem_difference
 from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.loop import Job
 from rmhmc_fenics.runs.memory_need import memory_needs, require_memory
@@ -107,39 +109,38 @@ def sample(
         sampler = _checked_sampler(sampler, stored, target.layout.size)
         plan, rule = sampler.plan(), None
         warmup = plan.warmup if warmup is None else warmup
-        settings = Settings(draws, warmup, chains, seed, thin, bool(keep_field))
+        flags = bool(keep_field), probes is not None
+        settings = Settings(draws, warmup, chains, seed, thin, *flags).checked()
         checks.positive("checkpoint_seconds", checkpoint_seconds, or_zero=True)
         if min_ess is not None:
             rule = StoppingRule(
                 checks.positive("min_ess", min_ess), settings.chains, settings.draws
             )
         wanted = Quantities(target.model, quantities)
-    about: dict[str, Any] = {
-        "sampler": describe(sampler),
-        "settings": asdict(settings) | {"own_probes": probes is not None},
-    }
-    same_everywhere(groups.everyone, "The arguments of sample()", (about, path is None, min_ess))
-    about["settings"]["draws"] = settings.draws if rule is None else rule.first_count()
-    require_room_for(about["settings"]["draws"], settings.chains)
+    kind = from_json(SamplerKind, describe(sampler))
+    arguments = kind, settings, path is None, min_ess
+    same_everywhere(groups.everyone, "The arguments of sample()", arguments)
+    at_first = settings.draws if rule is None else rule.first_count()
+    require_room_for(at_first, settings.chains)
     recorder = Recorder(target, probes, wanted, settings.seed)
-    about |= recorder.facts
-    is_compared = groups.count > 1 or path is not None
+    about = recorder.about(kind, replace(settings, draws=at_first))
     with together(groups.everyone):
         origin = target.anchor_at_prior_mean()
         row = _example_row(recorder, origin, settings, plan)
-        labels = Labels().updated(units, log_of, about["fields"], result_names(row))
-        about |= {"labels": asdict(labels)} if labels != Labels() else {}
-        about |= {"fingerprint": fingerprint(target, origin, wanted)} if is_compared else {}
-    if is_compared:
-        _require_same_problem(groups, about["fingerprint"])
-    kept = settings.chains * about["settings"]["draws"] * (settings.keep_field and path is None)
+        labels = Labels().updated(units, log_of, about.fields, result_names(row))
+        about = replace(about, labels=None if labels == Labels() else labels)
+        if groups.count > 1 or path is not None:
+            about = replace(about, fingerprint=fingerprint(target, origin, wanted))
+    if about.fingerprint:
+        _require_same_problem(groups, about.fingerprint)
+    kept = settings.chains * at_first * (settings.keep_field and path is None)
     require_memory(memory_needs(target, plan, groups, settings.chains, kept), groups)
 
     signals = (signal.SIGINT,) if path is None else (signal.SIGINT, signal.SIGTERM)
     with catching(*signals) as stop, ExitStack() as held:
         store: Store
         if path is None:
-            store = MemoryStore(groups, recorder, settings, about, row)
+            store = MemoryStore(groups, recorder, about, row)
         else:
             # Zarr is loaded only by those who use it.
             from rmhmc_fenics.runs.disk.store import DiskStore
@@ -152,7 +153,7 @@ def sample(
         run, unmet = _finished(job), None
         if rule and run.draws == settings.draws and rule.judge(run.record)[1] is not None:
             unmet = rule.min_ess
-        run.record.about["unmet_min_ess"] = unmet
+        run.record.notes = replace(run.record.notes, unmet_min_ess=unmet)
         store.note("unmet_min_ess", unmet)
 
     speaks = groups.everyone.rank == 0
@@ -205,13 +206,13 @@ def _finished(job: Job) -> Run:
     return Run(job.store.finish())
 
 
-def _stored_sampler(path: str | os.PathLike | None) -> dict[str, Any] | None:
+def _stored_sampler(path: str | os.PathLike | None) -> SamplerKind | None:
     return None if path is None else stored_sampler(Path(path).expanduser())
 
 
-def _checked_sampler(sampler: Sampler | None, stored: dict[str, Any] | None, size: int) -> Sampler:
+def _checked_sampler(sampler: Sampler | None, stored: SamplerKind | None, size: int) -> Sampler:
     if sampler is None:  # a run of the earlier default goes on as it began
-        is_earlier = stored is not None and stored.items() <= describe(SplitHMC()).items()
+        is_earlier = stored is not None and to_json(stored).items() <= describe(SplitHMC()).items()
         sampler = SplitHMC() if is_earlier else AutoHMC()
     if not isinstance(sampler, Sampler):
         raise TypeError(f"sampler must be one such as SplitHMC(), with brackets, got {sampler!r}")
@@ -227,7 +228,7 @@ def _example_row(recorder: Recorder, point: WhitenedPoint, settings: Settings, p
     return {name: value[0] for name, value in row.items() if name not in dropped}
 
 
-def _require_same_problem(groups: ChainGroups, mine: dict[str, Any]) -> None:
+def _require_same_problem(groups: ChainGroups, mine: Fingerprint) -> None:
     reasons = groups.everyone.allgather(problem_difference(groups.everyone.bcast(mine), mine))
     if any(reasons):
         raise ValueError(

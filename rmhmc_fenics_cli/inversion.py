@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,6 @@ from rmhmc_fenics.core import checks, limits
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.files.readings.read import PassedOverWarning
 from rmhmc_fenics.runs.disk.arrays import Arrays
-from rmhmc_fenics.runs.draws.used_cells import USED_CELLS
 from rmhmc_fenics.runs.settings import require_room_for
 from rmhmc_fenics_cli import results
 from rmhmc_fenics_cli.problem.model import SECTIONS, Model
@@ -52,10 +52,10 @@ def invert(file: Path, out: Path | None, draws: int | None) -> Status:
 
         path, labels = folder / results.STORE, model.labels()
         run = rf.sample(posterior, comm=WORLD, path=path, warn=False, **settings, **labels)
-        of_model += still_holding(run.record.about.get("model_warnings", []), of_model)
-        notes = {"model_warnings": of_model, USED_CELLS: model.used_cells()}
+        of_model += still_holding(run.record.notes.model_warnings, of_model)
+        notes: dict[str, Any] = {"model_warnings": of_model, "used_cells": model.used_cells()}
     with to_the_end(), plain_errors():
-        run.record.about |= notes
+        run.record.notes = replace(run.record.notes, **notes)
         on_root(WORLD, partial(_store, notes, path))
         summary = on_root(WORLD, run.summary)
         say(summary)

@@ -5,7 +5,6 @@ run stores and `reports` puts into words.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -21,9 +20,45 @@ _MOST_OUTLIERS = 5
 _FITTED_EXACTLY = 1e-13
 
 
+@dataclass(frozen=True)
+class Outlier:
+    """A reading that lies `deviations` from what the others predict. Its `point` may be empty."""
+
+    label: str
+    point: list[float]
+    value: float
+    expected: float
+    deviations: float
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """The unknown whose prior the data contradict most, and by how many prior deviations."""
+
+    name: str
+    deviations: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Criticism:
+    """The results of the tests. The fields are keys of the stored format.
+
+    Attributes:
+        outweighed: Whether a `weight` is so low that it inflates an inferred noise level.
+        correlated: The correlation of successive residuals that the noise lacks, or zero.
+        score_covariance: The covariance of the scalars' scores in the Laplace approximation.
+    """
+
+    outliers: list[Outlier]
+    outweighed: bool = False
+    correlated: float = 0.0
+    conflict: Conflict | None
+    score_covariance: list[list[float]]
+
+
 def criticise(
     linearised: Linearised, prior: JointPrior, centre: np.ndarray, points: np.ndarray
-) -> dict[str, Any]:
+) -> Criticism:
     """Outliers, conflict with the prior, and the covariance of the scalars' scores. Collective."""
     metric, data = linearised.metric, linearised.data
     outliers = []
@@ -32,27 +67,23 @@ def criticise(
         for found in _outliers(one, noise, len(data.values)) if noise.is_plain else ():
             row = part.start + found.row
             expected = noise.unlinked(data.linked[row] - found.excess)
+            point = [] if np.isnan(points[row]).any() else points[row].tolist()
+            value = float(data.values[row])
             outliers.append(
-                {
-                    "label": data.label(row),
-                    "point": [] if np.isnan(points[row]).any() else points[row].tolist(),
-                    "value": float(data.values[row]),
-                    "expected": float(expected),
-                    "deviations": found.deviations,
-                }
+                Outlier(data.label(row), point, value, float(expected), found.deviations)
             )
     loads = prior.scores(metric.vectors)
     gain = loads.T * (metric.values / (1 + metric.values)) @ loads
-    return {
-        "outliers": sorted(outliers, key=lambda one: -one["deviations"]),
-        "outweighed": any(
+    return Criticism(
+        outliers=sorted(outliers, key=lambda one: -one.deviations),
+        outweighed=any(
             noise.prior and noise.weight < 1 and noise.count < 2 * one.leverages.sum()
             for noise, one in zip(data.noises, linearised.sets, strict=True)
         ),
-        "correlated": _correlated(linearised),
-        "conflict": _conflict(linearised, prior, centre),
-        "score_covariance": (np.eye(len(gain)) - gain).tolist(),
-    }
+        correlated=_correlated(linearised),
+        conflict=_conflict(linearised, prior, centre),
+        score_covariance=(np.eye(len(gain)) - gain).tolist(),
+    )
 
 
 def _correlated(linearised: Linearised) -> float:
@@ -71,7 +102,7 @@ def _correlated(linearised: Linearised) -> float:
     return found
 
 
-def _conflict(linearised: Linearised, prior: JointPrior, centre: np.ndarray) -> dict | None:
+def _conflict(linearised: Linearised, prior: JointPrior, centre: np.ndarray) -> Conflict | None:
     """Over all data that the prior can give, vᵀz at the MAP point has the variance λ/(1 + λ)."""
     metric = linearised.metric
     informed = metric.values > 1
@@ -86,7 +117,7 @@ def _conflict(linearised: Linearised, prior: JointPrior, centre: np.ndarray) -> 
     if min(chances) > _FALSE_CONFLICTS:
         return None
     name = max(parts, key=parts.__getitem__)
-    return {"name": name, "deviations": float(np.sqrt(squares.max()))}
+    return Conflict(name, float(np.sqrt(squares.max())))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS
 
 def transitions(record: Record) -> int:
     """Those after warm-up, in all chains."""
-    return len(record.chains) * record.draws * record.about["settings"]["thin"]
+    return len(record.chains) * record.draws * record.about.settings.thin
 
 
 def acceptance_rate(record: Record) -> float:
@@ -24,7 +24,7 @@ def failures(record: Record) -> dict[str, int]:
 def pde_solves(record: Record) -> dict[str, int]:
     """By phase."""
     return {
-        "setup": record.about.get("setup_solves", 0) + sum(c.start_solves for c in record.costs),
+        "setup": record.findings.setup_solves + sum(c.start_solves for c in record.costs),
         "warmup": sum(cost.warmup_solves for cost in record.costs),
         "sampling": int(record.read("sample_stats/pde_solves").sum()),
     }
@@ -33,7 +33,7 @@ def pde_solves(record: Record) -> dict[str, int]:
 def seconds(record: Record) -> dict[str, float]:
     """By phase."""
     return {
-        "setup": record.about.get("setup_seconds", 0.0),
+        "setup": record.findings.setup_seconds,
         "warmup": sum(cost.warmup_seconds for cost in record.costs),
         "sampling": sum(cost.sampling_seconds for cost in record.costs),
     }

@@ -1,12 +1,12 @@
 """What a run shows to be amiss with the readings, the model or the prior."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy import special
 
 from rmhmc_fenics.fem.locate import point_label
+from rmhmc_fenics.posterior.criticism import Conflict, Criticism, Outlier
 from rmhmc_fenics.reports.scalars import ScalarDraws, scalar_draws
 from rmhmc_fenics.runs.draws.record import Record
 
@@ -23,34 +23,35 @@ def reasons(record: Record) -> Iterator[str]:
     """All that apply."""
     if not record.draws:
         return
-    found, scalars = record.about.get("criticism", {}), scalar_draws(record)
-    yield from map(_of_outlier, found.get("outliers", ()))
-    if correlation := found.get("correlated"):
+    nothing = Criticism(outliers=[], conflict=None, score_covariance=[])
+    found, scalars = record.findings.criticism or nothing, scalar_draws(record)
+    yield from map(_of_outlier, found.outliers)
+    if correlation := found.correlated:
         factor = np.sqrt((1 + correlation) / max(1 - correlation, 1e-3))
         yield (
             f"Successive residuals are correlated ({correlation:.2f}), more than the noise model "
             f"allows, so the error bars are too small, by a factor of up to about {factor:.1f}. "
             "Give the readings a `correlation_time`, given or inferred, or mend the model."
         )
-    if found.get("outweighed"):
+    if found.outweighed:
         yield (
             "With this `weight`, the readings count for little more than the number of things that "
             "they determine. That inflates the inferred noise level, and so the posterior, by far "
             "more than the weight alone would. Raise the weight, or give the level."
         )
     yield from _of_fit(record)
-    yield from _of_conflict(found.get("conflict"), scalars)
-    if covariance := found.get("score_covariance"):
+    yield from _of_conflict(found.conflict, scalars)
+    if covariance := found.score_covariance:
         yield from _of_undetermined(np.array(covariance), scalars[: len(covariance)])
 
 
-def _of_outlier(outlier: dict[str, Any]) -> str:
-    place = f" at {point_label(outlier['point'])}" if outlier["point"] else ""
-    value, excess = outlier["value"], outlier["value"] - outlier["expected"]
+def _of_outlier(outlier: Outlier) -> str:
+    place = f" at {point_label(outlier.point)}" if outlier.point else ""
+    value, excess = outlier.value, outlier.value - outlier.expected
     return (
-        f"There is an outlier: {outlier['label']}{place} is "
+        f"There is an outlier: {outlier.label}{place} is "
         f"{value:.8g}, which is {abs(excess):.3g} {'above' if excess > 0 else 'below'} what the "
-        f"other readings predict, or {outlier['deviations']:.1f} deviations. It distorts the "
+        f"other readings predict, or {outlier.deviations:.1f} deviations. It distorts the "
         "posterior. Correct it or leave it out, or allow for outliers with degrees_of_freedom=4 "
         "(for independent noise)."
     )
@@ -58,11 +59,11 @@ def _of_outlier(outlier: dict[str, Any]) -> str:
 
 def _of_fit(record: Record) -> Iterator[str]:
     """By the posterior predictive p-value of the misfit, which has about a gamma distribution."""
-    sets = record.about["noise"]
-    if any(one.get("weight", 1) < 1 for one in sets):  # such draws are not meant to fit
+    sets = record.about.noise
+    if any(one.weight < 1 for one in sets):  # such draws are not meant to fit
         return
-    counts = np.array([one["readings"] for one in sets])
-    mean, variance = counts @ [_square_moments(one["degrees_of_freedom"]) for one in sets]
+    counts = np.array([one.readings for one in sets])
+    mean, variance = counts @ [_square_moments(one.degrees_of_freedom) for one in sets]
     squares = 2 * record.read("sample_stats/misfit")
     if special.gammaincc(mean**2 / variance, squares * mean / variance).mean() < _UNLIKELY_FIT:
         yield (
@@ -82,7 +83,7 @@ def _square_moments(nu: float | None) -> np.ndarray:
     return np.array([(nu + 1) * mean, (nu + 1) ** 2 * variance])
 
 
-def _of_conflict(conflict: dict[str, Any] | None, scalars: list[ScalarDraws]) -> Iterator[str]:
+def _of_conflict(conflict: Conflict | None, scalars: list[ScalarDraws]) -> Iterator[str]:
     named = []
     for one in scalars:
         tail = special.ndtr(one.scores).mean()
@@ -95,10 +96,10 @@ def _of_conflict(conflict: dict[str, Any] | None, scalars: list[ScalarDraws]) ->
                 f"{high:.4g}. The prior holds the posterior back. Check its location, its width "
                 "and the units."
             )
-    if conflict and conflict["name"] not in named:
+    if conflict and conflict.name not in named:
         yield (
-            f"The data conflict with the prior, most of all with that of {conflict['name']}: "
-            f"fitting them takes values {conflict['deviations']:.1f} prior deviations from the "
+            f"The data conflict with the prior, most of all with that of {conflict.name}: "
+            f"fitting them takes values {conflict.deviations:.1f} prior deviations from the "
             "prior's mean. The posterior is then a compromise that fits neither, and is too "
             "narrow. Check the prior's mean and width, the units, and any outlier."
         )

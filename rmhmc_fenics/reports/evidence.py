@@ -64,7 +64,7 @@ def log_evidence(record: Record) -> Evidence:
         warnings.warn(
             f"The log evidence cannot be trusted: {warning}.", SamplingWarning, stacklevel=3
         )
-        return Evidence(value + record.about["log_normaliser"], np.inf)
+        return Evidence(value + record.about.log_normaliser, np.inf)
     variance = np.nan_to_num(table["mcse_mean"][0] / of_drawn.mean()) ** 2
     variance += of_proposed.var() / of_proposed.mean() ** 2 / len(proposed)
-    return Evidence(value + record.about["log_normaliser"], float(np.sqrt(variance)))
+    return Evidence(value + record.about.log_normaliser, float(np.sqrt(variance)))

@@ -26,7 +26,7 @@ class FieldDraws:
         self._record, self._name, self._own = record, name, record.fields.variables[name]
         self.order = record.fields.orders[name]
         self._comm, self._columns = record.fields.comm, np.arange(self.order.layout.local_size)
-        self.phases = record.about.get("phases", {}).get(name)
+        self.phases = record.about.phases.get(name)
         self.is_kept = self._own.draws in record.variables.names
 
     def at(self, points: np.ndarray, tolerance: float | None) -> np.ndarray:

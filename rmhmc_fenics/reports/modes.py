@@ -12,22 +12,22 @@ _FEW_VISITS = 5
 
 def choice(record: Record) -> list[str]:
     """Lines for the summary."""
-    if "choice" not in record.about:
+    chosen, found = record.findings.choice, record.findings.modes
+    if not (chosen and found):
         return []
-    chosen, found = record.about["choice"], record.about["modes"]
-    count = len(found["weights"])
-    searched = f"; {found['searches']} searches found {count} peak(s)"
+    count = len(found.weights)
+    searched = f"; {found.searches} searches found {count} peak(s)"
     return [
-        f"Chosen in a warm-up of {chosen['warmup']}: a moving metric in {chosen['lifted']} "
-        f"direction(s), steps of {chosen['step_size']:.2g}, a length of {chosen['length']:.2g}"
+        f"Chosen in a warm-up of {chosen.warmup}: a moving metric in {chosen.lifted} "
+        f"direction(s), steps of {chosen.step_size:.2g}, a length of {chosen.length:.2g}"
         + searched
-        * bool(found["searches"])
+        * bool(found.searches)
     ]
 
 
 def unvisited_modes(record: Record) -> list[int]:
     """Those that seem to matter, but that the chains entered too rarely to be weighed."""
-    weights = record.about.get("modes", {}).get("weights", [1.0])
+    weights = record.findings.modes.weights if record.findings.modes else [1.0]
     if len(weights) == 1:
         return []
     labels = record.read("sample_stats/mode")
@@ -41,7 +41,7 @@ def unvisited_modes(record: Record) -> list[int]:
 
 def reasons(record: Record) -> Iterator[str]:
     """The warnings."""
-    weights = record.about.get("modes", {}).get("weights", [1.0])
+    weights = record.findings.modes.weights if record.findings.modes else [1.0]
     if len(weights) == 1 or not record.draws:
         return
     labels = record.read("sample_stats/mode")

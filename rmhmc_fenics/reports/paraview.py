@@ -10,7 +10,7 @@ from rmhmc_fenics.fem.spaces import require_same_space
 from rmhmc_fenics.fem.vtk import write_pvd
 from rmhmc_fenics.reports.fields import FieldDraws
 from rmhmc_fenics.runs.draws.record import MAP, Record
-from rmhmc_fenics.runs.draws.used_cells import USED_CELLS, unpacked
+from rmhmc_fenics.runs.draws.used_cells import unpacked
 
 
 def write_fields(
@@ -38,7 +38,7 @@ def write_fields(
         named |= {f"{physical}_{kind}": np.exp(named[label]) for label, kind in kinds.items()}
     functions = [order.function(values, label) for label, values in named.items()]
     domain = order.space.mesh
-    if (is_used := unpacked(domain, record.about.get(USED_CELLS, {}).get(name))) is not None:
+    if (is_used := unpacked(domain, record.notes.used_cells.get(name))) is not None:
         functions.append(
             flags := fem.Function(fem.functionspace(domain, ("DG", 0)), name="is_used")
         )

@@ -37,7 +37,7 @@ class Run:
         self.record = record
 
     def __repr__(self) -> str:
-        name = self.record.about["sampler"]["name"]
+        name = self.record.about.sampler.name
         return f"<Run of {name}: {self.chains} chain(s) of {self.draws} draws>"
 
     def _repr_html_(self) -> str:
@@ -80,7 +80,7 @@ class Run:
     @property
     def complete(self) -> bool:
         """Whether every chain has all the draws that were asked for."""
-        return min(self.record.completed) >= self.record.about["settings"]["draws"]
+        return min(self.record.completed) >= self.record.about.settings.draws
 
     @property
     def acceptance_rate(self) -> float:
@@ -145,7 +145,7 @@ class Run:
         """The MAP point that the sampler found, as `find_map` gives it."""
         if (name := self._chosen(name)) in self.record.scalars:
             self.record.map()  # refuses a run that has none
-            return np.array(self.record.about["map"][name])[()]
+            return np.array((self.record.findings.map or {})[name])[()]
         return self._function(name, self._field(name).map(), "map")
 
     def probabilities(

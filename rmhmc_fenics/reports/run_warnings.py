@@ -19,15 +19,15 @@ def reasons(
     record: Record, labels: list[str], table: dict[str, np.ndarray], min_ess: float
 ) -> Iterator[str]:
     """All that apply."""
-    wanted = record.about["settings"]["draws"]
+    wanted = record.about.settings.draws
     if min(record.completed) < wanted:
         yield (
             f"The run is unfinished: its chains have {record.completed} of {wanted} draws. If it "
             "was given a path, the same call resumes it."
         )
-    elif unmet := record.about.get("unmet_min_ess"):
+    elif unmet := record.notes.unmet_min_ess:
         yield f"The run reached its {wanted} draws before min_ess={unmet:g}. Allow more `draws`."
-    yield from record.about.get("model_warnings", ())
+    yield from record.notes.model_warnings
     yield from _of_setup(record)
     if record.draws:
         yield from _of_mixing(record, labels, table, min_ess)
@@ -35,12 +35,12 @@ def reasons(
 
 
 def _of_setup(record: Record) -> Iterator[str]:
-    if trouble := record.about.get("trouble"):
+    if trouble := record.findings.trouble:
         yield (
             f"The search for the MAP point did not converge: {trouble}. The draws are still exact, "
             "but may mix slowly. Check the readings, the prior and the units."
         )
-    if (missed := record.about.get("missed", 0)) > _HIGH_MISSED_EIGENVALUE:
+    if (missed := record.findings.missed) > _HIGH_MISSED_EIGENVALUE:
         yield (
             f"The rank is too low for the spectrum: the metric lacks an eigenvalue of about "
             f"{missed:.3g}, which shortens the steps. Raise `rank`."
@@ -84,8 +84,8 @@ def _of_mixing(
 
 def _of_failures(record: Record) -> Iterator[str]:
     counts, proposals = costs.failures(record), costs.transitions(record)
-    smaller, is_default = "Lower `step_size`", "choice" in record.about
-    if "target_acceptance" in record.about["sampler"]:
+    smaller, is_default = "Lower `step_size`", record.findings.choice is not None
+    if "target_acceptance" in record.about.sampler.options:
         smaller = "Raise `target_acceptance`" + ", or lower `step_size`" * (not is_default)
     if counts["diverged"]:
         yield (

@@ -92,7 +92,7 @@ def summarise(record: Record) -> Summary:
     sizes = np.minimum(columns["ess_bulk"], columns["ess_square"])[: monitored.of_unknowns]
     slowest = np.sort(np.argsort(sizes[: monitored.of_fields])[:_MOST_PARAMETER_ROWS])
     min_ess = float(np.fmin.reduce(sizes))
-    name, units = record.about["sampler"]["name"], map(record.labels().unit, monitored.names)
+    name, units = record.about.sampler.name, map(record.labels().unit, monitored.names)
     return Summary(
         {
             label: {name: float(column[row]) for name, column in columns.items()}

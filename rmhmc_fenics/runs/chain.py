@@ -1,11 +1,12 @@
 """One chain: its sampler, its counts, and the draws that it has not handed over yet."""
 
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 
 from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.core.records import from_json, to_json
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.runs.draws.moments import Moments
@@ -25,6 +26,16 @@ class Cost:
     warmup_solves: int = 0
     warmup_seconds: float = 0.0
     sampling_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class _Saved:
+    """The numbers in a chain's own checkpoint. `count` is that of its running moments."""
+
+    iteration: int
+    tally: Counts
+    cost: Cost
+    count: int
 
 
 class Chain:
@@ -50,7 +61,8 @@ class Chain:
         else:
             own, of_sampler = saved
             sampler.restore(of_sampler)
-            self.iteration, self._tally = own.facts["iteration"], Counts(**own.facts["tally"])
+            facts = from_json(_Saved, own.facts)
+            self.iteration, self._tally = facts.iteration, facts.tally
             self.cost, self.moments = totals_in(own)
 
     @property
@@ -103,8 +115,7 @@ class Chain:
 
     def snapshots(self) -> tuple[Snapshot, Snapshot]:
         """Its own state, in the fields' layout, and its sampler's, in that of z."""
-        facts = {"iteration": self.iteration, "tally": asdict(self._tally)}
-        facts |= {"cost": asdict(self.cost), "count": self.moments.count}
+        facts = to_json(_Saved(self.iteration, self._tally, self.cost, self.moments.count))
         moments = np.array([self.moments.mean, self.moments.squares])
         return Snapshot(facts, spread={"moments": moments}), self._sampler.snapshot()
 
@@ -127,4 +138,5 @@ class Chain:
 
 def totals_in(state: Snapshot) -> tuple[Cost, Moments]:
     """The cost and the running moments in a chain's own snapshot."""
-    return Cost(**state.facts["cost"]), Moments(state.facts["count"], *state.spread["moments"])
+    facts = from_json(_Saved, state.facts)
+    return facts.cost, Moments(facts.count, *state.spread["moments"])

@@ -2,13 +2,16 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from rmhmc_fenics.core.parallel import together
+from rmhmc_fenics.core.records import from_json, to_json
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.criticism import criticise
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
+from rmhmc_fenics.runs.draws.about import Choice, Findings, Modes
 from rmhmc_fenics.runs.loop import Job
 from rmhmc_fenics.runs.setup_memo import SetupMemo, SetupStoppedError
 from rmhmc_fenics.samplers.approximation.setup import Setup
@@ -43,27 +46,28 @@ def _made(
     target = job.target.given(job.target.levels)
     target.before_solve = memo.report
     setup, searches = set_up(target, origin, job.plan, job.settings.warmup, memo)
-    own = _findings(job, setup)
+    found, own = _findings(job, setup)
     if job.plan.chooses:
         weights = np.exp([mode.log_weight - setup.log_weight for mode in setup.modes])
-        own.facts["modes"] = {"searches": searches, "weights": (weights / weights.sum()).tolist()}
-        own.facts["choice"] = job.stager(setup).first().describe()
-    own.facts |= {"setup_solves": memo.solves, "setup_seconds": time.perf_counter() - began}
+        modes = Modes(searches, (weights / weights.sum()).tolist())
+        choice = from_json(Choice, job.stager(setup).first().describe())
+        found = replace(found, modes=modes, choice=choice)
+    seconds = time.perf_counter() - began
+    own.facts = to_json(replace(found, setup_solves=memo.solves, setup_seconds=seconds))
     return own, setup.snapshot()
 
 
-def _findings(job: Job, setup: Setup) -> Snapshot:
+def _findings(job: Job, setup: Setup) -> tuple[Findings, Snapshot]:
     target, recorder, centre = job.target, job.recorder, setup.gaussian.centre.array_r
-    own = Snapshot({"missed": float(setup.missed), "trouble": setup.trouble})
-    own.shared["eigenvalues"] = setup.gaussian.metric.values
+    found = Findings(float(setup.missed), setup.trouble)
+    own = Snapshot(shared={"eigenvalues": setup.gaussian.metric.values})
     if (linearised := setup.linearised) is not None:
         unknowns = target.prior.at(centre)
         own.spread["map"] = recorder.fields.join(recorder.natural(unknowns.u))
         scalars = dict(zip(target.prior.scalars, unknowns.values, strict=True))
         scalars |= target.data.named(linearised.levels.inferred)
-        own.facts["map"] = {name: np.asarray(value).tolist() for name, value in scalars.items()}
+        at_map = {name: np.asarray(value).tolist() for name, value in scalars.items()}
         with np.errstate(all="ignore"):
-            own.facts["criticism"] = criticise(
-                linearised, target.prior, centre, target.model.points
-            )
-    return own
+            criticism = criticise(linearised, target.prior, centre, target.model.points)
+        found = replace(found, map=at_map, criticism=criticism)
+    return found, own

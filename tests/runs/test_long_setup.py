@@ -119,8 +119,8 @@ def test_a_large_problem_makes_few_searches_for_modes_unless_asked(modes, search
 
 def test_a_large_problem_makes_all_searches_once_it_has_two_modes(monkeypatch):
     monkeypatch.setattr("rmhmc_fenics.posterior.whitened._LONG_VECTOR", 0)
-    found = sample(mirrored(SELF), None, 1, 100).record.about["modes"]
-    assert len(found["weights"]) > 1 and found["searches"] > 4
+    found = sample(mirrored(SELF), None, 1, 100).record.findings.modes
+    assert len(found.weights) > 1 and found.searches > 4
 
 
 def test_draws_that_cannot_fit_are_refused_before_any_search():

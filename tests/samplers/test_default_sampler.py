@@ -101,14 +101,14 @@ def test_an_evidence_that_cannot_be_trusted_is_warned_of(ring):
 
 
 def test_a_nearly_gaussian_one_gets_none_and_a_short_warmup(small_rod):
-    chosen = sample(small_rod, None, 10, chains=2).record.about["choice"]
-    assert chosen["lifted"] == 0 and chosen["warmup"] < 200
+    chosen = sample(small_rod, None, 10, chains=2).record.findings.choice
+    assert chosen.lifted == 0 and chosen.warmup < 200
 
 
 @pytest.mark.parametrize("warmup", [0, 1, 7, 45, 300])
 def test_a_given_warmup_is_kept_to(warmup):
     run = sample(formula(lambda a: a, "a", 0.0, 1.0), None, 3, warmup, 2)
-    assert run.record.about["choice"]["warmup"] == warmup and run.complete
+    assert run.record.findings.choice.warmup == warmup and run.complete
 
 
 @pytest.mark.filterwarnings("ignore::rmhmc_fenics.SamplingWarning")

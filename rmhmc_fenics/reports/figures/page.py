@@ -22,7 +22,7 @@ from rmhmc_fenics.reports.summary import summarise
 from rmhmc_fenics.runs.draws import mixing
 from rmhmc_fenics.runs.draws.labels import Labels
 from rmhmc_fenics.runs.draws.record import Record
-from rmhmc_fenics.runs.draws.used_cells import USED_CELLS, unpacked
+from rmhmc_fenics.runs.draws.used_cells import unpacked
 from rmhmc_fenics.runs.draws.variables import EIGENVALUES
 
 _TRACES = 3
@@ -46,7 +46,7 @@ def _panels(record: Record, name: str, labels: Labels, through: ArrayLike | None
     moments = field.moments()
     functions = [field.order.function(values, name) for values in (moments.mean, moments.std())]
     centre = slice_point(functions[0], through)
-    is_used = unpacked(field.order.space.mesh, record.about.get(USED_CELLS, {}).get(name))
+    is_used = unpacked(field.order.space.mesh, record.notes.used_cells.get(name))
     mean, std = (sections(function, centre, is_used) for function in functions)
     if (physical := labels.log_of.get(name)) is None:
         return [

@@ -31,7 +31,7 @@ def draw_readings(panel: Any, record: Record, labels: Labels) -> None:
     ]
     low, middle, high = np.quantile(np.vstack(simulated), [0.025, 0.5, 0.975], axis=0)
     # Sets may differ in their units.
-    has_sets = len(record.about["noise"]) > 1
+    has_sets = len(record.about.noise) > 1
     rows = np.array([values, low, high])
     apart = (rows - middle) / ((high - low) / 2 if has_sets else 1.0)
     draw = _curves if _has_curves(record) else _bars
@@ -60,7 +60,7 @@ def _bars(
     axes: Any, record: Record, labels: Labels, values: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> None:
     points = record.constants.get(READING_POINTS, np.empty((0, 0)))
-    along_x = points.shape[1] == 1 and np.isfinite(points).all() and len(record.about["noise"]) == 1
+    along_x = points.shape[1] == 1 and np.isfinite(points).all() and len(record.about.noise) == 1
     x = points[:, 0] if along_x else np.arange(len(values))
     is_out, width = (values < low) | (values > high), 5 if len(values) < _MOST_THICK_BARS else 1.5
     axes.vlines(x, low, high, "lightsteelblue", lw=width, label=_BAND)
@@ -77,9 +77,7 @@ def _legend(record: Record, numbers: np.ndarray) -> list[str]:
             np.argmax(record.constants[READING_SENSORS] == number)
         ]
         place = point_label(point) if np.isfinite(point).all() else f"sensor {number}"
-        names.append(
-            f"{place} {record.about.get('sensor_labels', {}).get(str(number), '')}".strip()
-        )
+        names.append(f"{place} {(record.about.sensor_labels or {}).get(str(number), '')}".strip())
     # One point may have a sensor for each component, and an older run does not name its sets.
     pairs = zip(names, numbers, strict=True)
     return [f"{name}, sensor {number}" if names.count(name) > 1 else name for name, number in pairs]

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core.errors import StorageError
+from rmhmc_fenics.core.records import from_json, to_json
 from rmhmc_fenics.core.version import VERSION
-from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.model.unknowns import SOLE
 from rmhmc_fenics.runs.disk.pieces import Piece
+from rmhmc_fenics.runs.draws.about import About, NoiseKind, SamplerKind
 from rmhmc_fenics.runs.fingerprint import problem_difference
 
 FORMAT = "rmhmc-fenics run"
@@ -22,10 +23,12 @@ FORMAT_VERSION = 2
 _LIBRARIES = ("dolfinx", "ufl", "petsc4py", "slepc4py", "mpi4py", "numpy", "scipy", "zarr")
 
 
-def versions() -> dict[str, str]:
-    """Of the packages that decide the numbers."""
+def attributes(about: About) -> dict[str, Any]:
+    """Return a new run's attributes, with the versions of the packages that decide its numbers."""
     found = {name: sys.modules[name].__version__ for name in _LIBRARIES}
-    return {"rmhmc_fenics": VERSION, "python": sys.version.split()[0], **found}
+    versions = {"rmhmc_fenics": VERSION, "python": sys.version.split()[0], **found}
+    marks = {"format": FORMAT, "format_version": FORMAT_VERSION, "versions": versions}
+    return to_json(about) | marks
 
 
 def digest(*arrays: ArrayLike | Piece) -> str:
@@ -43,7 +46,7 @@ def digest(*arrays: ArrayLike | Piece) -> str:
     return hashed.hexdigest()
 
 
-def read_description(path: Path) -> dict[str, Any]:
+def read_description(path: Path) -> About:
     """A run's attributes, if `path` is one that this version can read."""
     try:
         about = json.loads((path / ".zattrs").read_text())
@@ -57,55 +60,51 @@ def read_description(path: Path) -> dict[str, Any]:
             f"The run at {path} has the newer format version {about.get('format_version')}; this "
             f"release reads up to {FORMAT_VERSION}. Upgrade rmhmc-fenics."
         )
-    return _from_format_1(about) if about["format_version"] == 1 else about
+    try:
+        return from_json(About, _from_format_1(about) if about["format_version"] == 1 else about)
+    except (KeyError, TypeError) as error:
+        raise StorageError(f"The attributes of the run at {path} are damaged: {error}") from None
 
 
 def _from_format_1(about: dict[str, Any]) -> dict[str, Any]:
-    """Its arrays and checkpoints are format 2's for one field "u" and given Gaussian noise."""
+    """Add what format 1 implies: one field "u", no scalars, and given Gaussian noise."""
     unknowns: dict[str, Any] = {"fields": [SOLE], "scalars": []}
-    noise = Noise(len(about["fingerprint"]["data"]), 1.0)
-    return (
-        about
-        | unknowns
-        | {
-            "spaces": {SOLE: about["space"]},
-            "noise": [noise.describe()],
-            "fingerprint": about["fingerprint"] | unknowns | {"distributions": {}},
-        }
-    )
+    noise = NoiseKind(len(about["fingerprint"]["data"]), False, None, False)
+    implied = {"spaces": {SOLE: about["space"]}, "noise": [to_json(noise)]}
+    return about | unknowns | implied | {"fingerprint": about["fingerprint"] | unknowns}
 
 
-def stored_sampler(path: Path) -> dict[str, Any] | None:
-    """That of the run at `path`, if there is one."""
+def stored_sampler(path: Path) -> SamplerKind | None:
+    """Return the sampler of the run at `path`, if there is one."""
     try:
-        return read_description(path)["sampler"]
-    except (OSError, KeyError):
+        return read_description(path).sampler
+    except OSError:
         return None
 
 
-def require_same_run(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+def require_same_run(path: Path, wanted: About) -> None:
     """Refuse to continue a run of another problem, or one with other settings."""
-    difference = _difference(stored, json.loads(json.dumps(wanted)))
-    if difference:
+    if difference := _difference(read_description(path), wanted):
         raise StorageError(
             f"{path} holds another run: {difference}. Nothing was changed. Choose another path, or "
             "delete this one."
         )
 
 
-def _difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str:
-    old, new = stored["fingerprint"], wanted["fingerprint"]
-    is_elsewhere = old["mesh"] != new["mesh"] or stored["spaces"] != wanted["spaces"]
-    if old["fields"] == new["fields"] and is_elsewhere:
+def _difference(stored: About, wanted: About) -> str:
+    old, new = stored.fingerprint, wanted.fingerprint
+    assert old and new
+    if old.fields == new.fields and (old.mesh != new.mesh or stored.spaces != wanted.spaces):
         return "its mesh or parameter space differs"
     if reason := problem_difference(old, new):
         return reason
-    if stored["sampler"]["name"] != wanted["sampler"]["name"]:
-        return f"its sampler is {stored['sampler']['name']}"
-    for part, label in (("sampler", "its sampler has"), ("settings", "it has")):
-        for name, value in stored[part].items():
-            if name != "draws" and wanted[part].get(name) != value:
-                return f"{label} {name}={value}, not {wanted[part].get(name)}"
-    if old["probes"] != new["probes"]:
-        return "its probes differ"
-    return ""
+    if stored.sampler.name != wanted.sampler.name:
+        return f"its sampler is {stored.sampler.name}"
+    for label, theirs, ours in (
+        ("its sampler has", stored.sampler.options, wanted.sampler.options),
+        ("it has", to_json(stored.settings), to_json(wanted.settings)),
+    ):
+        for name, value in theirs.items():
+            if name != "draws" and ours.get(name) != value:
+                return f"{label} {name}={value}, not {ours.get(name)}"
+    return "" if old.probes == new.probes else "its probes differ"

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning, StorageError
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.parallel import on_root, shared_comm, together
+from rmhmc_fenics.core.records import from_json
 from rmhmc_fenics.core.shared_folder import can_see, require_seen_alike
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.fem.numbering import NaturalOrder
@@ -22,9 +24,10 @@ from rmhmc_fenics.runs.disk.arrays import Arrays
 from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
 from rmhmc_fenics.runs.disk.description import read_description
 from rmhmc_fenics.runs.disk.lock import require_created
+from rmhmc_fenics.runs.draws.about import About, Findings, Notes
 from rmhmc_fenics.runs.draws.fields import Fields
 from rmhmc_fenics.runs.draws.moments import Moments
-from rmhmc_fenics.runs.draws.record import Record, with_setup
+from rmhmc_fenics.runs.draws.record import Record, setup_constants
 
 type Spaces = fem.FunctionSpace | Mapping[str, Any]
 
@@ -36,25 +39,25 @@ def open_record(path: Path, comm: MPI.Intracomm, given: Spaces | None) -> Record
     with together(comm):
         require_created(path)
         about, arrays = read_description(path), Arrays(path)
-    spaces = _rebuilt(comm, about, arrays) if given is None else _by_name(given, about["fields"])
+    spaces = _rebuilt(comm, about, arrays) if given is None else _by_name(given, about.fields)
     fields = Fields(comm, {name: NaturalOrder(space) for name, space in spaces.items()})
     for name, order in fields.orders.items():
         with together(comm):
             stored = arrays.piece(fields.variables[name].coordinates, comm.rank, comm.size, axis=1)
-        same = stored_space.describe(order.space) == about["spaces"][name]
+        same = stored_space.describe(order.space) == about.spaces[name]
         if not (same and order.lies_at(stored)):
             raise StorageError(f"The run at {path} is on another mesh or element than this space.")
     return read_record(path, fields)
 
 
-def _rebuilt(comm: MPI.Intracomm, about: dict, arrays: Arrays) -> dict[str, fem.FunctionSpace]:
-    if not about["fields"]:
+def _rebuilt(comm: MPI.Intracomm, about: About, arrays: Arrays) -> dict[str, fem.FunctionSpace]:
+    if not about.fields:
         return {}
     with together(comm):
         nodes, cells = (arrays.piece(f"mesh/{n}", comm.rank, comm.size) for n in ("nodes", "cells"))
-    described = about["spaces"]
-    domain = stored_space.rebuild_mesh(comm, described[about["fields"][0]], nodes, cells)
-    return {name: stored_space.rebuild(domain, described[name]) for name in about["fields"]}
+    described = about.spaces
+    domain = stored_space.rebuild_mesh(comm, described[about.fields[0]], nodes, cells)
+    return {name: stored_space.rebuild(domain, described[name]) for name in about.fields}
 
 
 def _by_name(given: Spaces, names: list[str]) -> dict[str, fem.FunctionSpace]:
@@ -69,17 +72,18 @@ def read_record(path: Path, fields: Fields, most_draws: int | None = None) -> Re
     comm, large = fields.comm, {own.coordinates for own in fields.variables.values()}
     with together(comm):
         about, arrays = read_description(path), Arrays(path)
-        small = [n for n in about["constants"] if n not in large and not n.startswith("mesh/")]
+        attributes = arrays.root.attrs.asdict()
+        small = [n for n in attributes["constants"] if n not in large and not n.startswith("mesh/")]
         constants = {name: arrays.whole(name) for name in small}
-    about["settings"]["draws"] = most_draws or about["settings"]["draws"]
-    completed = [
-        min(count, about["settings"]["draws"]) for count in on_root(comm, arrays.completed)
-    ]
+    draws = most_draws or about.settings.draws
+    about = replace(about, settings=replace(about.settings, draws=draws))
+    completed = [min(count, draws) for count in on_root(comm, arrays.completed)]
 
-    setup = _own_snapshot(path, "setup", fields.layout)
-    about, constants = with_setup(about, constants, setup or Snapshot())
+    setup = _own_snapshot(path, "setup", fields.layout) or Snapshot()
+    constants |= setup_constants(setup)
     stages = on_root(comm, lambda: len(list(path.glob("checkpoints/warmup-*/manifest.json"))))
-    about |= (_own_snapshot(path, f"warmup-{stages}", fields.layout) or Snapshot()).facts
+    stage = _own_snapshot(path, f"warmup-{stages}", fields.layout) or Snapshot()
+    findings, notes = from_json(Findings, setup.facts | stage.facts), from_json(Notes, attributes)
     states = [
         _own_snapshot(path, f"chain-{chain}", fields.layout) for chain in range(len(completed))
     ]
@@ -87,9 +91,8 @@ def read_record(path: Path, fields: Fields, most_draws: int | None = None) -> Re
     totals = [totals_in(state) if state else nothing for state in states]
     moments = sum((moments for _, moments in totals), nothing[1])
     costs = [cost for cost, _ in totals]
-    return Record(
-        fields, about, constants, arrays, completed, costs, moments if moments.count else None
-    )
+    running = moments if moments.count else None
+    return Record(fields, about, findings, constants, arrays, completed, costs, running, notes)
 
 
 def _own_snapshot(path: Path, name: str, layout: Layout) -> Snapshot | None:

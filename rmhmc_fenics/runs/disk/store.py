@@ -1,8 +1,8 @@
 """Streaming a run to disk, and continuing one that is there."""
 
-import json
 import re
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from rmhmc_fenics.core.errors import StorageError
 from rmhmc_fenics.core.layout import Layout, reslice
 from rmhmc_fenics.core.parallel import on_root, together
+from rmhmc_fenics.core.records import to_json
 from rmhmc_fenics.core.shared_folder import require_shared
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.runs.chain import Chain
@@ -21,6 +22,7 @@ from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
 from rmhmc_fenics.runs.disk.files import writing
 from rmhmc_fenics.runs.disk.pieces import Piece
 from rmhmc_fenics.runs.disk.reader import read_record
+from rmhmc_fenics.runs.draws.about import About
 from rmhmc_fenics.runs.draws.fields import Fields
 from rmhmc_fenics.runs.draws.record import Record
 from rmhmc_fenics.runs.draws.recorder import Recorder, Row
@@ -37,7 +39,7 @@ class DiskStore:
         groups: ChainGroups,
         recorder: Recorder,
         latent: Layout,
-        about: dict[str, Any],
+        about: About,
         row: Row,
         held: ExitStack,
     ) -> None:
@@ -45,7 +47,7 @@ class DiskStore:
         # All ranks use rank 0's path, whatever their own working folders are.
         self._path = groups.everyone.bcast(path.expanduser().absolute())
         self._layouts = (recorder.fields.layout, latent)
-        self._draws = about["settings"]["draws"]
+        self._draws = about.settings.draws
         is_new = self._claim(held)
         with together(groups.everyone):
             if groups.index == 0:
@@ -152,7 +154,7 @@ class DiskStore:
                 raise
         return is_new
 
-    def _prepare(self, about: dict, constants: dict, row: Row, is_new: bool) -> None:
+    def _prepare(self, about: About, constants: dict, row: Row, is_new: bool) -> None:
         """Collective over one group, whose rank 0 writes."""
         path, group, geometry = self._path, self._groups.group, _geometry(self._fields)
         about = _described(about, constants, geometry, self._fields)
@@ -163,9 +165,9 @@ class DiskStore:
         def start() -> None:
             with writing(path):
                 if not is_new:
-                    description.require_same_run(path, description.read_description(path), about)
+                    description.require_same_run(path, about)
                     return
-                arrays = self._created(about | {"constants": [*constants, *geometry]}, row)
+                arrays = self._created(about, row, [*constants, *geometry])
                 for name, values in constants.items():
                     arrays.put(name, values)
                 for name, piece in geometry.items():
@@ -179,8 +181,8 @@ class DiskStore:
             with writing(path):
                 arrays = Arrays(path, mode="r+")
                 arrays.make_room(self._draws)
-                if "labels" in about:
-                    arrays.set_attribute("labels", about["labels"])
+                if about.labels:
+                    arrays.set_attribute("labels", to_json(about.labels))
                 if is_new:
                     lock.mark_created(path)
 
@@ -190,14 +192,15 @@ class DiskStore:
                 piece.in_turn(partial(write, name))
         on_root(group, finish)
 
-    def _created(self, about: dict, row: Row) -> Arrays:
+    def _created(self, about: About, row: Row, constants: list[str]) -> Arrays:
         arrays = Arrays(self._path, mode="a")
-        arrays.root.attrs.update(json.loads(json.dumps(about | {"variables": list(row)})))
-        arrays.root.attrs["settings"] = about["settings"] | {"draws": 0}
+        empty = replace(about, settings=replace(about.settings, draws=0))
+        names = {"constants": constants, "variables": list(row)}
+        arrays.root.attrs.update(description.attributes(empty) | names)
         for name, one in row.items():
             order = self._fields.distributed.get(name)
             dofs = None if order is None else (order.layout.size, self._groups.group.size)
-            arrays.create_variable(name, one, about["settings"]["chains"], dofs)
+            arrays.create_variable(name, one, about.settings.chains, dofs)
         return arrays
 
 
@@ -210,16 +213,14 @@ def _geometry(fields: Fields) -> dict[str, Piece]:
     return pieces
 
 
-def _described(about: dict, constants: dict, geometry: dict, fields: Fields) -> dict[str, Any]:
+def _described(about: About, constants: dict, geometry: dict, fields: Fields) -> About:
+    """Add what only a stored run has: the elements, and hashes of the mesh and the probes."""
+    assert about.fingerprint
     probes = [constants.get(own.probe_points, ()) for own in fields.variables.values()]
-    hashes = {
-        "mesh": description.digest(*(geometry.get(f"mesh/{n}", ()) for n in ("nodes", "cells"))),
-        "probes": description.digest(*probes) if about["settings"]["own_probes"] else "",
-    }
-    return about | {
-        "format": description.FORMAT,
-        "format_version": description.FORMAT_VERSION,
-        "versions": description.versions(),
-        "spaces": {n: stored_space.describe(order.space) for n, order in fields.orders.items()},
-        "fingerprint": about["fingerprint"] | hashes,
-    }
+    fingerprint = replace(
+        about.fingerprint,
+        mesh=description.digest(*(geometry.get(f"mesh/{n}", ()) for n in ("nodes", "cells"))),
+        probes=description.digest(*probes) if about.settings.own_probes else "",
+    )
+    spaces = {name: stored_space.describe(order.space) for name, order in fields.orders.items()}
+    return replace(about, fingerprint=fingerprint, spaces=spaces)

@@ -1,7 +1,5 @@
 """The mesh and the element of a run, so that it opens without the program that made it."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import basix
@@ -14,23 +12,23 @@ from rmhmc_fenics.core.sorting import KeyOrder
 from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.spaces import input_cell_numbers, owned_cells
 from rmhmc_fenics.runs.disk.pieces import Piece
+from rmhmc_fenics.runs.draws.about import SpaceKind
 
 
-def describe(space: fem.FunctionSpace) -> dict[str, Any]:
+def describe(space: fem.FunctionSpace) -> SpaceKind:
     """What `rebuild` needs besides the arrays."""
     element, shape = space.element.basix_element, internals.coordinate_map(space.mesh)
-    return {
-        "cell": space.mesh.basix_cell().name,
-        "geometry_degree": shape.degree,
-        "geometry_variant": basix.LagrangeVariant(shape.variant).name
-        if shape.degree > 2
-        else "unset",
-        "family": element.family.name,
-        "degree": element.degree,
-        "variant": element.lagrange_variant.name,
-        "dpc_variant": element.dpc_variant.name,
-        "discontinuous": element.discontinuous,
-    }
+    variant = basix.LagrangeVariant(shape.variant).name if shape.degree > 2 else "unset"
+    return SpaceKind(
+        cell=space.mesh.basix_cell().name,
+        geometry_degree=shape.degree,
+        geometry_variant=variant,
+        family=element.family.name,
+        degree=element.degree,
+        variant=element.lagrange_variant.name,
+        dpc_variant=element.dpc_variant.name,
+        discontinuous=element.discontinuous,
+    )
 
 
 def mesh_pieces(space: fem.FunctionSpace) -> dict[str, Piece]:
@@ -45,28 +43,28 @@ def mesh_pieces(space: fem.FunctionSpace) -> dict[str, Piece]:
 
 
 def rebuild_mesh(
-    comm: MPI.Intracomm, described: dict[str, Any], nodes: np.ndarray, cells: np.ndarray
+    comm: MPI.Intracomm, described: SpaceKind, nodes: np.ndarray, cells: np.ndarray
 ) -> mesh.Mesh:
     """From each rank's piece of the nodes and of the cells."""
     shape = basix.ufl.element(
         "Lagrange",
-        described["cell"],
-        described["geometry_degree"],
-        basix.LagrangeVariant[described["geometry_variant"]],
+        described.cell,
+        described.geometry_degree,
+        basix.LagrangeVariant[described.geometry_variant],
         shape=(nodes.shape[1],),
     )
     partitioner = internals.partitioner(comm, cells, mesh.GhostMode.none)
     return mesh.create_mesh(comm, cells, e=shape, x=nodes, partitioner=partitioner)
 
 
-def rebuild(domain: mesh.Mesh, described: dict[str, Any]) -> fem.FunctionSpace:
+def rebuild(domain: mesh.Mesh, described: SpaceKind) -> fem.FunctionSpace:
     """The space on that mesh."""
     element = basix.ufl.element(
-        basix.ElementFamily[described["family"]],
-        described["cell"],
-        described["degree"],
-        basix.LagrangeVariant[described["variant"]],
-        basix.DPCVariant[described["dpc_variant"]],
-        described["discontinuous"],
+        basix.ElementFamily[described.family],
+        described.cell,
+        described.degree,
+        basix.LagrangeVariant[described.variant],
+        basix.DPCVariant[described.dpc_variant],
+        described.discontinuous,
     )
     return fem.functionspace(domain, element)

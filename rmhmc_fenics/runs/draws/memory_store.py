@@ -1,16 +1,18 @@
 """Draws kept in memory, each rank with its own part of each field."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from rmhmc_fenics.core.records import from_json
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.runs.chain import Chain, Cost
+from rmhmc_fenics.runs.draws.about import About, Findings
 from rmhmc_fenics.runs.draws.moments import Moments
-from rmhmc_fenics.runs.draws.record import Record, with_setup
+from rmhmc_fenics.runs.draws.record import Record, setup_constants
 from rmhmc_fenics.runs.draws.recorder import Recorder, Row
 from rmhmc_fenics.runs.groups import ChainGroups
-from rmhmc_fenics.runs.settings import Settings
 
 _DRAWS_AT_ONCE = 64
 
@@ -18,17 +20,11 @@ _DRAWS_AT_ONCE = 64
 class MemoryStore:
     """See `record.Store` and `record.Variables`."""
 
-    def __init__(
-        self,
-        groups: ChainGroups,
-        recorder: Recorder,
-        settings: Settings,
-        about: dict[str, Any],
-        row: Row,
-    ) -> None:
-        self._groups, self._settings, self._about = groups, settings, about
+    def __init__(self, groups: ChainGroups, recorder: Recorder, about: About, row: Row) -> None:
+        self._groups, self._about, settings = groups, about, about.settings
         self._fields, self._constants = recorder.fields, recorder.constants
-        shape = (settings.chains, about["settings"]["draws"])
+        self._found: dict[str, Any] = {}
+        shape = (settings.chains, settings.draws)
         self._arrays = {name: np.zeros((*shape, *v.shape), v.dtype) for name, v in row.items()}
         self.names = list(row)
         self._completed = [0] * settings.chains
@@ -39,7 +35,8 @@ class MemoryStore:
         return None
 
     def save_shared(self, name: str, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
-        self._about, self._constants = with_setup(self._about, self._constants, state[0])
+        self._found |= state[0].facts
+        self._constants = self._constants | setup_constants(state[0])
         return state
 
     def load_piece(self, name: str) -> None:
@@ -52,7 +49,7 @@ class MemoryStore:
         """There are none."""
 
     def make_room(self, draws: int) -> None:
-        self._about = self._about | {"settings": self._about["settings"] | {"draws": draws}}
+        self._about = replace(self._about, settings=replace(self._about.settings, draws=draws))
         for name, array in self._arrays.items():
             self._arrays[name] = np.zeros((len(array), draws, *array.shape[2:]), array.dtype)
             self._arrays[name][:, : array.shape[1]] = array
@@ -74,10 +71,11 @@ class MemoryStore:
         """Nobody opens this run later."""
 
     def finish(self) -> Record:
-        for chain in range(self._settings.chains if self._groups.count > 1 else 0):
+        settings = self._about.settings
+        for chain in range(settings.chains if self._groups.count > 1 else 0):
             self._share(chain)
-        moments = None if self._settings.keep_field else sum(self._moments[1:], self._moments[0])
-        facts = self._about, self._constants
+        moments = None if settings.keep_field else sum(self._moments[1:], self._moments[0])
+        facts = self._about, from_json(Findings, self._found), self._constants
         return Record(self._fields, *facts, self, self._completed, self._costs, moments)
 
     def read(self, name: str, chain: int, draws: slice) -> np.ndarray:

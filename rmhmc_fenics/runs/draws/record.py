@@ -1,7 +1,7 @@
 """A run's results, wherever they are kept, and the interface of the places that keep them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.model.readings.noise import CORRELATION_TIME, NOISE_STD
 from rmhmc_fenics.runs.chain import Chain, Cost
+from rmhmc_fenics.runs.draws.about import About, Findings, Notes
 from rmhmc_fenics.runs.draws.fields import Fields
 from rmhmc_fenics.runs.draws.labels import READING_UNIT, TIME, Labels, Texts
 from rmhmc_fenics.runs.draws.moments import Moments
@@ -43,7 +44,6 @@ class Record:
     """All that is known of a run.
 
     Attributes:
-        about: The settings, the sampler and the set-up's facts, as JSON would hold them.
         constants: Arrays without chain and draw. Of the fields' MAP point, this rank's part.
         completed: The draws of each chain.
         costs: Of each chain.
@@ -51,12 +51,14 @@ class Record:
     """
 
     fields: Fields
-    about: dict[str, Any]
+    about: About
+    findings: Findings
     constants: dict[str, np.ndarray]
     variables: Variables
     completed: list[int]
     costs: list[Cost]
     moments: Moments | None
+    notes: Notes = field(default_factory=Notes)
 
     def __post_init__(self) -> None:
         # Unfinished chains differ in length. Use the rectangle of them with the most draws.
@@ -66,18 +68,15 @@ class Record:
 
     @property
     def scalars(self) -> list[str]:
-        """The unknown ones, and what is inferred of the noise."""
-        keys = {NOISE_STD: "inferred", CORRELATION_TIME: "inferred_time"}
-        inferred = [
-            n for n, key in keys.items() if any(one.get(key) for one in self.about["noise"])
-        ]
-        return self.about["scalars"] + inferred
+        """The names of the scalar unknowns, and then of the inferred hyperparameters."""
+        scored = result_names(self.variables.names, "unconstrained_posterior")
+        return list(dict.fromkeys(self.about.scalars + scored))
 
     def labels(self, units: Texts | None = None, log_of: Texts | None = None) -> Labels:
         """Those that were stored, and over them the given ones."""
-        stored, others = Labels(**self.about.get("labels", {})), result_names(self.small_variables)
+        stored, others = self.about.labels or Labels(), result_names(self.small_variables)
         labels = stored.updated(units, log_of, list(self.fields.orders), others)
-        has_units = not any(one["relative"] for one in self.about["noise"])
+        has_units = not any(one.relative for one in self.about.noise)
         implied = {
             NOISE_STD: labels.unit(READING_UNIT) * has_units,
             CORRELATION_TIME: labels.unit(TIME),
@@ -100,7 +99,7 @@ class Record:
         if MAP not in self.constants:
             return []
         fields = {name: self.fields.part(name, self.map()) for name in self.fields.orders}
-        return [self.about.get("map", {}) | fields]
+        return [(self.findings.map or {}) | fields]
 
     def require_draws(self) -> None:
         """Refuse a run that has none."""
@@ -113,10 +112,10 @@ class Record:
             if checks.count(name, index, least=0) >= count:
                 raise ValueError(f"{name} must be below {count}, got {index}")
 
-    def read_field(self, field: str, chain: int, draws: slice, columns: np.ndarray) -> np.ndarray:
+    def read_field(self, name: str, chain: int, draws: slice, columns: np.ndarray) -> np.ndarray:
         """Some draws of a field, at some of this rank's columns."""
-        name, first = self.fields.variables[field].draws, self.fields.orders[field].layout.start
-        return self.variables.read_field(name, chain, draws, first, columns)
+        own, first = self.fields.variables[name], self.fields.orders[name].layout.start
+        return self.variables.read_field(own.draws, chain, draws, first, columns)
 
     def each_draw(
         self, fields: Mapping[str, NaturalOrder], scalars: list[str]
@@ -198,8 +197,7 @@ class Store(Protocol):
         """The draws of all groups."""
 
 
-def with_setup(about: dict, constants: dict, setup: Snapshot) -> tuple[dict, dict]:
-    """A run's facts and constants, with those of its set-up, or of a stage, added."""
+def setup_constants(setup: Snapshot) -> dict[str, np.ndarray]:
+    """Return the arrays in a set-up's snapshot, under their names in a run's constants."""
     spread = {name: block[0] for name, block in setup.spread.items()}
-    arrays = {f"constant_data/{name}": array for name, array in (setup.shared | spread).items()}
-    return about | setup.facts, constants | arrays
+    return {f"constant_data/{name}": array for name, array in (setup.shared | spread).items()}

@@ -1,7 +1,6 @@
 """What is kept of each draw."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +8,13 @@ from scipy import sparse
 
 from rmhmc_fenics.core.parallel import same_everywhere, total
 from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.core.records import from_json
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.prior.base import Prior
 from rmhmc_fenics.prior.regions import RegionPrior
+from rmhmc_fenics.runs.draws.about import About, NoiseKind, SamplerKind
 from rmhmc_fenics.runs.draws.fields import Fields
 from rmhmc_fenics.runs.draws.quantities import Quantities
 from rmhmc_fenics.runs.draws.variables import (
@@ -25,6 +26,7 @@ from rmhmc_fenics.runs.draws.variables import (
     READINGS,
     ScalarVariables,
 )
+from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.samplers.transitions.metropolis import Transition
 
 type Row = dict[str, np.ndarray]
@@ -47,11 +49,7 @@ class Counts:
 
 
 class Recorder:
-    """Turns a point of a chain into a row. Only the fields are distributed.
-
-    Attributes:
-        facts: What the run is of, as JSON holds it.
-    """
+    """Turns a point of a chain into a row. Only the fields are distributed."""
 
     def __init__(
         self, target: WhitenedTarget, probes: ArrayLike | None, quantities: Quantities, seed: int
@@ -60,11 +58,7 @@ class Recorder:
         self._quantities, self._seed = quantities, seed
         orders = {name: one.whitening.order for name, one in prior.fields.items()}
         self.fields = Fields(target.layout.comm, orders)
-        self.facts: dict[str, Any] = {"fields": list(orders), "scalars": list(prior.scalars)}
-        self.facts["phases"] = prior.phases()
-        self.facts["noise"] = [noise.describe() for noise in data.noises]
-        sets = zip(data.noises, data.parts, strict=True)
-        self.facts["log_normaliser"] = sum(one.log_normaliser(data.values[p]) for one, p in sets)
+        self._model = target.model
         given = np.array([np.nan if noise.prior else 1.0 for noise in data.noises])
         self.constants = {READINGS: data.values, READING_POINTS: target.model.points}
         self.constants["constant_data/noise_std"] = data.noise_std(given)
@@ -73,7 +67,6 @@ class Recorder:
                 READING_TIMES: target.model.times,
                 READING_SENSORS: target.model.sensors,
             }
-            self.facts["sensor_labels"] = target.model.sensor_labels()
         self._scalars = [ScalarVariables.of(name) for name in prior.scalars]
         for own, one in zip(self._scalars, prior.scalars.values(), strict=True):
             self.constants[own.prior] = one.quantiles(PRIOR_SCORES)
@@ -89,6 +82,21 @@ class Recorder:
         self._watched: dict[str, str] = {}
         for name, field_prior in prior.fields.items():
             self._watch(name, field_prior, probes)
+
+    def about(self, sampler: SamplerKind, settings: Settings) -> About:
+        """Describe a run of this problem. Collective."""
+        prior, data = self._prior, self._data
+        sets = zip(data.noises, data.parts, strict=True)
+        return About(
+            sampler,
+            settings,
+            fields=list(prior.fields),
+            scalars=list(prior.scalars),
+            noise=[from_json(NoiseKind, noise.describe()) for noise in data.noises],
+            phases=prior.phases(),
+            log_normaliser=sum(one.log_normaliser(data.values[part]) for one, part in sets),
+            sensor_labels=self._model.sensor_labels() if READING_TIMES in self.constants else None,
+        )
 
     def natural(self, u: np.ndarray) -> list[np.ndarray]:
         """Each field of u in natural order. Collective."""

@@ -8,9 +8,6 @@ from dolfinx import mesh
 
 from rmhmc_fenics.fem.spaces import input_cell_numbers
 
-USED_CELLS = "used_cells"
-"""The run's attribute, which has a text for each field that acts in some cells only."""
-
 
 def packed(domain: mesh.Mesh, is_used: np.ndarray) -> str:
     """A flag for each owned cell, as bits in the order of the mesh's input. Collective."""

@@ -101,9 +101,9 @@ def numbered(name: str, count: int) -> list[str]:
     return [name] if count == 1 else [f"{name}[{index}]" for index in range(count)]
 
 
-def result_names(variables: Iterable[str]) -> list[str]:
-    """Of those that are in the group "posterior"."""
-    return [name.removeprefix("posterior/") for name in variables if name.startswith("posterior/")]
+def result_names(variables: Iterable[str], group: str = "posterior") -> list[str]:
+    """Return the short names of the variables that are in a group."""
+    return [name.split("/")[1] for name in variables if name.startswith(f"{group}/")]
 
 
 def taken_names(fields: list[str], scalars: list[str]) -> list[str]:
