@@ -30,9 +30,9 @@ from rmhmc_fenics.prior.level_set import LevelSetPrior
 from rmhmc_fenics.prior.regions import RegionPrior
 from rmhmc_fenics.reports.figures.fields import plot_fields
 from rmhmc_fenics.reports.run import Run
-from rmhmc_fenics.samplers.settings.automatic import AutoHMC
-from rmhmc_fenics.samplers.settings.paper import RMHMC, RMMALA, SimplifiedRMHMC, SimplifiedRMMALA
-from rmhmc_fenics.samplers.settings.self_tuning import PCN, LiftedRMHMC, SplitHMC
+from rmhmc_fenics.samplers.recipes.automatic import AutoHMC
+from rmhmc_fenics.samplers.recipes.paper import RMHMC, RMMALA, SimplifiedRMHMC, SimplifiedRMMALA
+from rmhmc_fenics.samplers.recipes.self_tuning import PCN, LiftedRMHMC, SplitHMC
 from rmhmc_fenics.sampling import load, sample
 
 __version__ = _VERSION

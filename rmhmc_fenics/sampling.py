@@ -41,11 +41,12 @@ from rmhmc_fenics.runs.settings import Settings, require_room_for
 from rmhmc_fenics.runs.shared_setup import shared_setup
 from rmhmc_fenics.runs.signals import catching
 from rmhmc_fenics.runs.stopping import StoppingRule
+from rmhmc_fenics.samplers.evidence import Bridge
 from rmhmc_fenics.samplers.integrators.dynamics import State
-from rmhmc_fenics.samplers.settings.automatic import AutoHMC
-from rmhmc_fenics.samplers.settings.base import Plan, Sampler, describe
-from rmhmc_fenics.samplers.settings.self_tuning import SplitHMC
-from rmhmc_fenics.samplers.transitions.metropolis import Transition
+from rmhmc_fenics.samplers.kernels.metropolis import Transition
+from rmhmc_fenics.samplers.recipes.automatic import AutoHMC
+from rmhmc_fenics.samplers.recipes.base import Recipe, Sampler, describe
+from rmhmc_fenics.samplers.recipes.self_tuning import SplitHMC
 
 
 def sample(
@@ -107,16 +108,17 @@ def sample(
     stored = on_root(groups.everyone, lambda: _stored_sampler(path))
     with together(groups.everyone):
         sampler = _checked_sampler(sampler, stored, target.layout.size)
-        plan, rule = sampler.plan(), None
-        warmup = plan.warmup if warmup is None else warmup
+        recipe, rule = sampler.recipe(), None
+        warmup = recipe.options.warmup if warmup is None else warmup
         flags = bool(keep_field), probes is not None
         settings = Settings(draws, warmup, chains, seed, thin, *flags).checked()
+        recipe = replace(recipe, options=replace(recipe.options, warmup=settings.warmup))
         checks.positive("checkpoint_seconds", checkpoint_seconds, or_zero=True)
         if min_ess is not None:
             rule = StoppingRule(
                 checks.positive("min_ess", min_ess), settings.chains, settings.draws
             )
-        wanted = Quantities(target.model, quantities)
+        wanted = Quantities(target, quantities)
     kind = from_json(SamplerKind, describe(sampler))
     arguments = kind, settings, path is None, min_ess
     same_everywhere(groups.everyone, "The arguments of sample()", arguments)
@@ -126,15 +128,15 @@ def sample(
     about = recorder.about(kind, replace(settings, draws=at_first))
     with together(groups.everyone):
         origin = target.anchor_at_prior_mean()
-        row = _example_row(recorder, origin, settings, plan)
+        row = _example_row(recorder, origin, settings, recipe)
         labels = Labels().updated(units, log_of, about.fields, result_names(row))
         about = replace(about, labels=None if labels == Labels() else labels)
         if groups.count > 1 or path is not None:
-            about = replace(about, fingerprint=fingerprint(target, origin, wanted))
+            about = replace(about, fingerprint=fingerprint(origin.target, origin, wanted))
     if about.fingerprint:
         _require_same_problem(groups, about.fingerprint)
     kept = settings.chains * at_first * (settings.keep_field and path is None)
-    require_memory(memory_needs(target, plan, groups, settings.chains, kept), groups)
+    require_memory(memory_needs(target, recipe, groups, settings.chains, kept), groups)
 
     signals = (signal.SIGINT,) if path is None else (signal.SIGINT, signal.SIGTERM)
     with catching(*signals) as stop, ExitStack() as held:
@@ -147,7 +149,8 @@ def sample(
 
             store = DiskStore(Path(path), groups, recorder, target.layout, about, row, held)
         bar = Progress(type(sampler).__name__, progress and groups.everyone.rank == 0)
-        job = Job(target, plan, settings, recorder, groups, store, stop, checkpoint_seconds, bar)
+        parts = recipe, settings, recorder, groups, store, stop, checkpoint_seconds, bar
+        job = Job(origin.target, *parts)
         if (setup := shared_setup(job, origin, solves_before, began)) is not None:
             job.run(setup, rule)
         run, unmet = _finished(job), None
@@ -193,7 +196,7 @@ def load(
 
 
 def _finished(job: Job) -> Run:
-    """The run, unless any group has an error, which all then raise."""
+    """Return the run, unless any group has an error, which all then raise."""
     try:
         with together(job.groups.everyone):
             if job.error is not None:
@@ -216,14 +219,16 @@ def _checked_sampler(sampler: Sampler | None, stored: SamplerKind | None, size: 
         sampler = SplitHMC() if is_earlier else AutoHMC()
     if not isinstance(sampler, Sampler):
         raise TypeError(f"sampler must be one such as SplitHMC(), with brackets, got {sampler!r}")
-    sampler.plan().check_size(size)
+    sampler.require_size(size)
     return sampler
 
 
-def _example_row(recorder: Recorder, point: WhitenedPoint, settings: Settings, plan: Plan) -> Row:
-    """Gives the variables' shapes, and finds a faulty quantity before any time is spent."""
-    more = {"mode": 0, "log_ratio": 0.0, "proposed_log_ratio": 0.0} if plan.chooses else {}
-    row = recorder.stacked([recorder.row(Transition(State(point)), Counts(), more)], 0, 0)
+def _example_row(
+    recorder: Recorder, point: WhitenedPoint, settings: Settings, recipe: Recipe
+) -> Row:
+    """Make a row that gives the variables' shapes, and finds a faulty quantity at once."""
+    bridge = Bridge() if recipe.records_evidence else None
+    row = recorder.stacked([recorder.row(point, Transition(State(point)), Counts(), bridge)], 0, 0)
     dropped = () if settings.keep_field else recorder.fields.distributed
     return {name: value[0] for name, value in row.items() if name not in dropped}
 

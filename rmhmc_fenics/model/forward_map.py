@@ -52,6 +52,7 @@ class ForwardMap:
         noted: list = [array.tobytes() for array in (data.values, self.times)]
         noted += [(noise.describe(), noise.std.tobytes()) for noise in data.noises]
         same_everywhere(self.comm, "The observations' values, times and noise", noted)
+        self.evaluations = 0  # the calls of `at` so far
         self._build()
 
     @property
@@ -88,6 +89,7 @@ class ForwardMap:
         self, u: np.ndarray, fidelity: Fidelity = EXACT, start: Predictions | None = None
     ) -> Predictions:
         """Solve each PDE at u, from an earlier result's states if one is given. Collective."""
+        self.evaluations += 1
         parts: list[Readings] = []
         for index, (pde, sensors) in enumerate(zip(self.equations, self._sensors, strict=True)):
             own, warm = u[self.entries[index]], start.parts[index].solution if start else None

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rmhmc_fenics.core.hyperparameters import NOISE_STD
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.pde import AnyPDE
-from rmhmc_fenics.model.readings.data import Residual
-from rmhmc_fenics.model.readings.noise import NOISE_STD
 from rmhmc_fenics.model.readings.observations import Observations, PointObservations
 from rmhmc_fenics.model.unknowns import Values
 
@@ -53,14 +52,16 @@ def synthetic_observations(
         zeros = np.zeros((loads, len(points)) if loads else len(points))
         template = PointObservations(points, zeros, noise_std, component=component, times=times)
     model = ForwardMap(pde, template)
-    data = model.data
-    exact = model.at(model.unknowns.vector("truth", truth)).value
-    Residual(data, exact, data.median)  # refuses what the noise cannot act on
+    data, inferred = model.data, model.data.hyperparameters
+    exact = model.at(model.unknowns.vector("truth", inferred.removed_from(truth))).value
+    data.residual_maps(exact)  # refuses what the noise cannot act on
     if seed is None:
         return template.with_values(exact)
-    for name in data.named(data.median.inferred).keys() - stated.keys():
+    for name in set(inferred.names) - stated.keys():
         raise ValueError(
             f"This noise's {name} is inferred, so give its true value as truth[{name!r}]"
         )
     normals = RandomStream(seed, Purpose.READINGS).normal(len(exact))
-    return template.with_values(data.simulate(exact, data.stated(stated), normals))
+    return template.with_values(
+        data.given(inferred.by_owner(inferred.stated(stated))).simulate(exact, normals)
+    )

@@ -1,1 +1,1 @@
-"""Misfit and prior joined; the MAP point and the Gaussian approximation around it."""
+"""The prior, the model and the noise composed into the target, and what users ask of it."""

@@ -9,15 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from rmhmc_fenics.model.readings.noise import Noise
+from rmhmc_fenics.approximation.gaussian import LocalGaussian
+from rmhmc_fenics.approximation.marginal import LinearisedSet
+from rmhmc_fenics.model.readings.noise import CORRELATION_TIME, Noise
 from rmhmc_fenics.posterior.joint_prior import JointPrior
-from rmhmc_fenics.posterior.linearised import Linearised, LinearisedSet
+from rmhmc_fenics.posterior.whitened import WhitenedTarget
 
-_FALSE_OUTLIERS = 0.005  # per run
-_FALSE_CONFLICTS = 0.001  # per run, of each of two tests
-_MATTERS = 0.2  # a correlation
-_MOST_OUTLIERS = 5
-_FITTED_EXACTLY = 1e-13
+# False alarms per run. Together they leave about 99 of 100 well-specified runs quiet.
+_FALSE_OUTLIERS = 0.005
+_FALSE_CONFLICTS = 0.001  # of each of two tests
+_MATTERS = 0.2  # a correlation at which error bars are a fifth too small
+_MOST_OUTLIERS = 5  # that are named; more call for Student's t rather than a list
+_FITTED_EXACTLY = 1e-13  # a share of a reading's precision that is only rounding
 
 
 @dataclass(frozen=True)
@@ -56,16 +59,14 @@ class Criticism:
     score_covariance: list[list[float]]
 
 
-def criticise(
-    linearised: Linearised, prior: JointPrior, centre: np.ndarray, points: np.ndarray
-) -> Criticism:
-    """Outliers, conflict with the prior, and the covariance of the scalars' scores. Collective."""
-    metric, data = linearised.metric, linearised.data
-    outliers = []
-    for noise, part, one in zip(linearised.levels.noises, data.parts, linearised.sets, strict=True):
+def criticise(gaussian: LocalGaussian, target: WhitenedTarget) -> Criticism:
+    """Run the tests, given the target at the Gaussian's hyperparameters. Collective."""
+    metric, data, prior, points = gaussian.metric, target.data, target.prior, target.model.points
+    sets, outliers = list(zip(data.noises, gaussian.sets, strict=True)), []
+    for noise, one in sets:
         # Student's t is there to take outliers in, and a weight admits that the model is off.
         for found in _outliers(one, noise, len(data.values)) if noise.is_plain else ():
-            row = part.start + found.row
+            row = one.fit.rows.start + found.row
             expected = noise.unlinked(data.linked[row] - found.excess)
             point = [] if np.isnan(points[row]).any() else points[row].tolist()
             value = float(data.values[row])
@@ -77,20 +78,21 @@ def criticise(
     return Criticism(
         outliers=sorted(outliers, key=lambda one: -one.deviations),
         outweighed=any(
-            noise.prior and noise.weight < 1 and noise.count < 2 * one.leverages.sum()
-            for noise, one in zip(data.noises, linearised.sets, strict=True)
+            noise.prior and noise.weight < 1 and noise.count < 2 * one.factors.leverages.sum()
+            for noise, one in sets
         ),
-        correlated=_correlated(linearised),
-        conflict=_conflict(linearised, prior, centre),
+        correlated=_correlated(sets),
+        conflict=_conflict(gaussian, prior),
         score_covariance=(np.eye(len(gain)) - gain).tolist(),
     )
 
 
-def _correlated(linearised: Linearised) -> float:
-    """The largest correlation of successive residuals that the noise lacks, if it is no chance."""
+def _correlated(sets: list[tuple[Noise, LinearisedSet]]) -> float:
+    """Return the largest correlation of successive residuals that the noise surely lacks."""
     found = 0.0
-    for noise, one in zip(linearised.data.noises, linearised.sets, strict=True):
-        if noise.series is not None and not noise.time_prior and len(noise.series.later) > 2:
+    for noise, one in sets:
+        is_inferred = CORRELATION_TIME in noise.hyperparameters
+        if noise.series is not None and not is_inferred and len(noise.series.later) > 2:
             later, earlier = one.residual[noise.series.later], one.residual[noise.series.earlier]
             correlation = (
                 later @ earlier / max(np.sqrt((later @ later) * (earlier @ earlier)), 1e-300)
@@ -102,9 +104,9 @@ def _correlated(linearised: Linearised) -> float:
     return found
 
 
-def _conflict(linearised: Linearised, prior: JointPrior, centre: np.ndarray) -> Conflict | None:
-    """Over all data that the prior can give, vᵀz at the MAP point has the variance λ/(1 + λ)."""
-    metric = linearised.metric
+def _conflict(gaussian: LocalGaussian, prior: JointPrior) -> Conflict | None:
+    """Test vᵀz at the MAP point, whose variance is λ/(1 + λ) over the prior's data."""
+    metric, centre = gaussian.metric, gaussian.centre.array_r
     informed = metric.values > 1
     along = metric.layout.inner(centre, metric.vectors[informed])
     squares, parts = along**2 * (1 + 1 / metric.values[informed]), prior.squares(centre)
@@ -149,14 +151,14 @@ class _Deletion:
 
     def __init__(self, one: LinearisedSet, noise: Noise) -> None:
         self._set, self._noise = one, noise
-        self._loads = noise.whiten_transpose(one.readings)
+        self._loads = noise.whiten_transpose(one.factors.readings)
         self._pulls = noise.whiten_transpose(one.residual)
         self._precisions = noise.precisions()
         self.rows: list[int] = []
 
     def add_worst(self) -> bool:
         """Add the reading that those not left out predict worst, if they predict any."""
-        fitted = self._set.leverages[:, None] * self._loads
+        fitted = self._set.factors.leverages[:, None] * self._loads
         pulls, precisions = self._pulls, self._precisions - np.sum(fitted * self._loads, axis=0)
         if self.rows:
             coupling = self._inverse_covariance(self.rows) - fitted[:, self.rows].T @ self._loads
@@ -171,7 +173,7 @@ class _Deletion:
         return bool(usable.any())
 
     def judged(self, rows: list[int]) -> _Suspect:
-        """The last of these readings, against all that are not among them, at any noise level."""
+        """Judge the last of these readings by all that are not among them, at any noise level."""
 
         def potential(weights: np.ndarray) -> np.ndarray:
             errors, precisions = self._offsets(rows, weights)
@@ -179,14 +181,14 @@ class _Deletion:
 
         _, weights, chances = self._set.marginal(potential)
         errors, precisions = (values[:, -1] for values in self._offsets(rows, weights))
-        excess = -self._set.level / self._set.gain * chances @ (errors / np.sqrt(precisions))
+        excess = -self._set.width / self._set.gain * chances @ (errors / np.sqrt(precisions))
         chance = chances @ special.chdtrc(1, errors**2)
         return _Suspect(rows[-1], float(excess), float(chances @ np.abs(errors)), float(chance))
 
     def _offsets(self, rows: list[int], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each weight: each reading's standardised error, and its precision, by elimination."""
+        """Return each reading's standardised error and precision, for each weight."""
         one, loads = self._set, self._loads[:, rows]
-        shares = one.leverages / one.precisions(weights)
+        shares = one.factors.leverages / one.precisions(weights)
         pulls = weights * (self._pulls[rows] - ((weights - 1) * shares * one.explained) @ loads)
         fitted = (weights * shares)[:, None] * loads.T @ loads
         matrix = weights[:, None] * (self._inverse_covariance(rows)[:, rows] - fitted)

@@ -6,23 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
+from rmhmc_fenics.approximation.spectrum import MetricRecipe
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.spaces import global_dofs, layout_of, owned, to_function
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.pde import AnyPDE
-from rmhmc_fenics.model.readings.data import Residual
 from rmhmc_fenics.model.transient.pde import TransientPDE
 from rmhmc_fenics.posterior.map_point import Fit, point_of
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
-from rmhmc_fenics.posterior.spectrum import MetricRecipe
 
-_HARMLESS = 0.5
-_POINTS_AT_ONCE = 20_000
+_HARMLESS = 0.5  # deviations of shift, at which a 95% interval still holds 92%
+_POINTS_AT_ONCE = 20_000  # bounds the memory of the search for their cells
 
 
 @dataclass(frozen=True, repr=False)
 class DiscretisationCheck:
-    """Print it. It is true if the finer model changes little.
+    """The comparison with a finer model. Print it. It is true if the finer model changes little.
 
     Attributes:
         changes: Of each prediction, in deviations of its noise.
@@ -70,22 +69,22 @@ def check_discretisation(
         model = ForwardMap(finer.pde, finer.observations)
     else:
         model = ForwardMap(finer or _with_halved_steps(posterior.pde), posterior.observations)
-    fit, target, point = point_of(posterior, fit)
+    fit, point = point_of(posterior, fit)
     if len(model.data.values) != len(point.prediction):
         raise ValueError("finer must have the same readings as the posterior")
-    values = dict(fit.parameters)
+    values, inferred = dict(fit.parameters), point.target.hyperparameters
     for name, space in model.unknowns.fields.items():
         values |= {name: _interpolated(values[name], space)} if name in values else {}
-    prediction = model.at(model.unknowns.vector("finer", values)).value
-    data, spectrum = target.data, MetricRecipe().build(target.layout, point)
-    along = spectrum.readings @ (Residual(data, prediction, point.levels).values - point.residual)
-    shift = np.sqrt(np.sum(along**2 * spectrum.metric.values / (1 + spectrum.metric.values)))
+    prediction = model.at(model.unknowns.vector("finer", inferred.removed_from(values))).value
+    data, metric = point.target.data, MetricRecipe().build(point)
+    along = metric.readings @ (data.residual_maps(prediction)[-1].value - point.residual)
+    shift = np.sqrt(np.sum(along**2 * metric.values / (1 + metric.values)))
     change = data.linked_values(prediction) - data.linked_values(point.prediction)
-    return DiscretisationCheck(change / data.noise_std(point.levels.values), float(shift))
+    return DiscretisationCheck(change / data.noise_std(), float(shift))
 
 
 def with_midpoints(times: np.ndarray) -> np.ndarray:
-    """The grid with each step halved."""
+    """Return the grid with each step halved."""
     return np.interp(np.arange(2 * len(times) - 1) / 2, range(len(times)), times)
 
 

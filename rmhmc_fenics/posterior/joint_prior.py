@@ -1,6 +1,8 @@
 """The prior of all unknowns, as a map from standard normal numbers."""
 
+import copy
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +11,9 @@ from mpi4py import MPI
 import numpy as np
 
 from rmhmc_fenics.core.distribution import Distribution
+from rmhmc_fenics.core.hyperparameters import Owner
 from rmhmc_fenics.core.layout import Block, Concatenation, Layout, side_by_side
+from rmhmc_fenics.core.maps import Affine, Entrywise, LocalMap
 from rmhmc_fenics.core.parallel import same_everywhere, together, total
 from rmhmc_fenics.fem.spaces import require_same_space
 from rmhmc_fenics.model.unknowns import Unknowns
@@ -18,7 +22,23 @@ from rmhmc_fenics.prior.level_set import LevelSetPrior
 
 type Priors = Prior | Mapping[str, Any]
 
-_LARGE_LOGARITHM = 10.0
+_LARGE_LOGARITHM = 10.0  # a mean beyond it may be a value that was meant as its logarithm
+
+
+@dataclass(frozen=True)
+class PriorPoint:
+    """The unknowns u at one z, with the maps that lead there.
+
+    Attributes:
+        scores, values: Those of the scalars, on every rank.
+        slopes: The derivative of φ, by entry of u.
+    """
+
+    u: np.ndarray
+    maps: list[LocalMap]
+    scores: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray | float = 1.0
 
 
 class JointPrior:
@@ -28,8 +48,9 @@ class JointPrior:
     methods are collective.
 
     Attributes:
-        layout: Of z.
-        bounds: Where each field starts in z, and then the scores.
+        layout: How z is split over the ranks.
+        values: The hyperparameters that `given` has set, by field.
+        sharpest_edge: The least width of a level set's edges, or infinity.
     """
 
     def __init__(self, unknowns: Unknowns, given: Priors) -> None:
@@ -43,51 +64,74 @@ class JointPrior:
             }
         ranges = [one.quantiles([-1, 1]).tolist() for one in self.scalars.values()]
         same_everywhere(comm, "The scalars' priors", ranges)
-        whitenings = [prior.whitening for prior in self.fields.values()]
-        scores = np.zeros(len(self.scalars) * (comm.rank == 0))
-        self._factors = [one.factor for one in whitenings]
-        self._latent = Concatenation(
-            comm, [one.latent for one in whitenings] + [Layout(comm, len(scores))] * bool(ranges)
+        self.whitenings = whitenings = [prior.whitening for prior in self.fields.values()]
+        self._scores = np.zeros(len(self.scalars) * (comm.rank == 0))
+        latents = [one.latent for one in whitenings] + [Layout(comm, len(self._scores))] * bool(
+            ranges
         )
-        self.layout, self.bounds = self._latent.layout, self._latent.bounds
-        self.mean = np.concatenate([*(one.mean for one in whitenings), scores])
+        self._latent = Concatenation(comm, latents)
+        self.layout, self.values = self._latent.layout, dict[str, Mapping[str, float]]()
+        self.mean = np.concatenate([*(one.mean for one in whitenings), self._scores])
+        self._level_sets = {n: p for n, p in self.fields.items() if isinstance(p, LevelSetPrior)}
+        self.sharpest_edge = min((one.width for one in self._level_sets.values()), default=np.inf)
 
-    def at(self, z: np.ndarray) -> "PriorPoint":
-        """The unknowns that z stands for."""
-        return PriorPoint(self, self.mean + self.apply(z[None])[0])
+    def given(self, values: Mapping[Owner, Mapping[str, float]]) -> "JointPrior":
+        """Return the prior with its fields at these hyperparameters."""
+        if not (own := {name: values[name] for name in self.fields if name in values}):
+            return self
+        other = copy.copy(self)
+        whitenings = [prior.given(own.get(name, {})) for name, prior in self.fields.items()]
+        other.values, other.whitenings = own, whitenings
+        other.mean = np.concatenate([*(one.mean for one in whitenings), self._scores])
+        return other
 
-    def apply(self, block: Block) -> Block:
-        return self.layout.in_batches(self._apply, block)
+    def at(self, z: np.ndarray, rtol: float = 0.0) -> PriorPoint:
+        """Return the unknowns that z stands for."""
+        linear = Affine(self.mean + self.apply(z[None], rtol)[0], self.apply, self.apply_transpose)
+        if not self.scalars:
+            return PriorPoint(linear.value, [linear], np.empty(0), np.empty(0))
+        scores, part = self.unknowns.scalar_values(linear.value), self.unknowns.scalar_part
+        pairs = zip(self.scalars.values(), scores.tolist(), strict=True)
+        found = np.transpose([one.at(score) for one, score in pairs])
+        u, slopes, curvatures = linear.value, np.ones_like(self.mean), np.zeros(len(self.mean))
+        u[part], slopes[part], curvatures[part] = found[:, : len(self._scores)]
+        maps: list[LocalMap] = [linear, Entrywise(u, slopes, curvatures, self.layout.comm)]
+        return PriorPoint(u, maps, scores, found[0], slopes)
 
-    def _apply(self, block: Block) -> Block:
-        parts = self._latent.split(block)
-        for index, factor in enumerate(self._factors):
-            parts[index] = factor.apply(parts[index])
-        return side_by_side(parts)
+    def apply(self, block: Block, rtol: float = 0.0) -> Block:
+        """Apply L to each row."""
 
-    def apply_transpose(self, block: Block) -> Block:
-        pairs = zip(self._factors, self.unknowns.parts.values(), strict=True)
-        parts = [factor.apply_transpose(block[:, part]) for factor, part in pairs]
+        def of_batch(rows: Block) -> Block:
+            parts = self._latent.split(rows)
+            for index, one in enumerate(self.whitenings):
+                parts[index] = one.factor_to(rtol).apply(parts[index])
+            return side_by_side(parts)
+
+        return self.layout.in_batches(of_batch, block)
+
+    def apply_transpose(self, block: Block, rtol: float = 0.0) -> Block:
+        """Apply Lᵀ to each row."""
+        pairs = zip(self.whitenings, self.unknowns.parts.values(), strict=True)
+        parts = [one.factor_to(rtol).apply_transpose(block[:, part]) for one, part in pairs]
         return self._latent.join(parts + [block[:, self.unknowns.scalar_part]] * bool(self.scalars))
 
     def scores(self, block: Block) -> np.ndarray:
-        """The scalars' entries in rows like z, on every rank."""
-        units = np.eye(len(self.scalars), self.layout.local_size, self._first_score)
-        return self.layout.inner(block, units)
+        """Return the scalars' entries in rows like z, on every rank."""
+        first = self.layout.size - len(self.scalars) - self.layout.start
+        return self.layout.inner(block, np.eye(len(self.scalars), self.layout.local_size, first))
 
     def squares(self, z: np.ndarray) -> dict[str, float]:
-        """The squared length of each unknown's part of z."""
+        """Return the squared length of each unknown's part of z."""
         own = [z[columns] @ z[columns] for columns in self._latent.columns[: len(self.fields)]]
         squares = [*total(self.layout.comm, np.array(own)), *self.scores(z[None])[0] ** 2]
         return dict(zip([*self.fields, *self.scalars], map(float, squares), strict=True))
 
     def phases(self) -> dict[str, dict]:
-        """The description of each level set."""
-        pairs = self.fields.items()
-        return {name: one.describe() for name, one in pairs if isinstance(one, LevelSetPrior)}
+        """Describe each level set."""
+        return {name: one.describe() for name, one in self._level_sets.items()}
 
     def describe_centre(self) -> str:
-        """The unknowns at z = 0, as a sentence."""
+        """Describe the unknowns at z = 0 in a sentence."""
         found = [f"{name} is {one.at(0.0)[0]:.6g}" for name, one in self.scalars.items()]
         hint = ""
         for name, part in self.unknowns.parts.items():
@@ -99,20 +143,11 @@ class JointPrior:
         return f"There, {', '.join(found)}.{hint}"
 
     def watched(self, name: str, field: np.ndarray) -> np.ndarray:
-        """A field's values at its watched degrees of freedom, on every rank."""
+        """Return a field's values at its watched degrees of freedom, on every rank."""
         rows, dofs = self._watched[name]
         values = np.zeros(len(self.fields[name].whitening.watched))
         values[rows] = field[dofs]
         return total(self.layout.comm, values)
-
-    @cached_property
-    def columns(self) -> Block:
-        """Those of L, for small problems."""
-        return self.apply(self.layout.identity())
-
-    @property
-    def _first_score(self) -> int:
-        return self.layout.size - len(self.scalars) - self.layout.start
 
     @cached_property
     def _watched(self) -> dict[str, tuple[np.ndarray, ...]]:
@@ -132,37 +167,3 @@ class JointPrior:
         which = f"The space of {label}" if self.unknowns.named else "The prior's space"
         require_same_space(which, prior.space, self.unknowns.fields[name])
         return prior
-
-
-class PriorPoint:
-    """u at one z, with φ's derivatives there. Collective.
-
-    Attributes:
-        scores, values, slopes, curvatures: φ's arguments, values and derivatives, on every rank.
-    """
-
-    def __init__(self, prior: JointPrior, before: np.ndarray) -> None:
-        self._part, self.u = prior.unknowns.scalar_part, before
-        self.scores = self.values = self.slopes = self.curvatures = np.empty(0)
-        self._holds_scalars = self._part.stop > self._part.start
-        if prior.scalars:
-            self.scores = prior.unknowns.scalar_values(before)
-            pairs = zip(prior.scalars.values(), self.scores.tolist(), strict=True)
-            self.values, self.slopes, self.curvatures = np.transpose([d.at(s) for d, s in pairs])
-        if self._holds_scalars:
-            self.u[self._part] = self.values
-
-    def stretch(self, block: Block) -> Block:
-        """φ′ applied to rows like u."""
-        if self._holds_scalars:
-            block = block.copy()
-            block[..., self._part] *= self.slopes
-        return block
-
-    def chain_rule(self, hessians: np.ndarray, slopes: np.ndarray, directions: Block) -> np.ndarray:
-        """Σⱼ Hⱼaⱼ before φ, from that sum after φ, the functions' slopes by the scalars, and aⱼ."""
-        result = self.stretch(hessians)
-        if self._holds_scalars:
-            products = slopes * directions[:, self._part]
-            result[self._part] += self.curvatures * products.sum(axis=0)
-        return result

@@ -1,21 +1,22 @@
 """The Gaussian approximation at the MAP point."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from rmhmc_fenics.approximation.metric import Metric
+from rmhmc_fenics.approximation.peak import blaming
+from rmhmc_fenics.approximation.spectrum import MetricRecipe
 from rmhmc_fenics.core.errors import SamplingWarning, StepError
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.core.target import Point
 from rmhmc_fenics.fem.linear_map import Product
 from rmhmc_fenics.model.unknowns import chosen
 from rmhmc_fenics.posterior.map_point import Fit, fitted, point_of
-from rmhmc_fenics.posterior.metric import Metric
-from rmhmc_fenics.posterior.mode import blaming
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
-from rmhmc_fenics.posterior.protocol import Point, Target
-from rmhmc_fenics.posterior.spectrum import MetricRecipe, Spectrum
 from rmhmc_fenics.prior.variance import pointwise_std
 
 
@@ -54,72 +55,65 @@ class Laplace:
         recipe = MetricRecipe(metric, rank, oversampling, passes)
         recipe.check_size(posterior.target().layout.size)
 
-        def build(target: Target, point: Point) -> Spectrum:
+        def build(point: Point) -> Metric:
             before = posterior.pde_solves
-            with blaming(target.data, point.prediction):
-                spectrum = recipe.build(target.layout, point)
+            with blaming(point):
+                built = recipe.build(point)
             self.pde_solves += posterior.pde_solves - before
-            return spectrum
+            return built
 
-        spectrum, self.pde_solves = None, 0
+        found, self.pde_solves = None, 0
         if fit is None:
-            # A linear model has one spectrum, with which the search takes only a few solves.
-            target = posterior.target()
-            if _is_linear(target, start := target.anchor_at_prior_mean()):
-                spectrum = build(target, start)
-            fit = fitted(posterior, known=spectrum.metric if spectrum else None)
+            # A linear model has one metric, with which the search takes only a few solves.
+            if _is_linear(start := posterior.target().anchor_at_prior_mean()):
+                found = build(start)
+            fit = fitted(posterior, known=found)
         before = posterior.pde_solves
-        fit, target, point = point_of(posterior, fit)
+        fit, point = point_of(posterior, fit)
         self.pde_solves += posterior.pde_solves - before
-        if spectrum is None or not _is_linear(target, point, start):
-            spectrum = build(target, point)
-        if spectrum.missed > 1:
+        if found is None or not _is_linear(point, start):
+            found = build(point)
+        if found.missed > 1:
             warnings.warn(
-                f"The rank is too low: an eigenvalue of about {spectrum.missed:.3g} was left out, "
+                f"The rank is too low: an eigenvalue of about {found.missed:.3g} was left out, "
                 "so std() and the draws are too wide. Raise `rank`.",
                 SamplingWarning,
                 stacklevel=2,
             )
-        self._prior, self._data, self._centre = target.prior, target.data, fit.centre
-        self._unknowns = point.unknowns
-        self._root = _InverseRoot(spectrum.metric)
-        self.eigenvalues: np.ndarray = spectrum.metric.values[:rank].copy()
+        self._gaussian, self._unknowns = replace(fit.gaussian, metric=found), point.unknowns
+        self._target = replace(point.target, start=None)  # which would hold a whole solution
+        self.eigenvalues: np.ndarray = found.values[:rank].copy()
 
     def mean(self, *, name: str | None = None) -> Any:
-        """The MAP point."""
-        return self._picked(name, self._unknowns.u, self._centre.levels.inferred, "laplace_mean")
+        """Return the MAP point."""
+        return self._picked(name, self._unknowns.u, self._target.inferred, "laplace_mean")
 
     def std(self, samples: int = 200, *, name: str | None = None) -> Any:
-        """The standard deviation at each degree of freedom, as accurate as the prior's `std`."""
-        prior, centre = self._prior, self._centre
-        values = pointwise_std(
-            Product(self._root, prior), prior.layout, prior.unknowns.layout, samples
-        )
-        pairs = zip(self._data.priors, centre.levels.scores.tolist(), strict=True)
-        levels = centre.spreads * [one.at(score)[1] for one, score in pairs]
-        return self._picked(name, self._unknowns.stretch(values), levels, "laplace_std")
+        """Return the deviation at each degree of freedom, as accurate as the prior's `std`."""
+        prior, gaussian = self._target.prior, self._gaussian
+        root = Product(_InverseRoot(gaussian.metric), prior)
+        values = pointwise_std(root, prior.layout, prior.unknowns.layout, samples)
+        pairs = zip(self._target.hyperparameters, gaussian.scores.tolist(), strict=True)
+        inferred = gaussian.score_spreads * [one.prior.at(score)[1] for one, score in pairs]
+        return self._picked(name, self._unknowns.slopes * values, inferred, "laplace_std")
 
     def draw(self, seed: int, *, name: str | None = None) -> Any:
-        """One draw, the same for the same seed on any number of ranks. One seed gives one draw of
-        all unknowns."""
-        prior, centre = self._prior, self._centre
-        (offset,) = self._root.apply(RandomStream(seed, Purpose.LAPLACE_DRAW).block(prior.layout))
-        normals = RandomStream(seed, Purpose.LAPLACE_LEVELS).normal(len(centre.spreads))
-        levels = self._data.levels(centre.levels.scores + centre.spreads * normals).inferred
-        return self._picked(
-            name, prior.at(centre.position.array_r + offset).u, levels, "laplace_draw"
-        )
+        """Return one draw. A seed gives one draw of all unknowns, on any number of ranks."""
+        target = self._target
+        (normals,) = RandomStream(seed, Purpose.LAPLACE_DRAW).block(target.layout)
+        of_scores = RandomStream(seed, Purpose.LAPLACE_LEVELS).normal(len(target.scores))
+        z, drawn = self._gaussian.placed(normals, of_scores, target)
+        return self._picked(name, target.prior.at(z).u, drawn.inferred, "laplace_draw")
 
-    def _picked(self, name: str | None, u: np.ndarray, levels: np.ndarray, label: str) -> Any:
-        unknowns = self._prior.unknowns
-        scalars = unknowns.scalars + list(self._data.named(levels))
-        name = chosen(name, list(unknowns.fields), scalars)
-        return (unknowns.values(u, label) | self._data.named(levels))[name]
+    def _picked(self, name: str | None, u: np.ndarray, inferred: np.ndarray, label: str) -> Any:
+        unknowns, named = self._target.model.unknowns, self._target.hyperparameters.named(inferred)
+        name = chosen(name, list(unknowns.fields), unknowns.scalars + list(named))
+        return (unknowns.values(u, label) | named)[name]
 
 
-def _is_linear(target: Target, point: Point, origin: Point | None = None) -> bool:
-    """Whether the Jacobian at `point` is that at `origin`, by default a random point near it."""
-    if target.data.inferred:
+def _is_linear(point: Point, origin: Point | None = None) -> bool:
+    """Say whether the Jacobian at `point` is that at `origin`, by default a point near it."""
+    if (target := point.target).hyperparameters:
         return False
     probe = RandomStream(0, Purpose.PROBES).block(target.layout)
     try:

@@ -8,12 +8,20 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from rmhmc_fenics.core.maps import composed
+from rmhmc_fenics.core.misfit import Misfit
 from rmhmc_fenics.core.parallel import anywhere, free_dropped
-from rmhmc_fenics.model.misfit import Misfit
+from rmhmc_fenics.model.predictions import Predictions
+from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.model.weak_form.givens import KnownValues
 from rmhmc_fenics.posterior.joint_prior import JointPrior
 
 type Direction = PETSc.Vec | Mapping[str, Any]
+
+
+def misfit_of(predictions: Predictions, data: Data) -> Misfit:
+    """Return the misfit as a function of the unknowns u."""
+    return Misfit(composed(predictions, *data.residual_maps(predictions.value)))
 
 
 class Linearization:
@@ -28,26 +36,29 @@ class Linearization:
         misfit: Half the squared, noise-scaled distance from the data.
     """
 
-    def __init__(self, misfit: Misfit, prior: JointPrior, givens: KnownValues) -> None:
-        self._at, self._unknowns, self._givens = misfit, prior.unknowns, givens
+    def __init__(
+        self, predictions: Predictions, data: Data, prior: JointPrior, givens: KnownValues
+    ) -> None:
+        self._at = misfit_of(predictions, data)
+        self._unknowns, self._givens = prior.unknowns, givens
         self._layouts = {name: one.whitening.order.dofs for name, one in prior.fields.items()}
-        self.prediction = misfit.prediction
-        self.misfit = misfit.value
+        self.prediction = predictions.value
+        self.misfit = self._at.value
 
     def gradient(self) -> Any:
-        """The gradient. One PDE solve."""
+        """Return the gradient, for one PDE solve."""
         return self._result(self._misfit.gradient())
 
     def hessian(self, a: Direction) -> Any:
-        """The full Hessian's action. Two PDE solves, after the gradient's."""
+        """Apply the full Hessian, for two PDE solves after the gradient's."""
         return self._result(self._misfit.hessian(self._entries(a)))
 
     def fisher(self, a: Direction) -> Any:
-        """The action of the Fisher information, or Gauss-Newton Hessian. Two PDE solves."""
+        """Apply the Fisher information, or Gauss-Newton Hessian, for two PDE solves."""
         return self._result(self._misfit.fisher(self._entries(a)[None])[0])
 
     def fisher_derivative(self, a: Direction, c: Direction) -> Any:
-        """The derivative of `fisher(a)` as u varies along c. Five PDE solves."""
+        """Return the derivative of `fisher(a)` as u varies along c, for five PDE solves."""
         return self._result(self._misfit.fisher_derivative(self._entries(a), self._entries(c)))
 
     @property

@@ -6,29 +6,17 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from petsc4py import PETSc
 
+from rmhmc_fenics.approximation.gaussian import LocalGaussian
+from rmhmc_fenics.approximation.metric import Metric
+from rmhmc_fenics.approximation.peak import blaming, find_peak
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
-from rmhmc_fenics.model.readings.data import Levels
 from rmhmc_fenics.model.weak_form.givens import KnownValues
-from rmhmc_fenics.posterior.metric import Metric
-from rmhmc_fenics.posterior.mode import blaming, find_mode
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
-from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
+from rmhmc_fenics.posterior.whitened import WhitenedPoint
 
-_UNFITTED = 10.0
-
-
-@dataclass(frozen=True)
-class Centre:
-    """What a `Fit` hands over to `Laplace`: z, the levels, and their scores' deviations."""
-
-    posterior: Posterior
-    position: PETSc.Vec
-    levels: Levels
-    spreads: np.ndarray
-    givens: KnownValues
+_UNFITTED = 10.0  # times the noise; an honest misjudgement of the noise stays below that
 
 
 @dataclass(frozen=True)
@@ -53,7 +41,10 @@ class Fit:
     message: str
     iterations: int
     pde_solves: int
-    centre: Centre = field(repr=False)
+    # These are for the package, and are not part of the public interface.
+    posterior: Posterior = field(repr=False)
+    gaussian: LocalGaussian = field(repr=False)
+    givens: KnownValues = field(repr=False)
 
     @property
     def u(self) -> fem.Function:
@@ -83,10 +74,10 @@ def find_map(posterior: Posterior, *, tolerance: float = 1e-6, max_iterations: i
 def fitted(
     posterior: Posterior, tolerance: float = 1e-6, most: int = 200, known: Metric | None = None
 ) -> Fit:
-    """As `find_map`, with the arguments of `minimise`."""
-    before, target = posterior.pde_solves, posterior.target()
-    mode = find_mode(target, target.anchor_at_prior_mean(), tolerance, most, known)
-    search, point = mode.search, mode.search.point
+    """Do the work of `find_map`, with the arguments of `minimise`."""
+    before = posterior.pde_solves
+    search, gaussian = find_peak(posterior.target().anchor_at_prior_mean(), tolerance, most, known)
+    point = search.point
     if not search.converged:
         warnings.warn(f"find_map did not converge: {search.message}", SamplingWarning, stacklevel=3)
     assert isinstance(point, WhitenedPoint)
@@ -97,28 +88,28 @@ def fitted(
             SamplingWarning,
             stacklevel=3,
         )
+    target = point.target
+    inferred = target.hyperparameters.named(target.inferred)
     return Fit(
-        target.model.unknowns.values(point.misfit.u, "map")
-        | {
-            name: v if np.ndim(v) else float(v)
-            for name, v in target.data.named(point.levels.inferred).items()
-        },
+        target.model.unknowns.values(point.unknowns.u, "map")
+        | {name: value if np.ndim(value) else float(value) for name, value in inferred.items()},
         point.misfit.value,
         point.prior_term,
         search.converged,
         search.message,
         search.iterations,
         posterior.pde_solves - before,
-        Centre(posterior, point.position, point.levels, mode.spreads, target.model.givens()),
+        posterior,
+        gaussian,
+        target.model.givens(),
     )
 
 
-def point_of(posterior: Posterior, fit: Fit | None) -> tuple[Fit, WhitenedTarget, WhitenedPoint]:
-    """A user's fit, or a new one, with the target and its point there. Collective."""
+def point_of(posterior: Posterior, fit: Fit | None) -> tuple[Fit, WhitenedPoint]:
+    """Return a user's fit, or a new one, and the target's point there. Collective."""
     fit = find_map(posterior) if fit is None else fit
-    if not isinstance(fit, Fit) or fit.centre.posterior is not posterior:
+    if not isinstance(fit, Fit) or fit.posterior is not posterior:
         raise ValueError("fit must be what find_map returned for this posterior")
-    fit.centre.givens.require_unchanged("find_map")
-    target = posterior.target()
-    with blaming(target.data, target.anchor_at_prior_mean().prediction):
-        return fit, target, target.given(fit.centre.levels).at(fit.centre.position)
+    fit.givens.require_unchanged("find_map")
+    with blaming(origin := posterior.target().anchor_at_prior_mean()):
+        return fit, origin.target.given(fit.gaussian.scores).at(fit.gaussian.centre)

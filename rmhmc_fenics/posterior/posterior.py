@@ -10,7 +10,6 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.forward_map import ForwardMap
-from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.model.pde import AnyPDE
 from rmhmc_fenics.model.readings.observations import Observations, PointObservations
 from rmhmc_fenics.model.transient.pde import TransientPDE
@@ -59,9 +58,10 @@ class Posterior:
         model = self._model
         free_dropped(model.comm)
         model.refresh()
-        levels = model.data.stated(u)
-        misfit = Misfit(model, model.unknowns.vector("u", u), levels)
-        return Linearization(misfit, self._joint, model.givens())
+        inferred = model.data.hyperparameters
+        data = model.data.given(inferred.by_owner(inferred.stated(u)))
+        predictions = model.at(model.unknowns.vector("u", inferred.removed_from(u)))
+        return Linearization(predictions, data, self._joint, model.givens())
 
     def predict(
         self,
@@ -110,13 +110,13 @@ class Posterior:
         loads = (pde.equations.load_count,) if pde.equations.load_count else ()
         zeros = np.zeros((*loads, rows.size))
         sensors = PointObservations(points[rows.ravel()], zeros, 1.0, **options)
-        values = predict(pde, self._joint, run.record, sensors)
+        values = predict(ForwardMap(pde, sensors), self._joint, run.record)
         return values.reshape(*values.shape[:2], *loads, *rows.shape)
 
     def target(self, repeatable: bool = False) -> WhitenedTarget:
-        """What it hands over to the package: not part of the public interface."""
+        """Return what searches and samplers work on: not part of the public interface."""
         self._model.refresh()
-        return WhitenedTarget(self._model, self._joint, repeatable)
+        return WhitenedTarget.of(self._model, self._joint, repeatable)
 
 
 def require_posterior(posterior: object) -> None:

@@ -10,13 +10,11 @@ from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.parallel import anywhere, free_dropped
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.model.forward_map import ForwardMap
-from rmhmc_fenics.model.pde import AnyPDE
-from rmhmc_fenics.model.readings.observations import PointObservations
 from rmhmc_fenics.posterior.joint_prior import JointPrior
 
 
 class Draws(Protocol):
-    """What a run's record offers."""
+    """What a prediction needs of a run's record."""
 
     chains: list[int]
     draws: int
@@ -24,18 +22,15 @@ class Draws(Protocol):
     def each_draw(
         self, fields: Mapping[str, NaturalOrder], scalars: list[str]
     ) -> Iterator[dict[str, Any]]:
-        """These unknowns, chain after chain. Fields are in natural order. Collective."""
+        """Yield these unknowns, chain after chain. Fields are in natural order. Collective."""
 
     def map_point(self) -> list[dict[str, Any]]:
-        """The unknowns at the MAP point, in the same form; no entry if the run has none."""
+        """Return the unknowns at the MAP point in the same form, or no entry if it has none."""
 
 
-def predict(
-    pde: AnyPDE, prior: JointPrior, record: Draws, sensors: PointObservations
-) -> np.ndarray:
-    """What the sensors would read without noise, by chain and draw. Collective."""
-    model = ForwardMap(pde, sensors)
-    unknowns, count = model.unknowns, len(sensors.values)
+def predict(model: ForwardMap, prior: JointPrior, record: Draws) -> np.ndarray:
+    """Return what a model's sensors would read without noise, by chain and draw. Collective."""
+    unknowns, count = model.unknowns, len(model.data.values)
     orders = {name: prior.fields[name].whitening.order for name in unknowns.fields}
     comm = unknowns.layout.comm
 
@@ -46,12 +41,13 @@ def predict(
     draws, anchor, solution = record.each_draw(orders, unknowns.scalars), None, None
     values = np.empty((len(record.chains) * record.draws, count))
     for index, u in enumerate(map(vector, draws)):
-        if not index and not pde.equations.is_linear:
+        if not index and not all(one.is_linear for one in model.equations):
             # The way that the run's own solves came, which decides among several solutions.
-            centre = prior.at(np.zeros(prior.layout.local_size)).u[
-                prior.unknowns.indices_of(unknowns)
-            ]
-            for start in (centre, *map(vector, record.map_point())):
+            centre = prior.at(np.zeros(prior.layout.local_size)).u
+            for start in (
+                centre[prior.unknowns.indices_of(unknowns)],
+                *map(vector, record.map_point()),
+            ):
                 with suppress(SolveError):
                     anchor = model.at(start, start=anchor)
         if solution is None or anywhere(comm, (u != solution.u).any()):

@@ -6,25 +6,26 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.layout import Layout
+from rmhmc_fenics.core.misfit import Misfit
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.model.forward_map import ForwardMap
-from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.model.unknowns import Values
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
+from rmhmc_fenics.posterior.linearization import misfit_of
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 
-_STEPS = 4.0 ** -np.arange(1, 11)
+_STEPS = 4.0 ** -np.arange(1, 11)  # in prior deviations, down to where rounding takes over
 _NUDGES = (1e-11, 2e-11, 3e-11)  # whose remainders are rounding errors alone
-_ABOVE_ROUNDING = 30.0
-_LEAST_ORDER = 1.8
-_EXACT = 1e-8
-_CLOSE = 1e-3
+_ABOVE_ROUNDING = 30.0  # times those errors, from where a remainder shows its order
+_LEAST_ORDER = 1.8  # right derivatives give 2, and wrong ones 1
+_EXACT = 1e-8  # a relative remainder that only a linear function leaves at the longest step
+_CLOSE = 1e-3  # a difference quotient must come this near, so a larger error is caught
 
 
 @dataclass(frozen=True, repr=False)
 class DerivativeCheck:
-    """Print it. It is true if all derivatives passed.
+    """The result of Taylor tests. Print it. It is true if all derivatives passed.
 
     Attributes:
         steps: The h, in prior deviations.
@@ -44,7 +45,7 @@ class DerivativeCheck:
 
     @property
     def passed(self) -> bool:
-        """Whether all did."""
+        """Whether all derivatives passed, along all unknowns."""
         return all(self.verdicts.values()) and all(self.unknowns.values())
 
     def __bool__(self) -> bool:
@@ -84,12 +85,16 @@ def check_derivatives(
     model, prior, dofs = target.model, target.prior, target.model.unknowns.layout
     normals = RandomStream(seed, Purpose.PROBES).block(prior.layout, 3)
     near = prior.at(0.3 * normals[0])
-    a, c = near.stretch(prior.apply(normals[1:]))
-    centre = near.u if u is None else model.unknowns.vector("u", u)
-    levels = model.data.stated(u)
-    sizes = _typical_sizes(prior, near, c)
+    a, c = near.slopes * prior.apply(normals[1:])
+    inferred, unknowns = model.data.hyperparameters, model.unknowns
+    centre = near.u if u is None else unknowns.vector("u", inferred.removed_from(u))
+    data = model.data.given(inferred.by_owner(inferred.stated(u)))
+    sizes, solved = _typical_sizes(prior, near, c), model.at(centre)
+    at = misfit_of(solved, data)
 
-    at, unknowns = Misfit(model, centre, levels), model.unknowns
+    def moved(change: np.ndarray) -> Misfit:
+        return misfit_of(model.at(centre + change, start=solved), data)
+
     parts: dict[str, slice] = dict(unknowns.parts)
     for index, name in enumerate(unknowns.scalars, unknowns.scalar_part.start):
         parts[name] = slice(index, index + (dofs.comm.rank == 0))
@@ -97,15 +102,19 @@ def check_derivatives(
     for name, part in parts.items() if len(parts) > 1 else ():
         own = np.zeros_like(c)
         own[part] = c[part]
-        alone[name] = _check(model, at, a, own, sizes)
-    return replace(_check(model, at, a, c, sizes), unknowns=alone)
+        alone[name] = _check(dofs, at, moved, a, own, sizes)
+    return replace(_check(dofs, at, moved, a, c, sizes), unknowns=alone)
 
 
 def _check(
-    model: ForwardMap, at: Misfit, a: np.ndarray, c: np.ndarray, sizes: np.ndarray
+    dofs: Layout,
+    at: Misfit,
+    moved: Callable[[np.ndarray], Misfit],
+    a: np.ndarray,
+    c: np.ndarray,
+    sizes: np.ndarray,
 ) -> DerivativeCheck:
-    """Along c. The Fisher metric acts on a, and `sizes` weigh the entries of a gradient."""
-    dofs = model.unknowns.layout
+    """Test along c. The Fisher metric acts on a, and `sizes` weigh the entries of a gradient."""
 
     def tested(at: Misfit) -> list[np.ndarray]:
         return [np.array([at.value]), at.gradient(), at.fisher(a[None])[0]]
@@ -120,11 +129,10 @@ def _check(
     for row, step in enumerate([*_STEPS, *_NUDGES]):
         free_dropped(dofs.comm)
         try:
-            solutions = model.at(at.u + step * c, start=at.solutions)
-            moved = tested(Misfit(model, at.u + step * c, at.levels, solutions))
+            there = tested(moved(step * c))
         except SolveError:
             continue
-        table[row] = [norms[k](moved[k] - values[k] - step * slopes[k]) for k in range(3)]
+        table[row] = [norms[k](there[k] - values[k] - step * slopes[k]) for k in range(3)]
 
     names = ("gradient", "hessian", "fisher_derivative")
     table, rounding = table[: len(_STEPS)], np.nan_to_num(table[len(_STEPS) :]).max(axis=0)
@@ -138,8 +146,8 @@ def _check(
 
 
 def _typical_sizes(prior: JointPrior, near: PriorPoint, change: np.ndarray) -> np.ndarray:
-    """Of each unknown's changes, so that derivatives in different units weigh the same."""
-    sizes = near.stretch(np.ones_like(change))
+    """Return the size of each unknown's changes, so that different units weigh the same."""
+    sizes = near.slopes * np.ones_like(change)
     for name, part in prior.unknowns.parts.items():
         dofs = prior.fields[name].whitening.order.dofs
         sizes[part] = (dofs.dot(change[part], change[part]) / dofs.size) ** 0.5
@@ -149,7 +157,7 @@ def _typical_sizes(prior: JointPrior, near: PriorPoint, change: np.ndarray) -> n
 def _judge(
     remainders: np.ndarray, rounding: float, value: float, slope: float
 ) -> tuple[float, bool]:
-    """The order, and whether it is right.
+    """Return the order of the remainders, and whether it is right.
 
     A slightly wrong derivative also shows order 2 at long steps. So the difference quotient must
     come close to the derivative too, and the order is read off the shortest steps above rounding.

@@ -1,113 +1,139 @@
-"""A PDE posterior as the samplers see it."""
+"""A PDE's posterior as a target: the prior's, the model's and the noise's maps, composed."""
 
-import copy
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, SolveError
-from rmhmc_fenics.core.fidelity import Fidelity
-from rmhmc_fenics.core.layout import Block, side_by_side
-from rmhmc_fenics.core.loose import allowed_rtol, loose_solves
+from rmhmc_fenics.core.fidelity import EXACT, Fidelity
+from rmhmc_fenics.core.hyperparameters import NOISE_STD, Hyperparameters
+from rmhmc_fenics.core.layout import Layout, side_by_side
+from rmhmc_fenics.core.maps import composed
 from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.core.target import Point, SetFit, Target
 from rmhmc_fenics.model.forward_map import ForwardMap
-from rmhmc_fenics.model.misfit import Misfit
 from rmhmc_fenics.model.predictions import Predictions
-from rmhmc_fenics.model.readings.data import Levels
+from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
-from rmhmc_fenics.posterior.protocol import Point
 
-_LONG_VECTOR = 65_000
-_TRIAL_RTOL, _LOOSEST = 3e-4, 3e-3
+_LONG_VECTOR = 65_000  # unknowns, from which the set-up's blocks of vectors take hundreds of MB
+_TRIAL_RTOL, _LOOSEST = 3e-4, 3e-3  # where the error is measured, and how far that is trusted
 _LOOSE_ERROR = 1e-2  # of all of f, and of all of J, in deviations of the noise
+_FAR = 30.0  # deviations of the noise, which a mistake explains better than the unknowns do
 
 
-class WhitenedTarget:
-    """The posterior of z, given the noise levels. See `protocol.Target`.
+@dataclass(frozen=True, eq=False)
+class WhitenedTarget(Target):
+    """The posterior of z, whose residual is f = noise ∘ model ∘ prior.
 
     Attributes:
-        before_solve: Called by `at`, and by its points before each block of solves.
+        median_prior: The prior at the medians of its hyperparameters.
+        is_repeatable: Whether the solvers must give the same bits each time.
+        start: The solution from which Newton's method starts, which `anchor` sets.
     """
 
-    def __init__(self, model: ForwardMap, prior: JointPrior, repeatable: bool) -> None:
-        self.model, self.prior, self._repeatable = model, prior, repeatable
-        self.layout, self.data, self.levels = prior.layout, model.data, model.data.median
-        self._starts: Predictions | None = None
-        self._solved: WhitenedPoint | None = None
-        self.solve_cost, self._points = model.solve_cost, [0]  # which copies share
-        self._w = [0.0]
-        self.is_large = self.layout.size > _LONG_VECTOR or any(
-            one.choice.is_large for one in model.equations
-        )
-        self.before_solve: Callable[[], None] = lambda: None
+    model: ForwardMap
+    median_prior: JointPrior
+    is_repeatable: bool
+    layout: Layout
+    hyperparameters: Hyperparameters
+    scores: np.ndarray
+    solve_cost: float
+    is_large: bool
+    sharpest_edge: float
+    fidelity: Fidelity = EXACT
+    start: Predictions | None = None
+    before_solve: Callable[[], None] = lambda: None
+
+    @classmethod
+    def of(cls, model: ForwardMap, prior: JointPrior, is_repeatable: bool) -> "WhitenedTarget":
+        """Return the exact target at the hyperparameters' medians."""
+        owners = dict(enumerate(model.data.noises)) | prior.fields
+        inferred = Hyperparameters({owner: one.hyperparameters for owner, one in owners.items()})
+        has_multigrid = any(one.choice.is_large for one in model.equations)
+        is_large = has_multigrid or prior.layout.size > _LONG_VECTOR
+        facts = np.zeros(len(inferred)), model.solve_cost, is_large, prior.sharpest_edge
+        return cls(model, prior, is_repeatable, prior.layout, inferred, *facts)
+
+    @cached_property
+    def inferred(self) -> np.ndarray:
+        """The values of the hyperparameters."""
+        return self.hyperparameters.values(self.scores)
+
+    @cached_property
+    def prior(self) -> JointPrior:
+        """The prior at those values."""
+        return self.median_prior.given(self.hyperparameters.by_owner(self.inferred))
+
+    @cached_property
+    def data(self) -> Data:
+        """The readings with their noise at those values, or at the fidelity's levels."""
+        values = self.hyperparameters.by_owner(self.inferred)
+        for index, level in enumerate(self.fidelity.levels or ()):
+            values.setdefault(index, {})[NOISE_STD] = level
+        return self.model.data.given(values)
+
+    @cached_property
+    def levels(self) -> np.ndarray:  # type: ignore[override]
+        return np.array([noise.level for noise in self.data.noises])
+
+    @cached_property
+    def widths(self) -> np.ndarray:  # type: ignore[override]
+        return self.levels * [noise.gain for noise in self.data.noises]
+
+    @cached_property
+    def hyperparameter_potential(self) -> float:  # type: ignore[override]
+        counts = [noise.count for noise in self.data.noises]
+        return float(self.scores @ self.scores / 2 + counts @ np.log(self.widths))
 
     @property
-    def points(self) -> int:
-        return self._points[0]
+    def evaluations(self) -> int:
+        return self.model.evaluations
 
-    def at(self, position: PETSc.Vec) -> "WhitenedPoint":
+    def at(self, position: PETSc.Vec, solved: Point | None = None) -> "WhitenedPoint":
         self.before_solve()
-        self._points[0] += 1
-        square = position.dot(position)
-        if not square < np.inf:
+        if isinstance(solved, WhitenedPoint) and self._can_use(solved, position):
+            return WhitenedPoint(self, position, solved.unknowns, solved.predictions)
+        if not position.dot(position) < np.inf:
             raise SolveError("The parameter is not finite.", Failure.OVERFLOW)
-        if self._solved is not None and position.equal(self._solved.position):
-            unknowns, solutions = self._solved.unknowns, self._solved.misfit.solutions
-        else:
-            unknowns = self.prior.at(position.array_r)
-            solutions = self.model.at(
-                unknowns.u, Fidelity(allowed_rtol(), self._w[0]), self._starts
-            )
-        misfit = Misfit(self.model, unknowns.u, self.levels, solutions)
-        return WhitenedPoint(self, position, unknowns, misfit, square / 2)
+        unknowns = self.prior.at(position.array_r, self.fidelity.rtol)
+        predictions = self.model.at(unknowns.u, self.fidelity, self.start)
+        return WhitenedPoint(self, position, unknowns, predictions)
 
-    def given(self, levels: Levels, solved: Point | None = None) -> "WhitenedTarget":
-        assert solved is None or isinstance(solved, WhitenedPoint)
-        other = copy.copy(self)
-        other.levels, other._solved = levels, solved  # noqa: SLF001
-        return other
+    def given(self, scores: np.ndarray) -> "WhitenedTarget":
+        return replace(self, scores=scores) if len(scores) else self
+
+    def with_fidelity(self, fidelity: Fidelity) -> "WhitenedTarget":
+        return replace(self, fidelity=fidelity)
 
     def loose_rtol(self, point: Point) -> float:
         if not all(one.may_be_loose for one in self.model.equations):
             return 0.0
         stream = RandomStream(0, Purpose.PROBES)
         weights, direction = stream.normal(1, len(point.residual)), stream.block(self.layout)
-        anew = self.given(point.levels)  # the point may hold loose results
-        point = anew.at(point.position)
-        (row,), (column,) = point.rows(weights).values, point.push(direction)
-        with loose_solves(_TRIAL_RTOL):
-            loose = anew.at(point.position)
-            row, column = row - loose.rows(weights).values[0], column - loose.push(direction)[0]
+        (row,), (column,) = point.pull(weights).gradients(), point.push(direction)
+        loose = self.loosened(_TRIAL_RTOL).at(point.position)
+        row, column = row - loose.pull(weights).gradients()[0], column - loose.push(direction)[0]
         misses = (*(loose.residual - point.residual), *column, self.layout.dot(row, row) ** 0.5)
         error = math.hypot(*misses)
         return min(_TRIAL_RTOL * _LOOSE_ERROR / error, _LOOSEST) if error > 0 else 0.0
 
-    @contextmanager
-    def softened(self, width: float) -> Iterator[bool]:
-        priors = self.prior.fields.values()
-        try:
-            self._w[0] = width
-            yield any(width > getattr(prior, "width", np.inf) for prior in priors)
-        finally:
-            self._w[0] = 0.0
-
     def anchor(self, position: PETSc.Vec) -> "WhitenedPoint":
-        """Make this the point from which Newton starts, and for which multigrid is built.
+        """Solve here, and return the point on a target whose Newton solves start from it.
 
-        A start from the chain's previous state would be a little quicker, but then the solution,
-        and whether it is found, would depend on the path, and the chain would not be reversible.
+        Multigrid is built anew here too. A start from the chain's previous state would be a little
+        quicker, but the solution would then depend on the path, and the chain not be reversible.
         """
-        self.model.forget(self._repeatable)
+        self.model.forget(self.is_repeatable)
         point = self.at(position)
-        self._starts = point.misfit.solutions
-        return point
+        return replace(self, start=point.predictions).at(position, point)
 
     def anchor_at_prior_mean(self) -> "WhitenedPoint":
-        """The first anchor of every search and every chain. Scalars are at their medians."""
+        """Anchor where every search and every run begins. Scalars are at their medians there."""
         try:
             return self.anchor(self.layout.vector())
         except SolveError as error:
@@ -115,87 +141,50 @@ class WhitenedTarget:
             message = f"The PDE cannot be solved at the prior's mean. {centre} {error}"
             raise SolveError(message, error.kind) from None
 
+    def _can_use(self, solved: "WhitenedPoint", position: PETSc.Vec) -> bool:
+        theirs, own = solved.target.fidelity, self.fidelity
+        return (
+            theirs.rtol <= own.rtol
+            and theirs.edge_width == own.edge_width
+            and solved.target.prior.values == self.prior.values
+            and (position is solved.position or position.equal(solved.position))
+        )
 
-class WhitenedPoint:
-    """See `protocol.Point`."""
+
+class WhitenedPoint(Point):
+    """A point of that target, with the unknowns that z stands for and the model's solution."""
+
+    target: WhitenedTarget
 
     def __init__(
         self,
         target: WhitenedTarget,
         position: PETSc.Vec,
         unknowns: PriorPoint,
-        misfit: Misfit,
-        prior_term: float,
+        predictions: Predictions,
     ) -> None:
-        self._prior, self.unknowns, self.levels = target.prior, unknowns, target.levels
-        self._before_solve = target.before_solve
-        self.position, self.misfit, self.prior_term = position, misfit, prior_term
-        self.prediction, self.residual = misfit.prediction, misfit.residual.values
-        self.potential = misfit.value + prior_term
+        self.unknowns, self.predictions = unknowns, predictions
+        maps = *unknowns.maps, predictions, *target.data.residual_maps(predictions.value)
+        super().__init__(target, position, composed(*maps), predictions.value)
 
-    @cached_property
-    def _misfit_gradient(self) -> Block:
-        return self.misfit.gradient()[None]
-
-    @cached_property
-    def _gradient(self) -> PETSc.Vec:
-        (of_misfit,) = self._prior.apply_transpose(self.unknowns.stretch(self._misfit_gradient))
-        return self._prior.layout.vector(of_misfit + self.position.array_r)
-
-    def gradient(self) -> PETSc.Vec:
-        return self._gradient
-
-    def hessian(self, direction: np.ndarray) -> np.ndarray:
-        along = self._prior.apply(direction[None])
-        action = self.misfit.hessian(self.unknowns.stretch(along)[0])
-        slopes = self._prior.unknowns.scalar_values(self._misfit_gradient)
-        action = self.unknowns.chain_rule(action, slopes, along)
-        return self._prior.apply_transpose(action[None])[0]
-
-    def push(self, directions: Block) -> np.ndarray:
-        self._before_solve()
-        along = self.unknowns.stretch(self._prior.apply(directions))
-        return self.misfit.observe(self.misfit.tangents(along))
-
-    def rows(self, weights: np.ndarray) -> "_Rows":
-        self._before_solve()
-        return _Rows(self._prior, self.unknowns, self.misfit, weights)
-
-    def expansion(self) -> tuple[np.ndarray, np.ndarray]:
-        first, second = self.misfit.expansion(self._prior.columns)
-        slopes, curvatures = self.unknowns.slopes, self.unknowns.curvatures
-        for index in range(-len(slopes), 0):
-            second[:, index] *= slopes[index]
-            second[:, :, index] *= slopes[index]
-            second[:, index, index] += curvatures[index] * first[:, index]
-            first[:, index] *= slopes[index]
-        return first, second
+    def fits(self) -> list[SetFit]:
+        return self.target.data.fits(self.prediction)
 
     def watched(self) -> np.ndarray:
-        parts = self._prior.unknowns.parts.items()
-        fields = [self._prior.watched(name, self.misfit.u[part]) for name, part in parts]
+        prior, u = self.target.prior, self.unknowns.u
+        fields = [prior.watched(name, u[part]) for name, part in prior.unknowns.parts.items()]
         return side_by_side([*fields, self.unknowns.scores])
 
-
-class _Rows:
-    def __init__(
-        self, prior: JointPrior, unknowns: PriorPoint, misfit: Misfit, weights: np.ndarray
-    ) -> None:
-        self._prior, self._unknowns, self._misfit = prior, unknowns, misfit
-        self._adjoints = misfit.adjoints(weights)
-        gradients = misfit.gradients(self._adjoints)
-        self.values = prior.apply_transpose(unknowns.stretch(gradients))
-        self._by_scalars = prior.unknowns.scalar_values(gradients)
-
-    def curvature(self, directions: Block, weights: np.ndarray) -> PETSc.Vec:
-        along = self._prior.apply(directions)
-        changes = self._unknowns.stretch(along)
-        result = self._misfit.curvature(self._adjoints, self._misfit.tangents(changes), weights)
-        result = self._unknowns.chain_rule(result, self._by_scalars, along)
-        return self._prior.layout.vector(self._prior.apply_transpose(result[None])[0])
-
-    def second_derivatives(self, directions: Block) -> np.ndarray:
-        along = self._prior.apply(directions)
-        second = self._misfit.second_derivatives(self._adjoints, self._unknowns.stretch(along))
-        scores = self._prior.unknowns.scalar_values(along)
-        return second + (self._by_scalars * self._unknowns.curvatures)[:, None] * scores @ scores.T
+    def likely_trouble(self) -> str:
+        data, prediction = self.target.model.data, self.prediction
+        errors = np.abs(data.errors(prediction))
+        row = int(errors.argmax())
+        worst = (
+            f"{data.label(row)} is {data.values[row]:.6g}, where the model gives "
+            f"{prediction[row]:.6g} at the prior's mean"
+        )
+        if errors[row] > _FAR * max(np.quantile(errors, 0.5, method="lower"), 1.0):
+            return f"Look at the readings first: {worst}, and most others are far nearer"
+        if errors[row] > _FAR:
+            return f"The readings may be in other units, or the prior far off: {worst}"
+        return "The readings agree with the prior, so run check_derivatives on the residual"

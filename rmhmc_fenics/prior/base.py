@@ -1,10 +1,12 @@
 """What all priors of a field have in common."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
 
+from rmhmc_fenics.core.distribution import Distribution
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.linear_map import LinearMap
@@ -12,8 +14,8 @@ from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.spaces import to_function
 from rmhmc_fenics.prior.variance import pointwise_std
 
-_WATCHED = 32
-_GOLDEN_SECTION = (5**0.5 - 1) / 2
+_WATCHED = 32  # more would find slower values, but lengthen the summary and warm-up's notes
+_GOLDEN_SECTION = (5**0.5 - 1) / 2  # whose multiples fill an interval most evenly
 
 
 @dataclass(frozen=True)
@@ -23,27 +25,41 @@ class Whitening:
     The samplers work on z, so that they never need the precision matrix.
 
     Attributes:
-        factor: L.
+        factor_to: Returns L, with its solves and series stopped at a relative error.
         latent: The layout of z.
         watched: Natural numbers of a few degrees of freedom, by which mixing is judged.
     """
 
     order: NaturalOrder
     mean: np.ndarray
-    factor: LinearMap
+    factor_to: Callable[[float], LinearMap]
     latent: Layout
     watched: np.ndarray
 
+    @property
+    def factor(self) -> LinearMap:
+        """The exact L."""
+        return self.factor_to(0.0)
+
 
 class Prior:
-    """The law of one field. All methods are collective."""
+    """The law of one field. All methods are collective.
 
-    def __init__(self, whitening: Whitening) -> None:
+    Args:
+        whitening: The field as a map of standard normal numbers, at the hyperparameters' medians.
+        hyperparameters: The priors of what is inferred of this law, by key.
+    """
+
+    def __init__(self, whitening: Whitening, **hyperparameters: Distribution) -> None:
         self.space = whitening.order.space
-        self.whitening = whitening
+        self.whitening, self.hyperparameters = whitening, hyperparameters
+
+    def given(self, values: Mapping[str, float]) -> Whitening:
+        """Return the whitening at these hyperparameters: not part of the public interface."""
+        return self.whitening
 
     def mean(self) -> fem.Function:
-        """The mean."""
+        """Return the mean."""
         return to_function(self.space, self.whitening.mean, "prior_mean")
 
     def std(self, samples: int = 200) -> fem.Function:
@@ -56,10 +72,6 @@ class Prior:
         values = pointwise_std(own.factor, own.latent, own.order.dofs, samples)
         return to_function(self.space, values, "prior_std")
 
-    def soften(self, width: float) -> bool:
-        """Give any edges at least this width, and say if that is more than their own."""
-        return False
-
     def draw(self, seed: int) -> fem.Function:
         """One draw, the same for the same seed on any number of ranks."""
         own = self.whitening
@@ -68,7 +80,7 @@ class Prior:
 
 
 def scattered(size: int) -> np.ndarray:
-    """A few of this many degrees of freedom, to watch."""
+    """Choose a few of this many degrees of freedom, to watch."""
     if size <= _WATCHED:
         return np.arange(size)
     # Even spacing could line the points up along one edge of a structured mesh.

@@ -6,7 +6,7 @@ from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.core.parallel import total
 from rmhmc_fenics.fem.linear_map import DenseMap, LinearMap
 
-_GROUP = 96
+_GROUP = 96  # rows; larger groups keep more near couplings, and smaller ones more far factors
 _ACCURACY = 1e-9  # of the largest entry, which is about what rounding has left in the eigenpairs
 
 

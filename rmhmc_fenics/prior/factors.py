@@ -4,10 +4,13 @@ The first and the last are the same matrix, A^(-s/2) M⁻¹ S with SSᵀ = M. No
 of eigenvectors or on the basis chosen for a repeated eigenvalue.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block, Layout
-from rmhmc_fenics.core.loose import allowed_rtol
 from rmhmc_fenics.fem.linear_map import DenseMap, LinearMap, Product, SparseMap
 from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.prior.compressed import compressed
@@ -15,8 +18,8 @@ from rmhmc_fenics.prior.mass_root import MassRoot
 from rmhmc_fenics.prior.pencil import Pencil
 from rmhmc_fenics.prior.rational import fractions_for_power
 
-_SPARE_MODES = 12
-_REPEATED = 1e-8
+_SPARE_MODES = 12  # to see the end of a repeated eigenvalue; a cube has sixfold ones
+_REPEATED = 1e-8  # a relative gap, well above the eigensolver's tolerance
 
 
 def by_eigenpairs(pencil: Pencil, s: float, scale: float) -> LinearMap:
@@ -40,8 +43,8 @@ def truncated(pencil: Pencil, s: float, scale: float, modes: int) -> tuple[Linea
     return DenseMap(vectors.T * (scale * values ** (-s / 2)) @ (left @ right), latent), latent
 
 
-def by_sparse_solves(pencil: Pencil, s: float, scale: float) -> tuple[LinearMap, int]:
-    """The factor, and the number of sparse solves in one application of it."""
+def by_sparse_solves(pencil: Pencil, s: float, scale: float) -> tuple[list[LinearMap], int]:
+    """Return the factor's stages, and the number of sparse solves in one application of it."""
     whole, fraction = divmod(round(s / 2, 12), 1)
     stages = [[pencil.stiffness_solver] for _ in range(int(whole))]
     if fraction:
@@ -50,19 +53,35 @@ def by_sparse_solves(pencil: Pencil, s: float, scale: float) -> tuple[LinearMap,
     maps: list[LinearMap] = [pencil.order.to_dofs, MassRoot(pencil), _Solves(stages[0], scale)]
     for solvers in stages[1:]:
         maps += [SparseMap(pencil.mass), _Solves(solvers, 1.0)]
-    return Product(*maps), sum(map(len, stages))
+    return maps, sum(map(len, stages))
 
 
+def product_to(stages: list[LinearMap]) -> Callable[[float], LinearMap]:
+    """Return the function that gives the stages' product to a relative error."""
+
+    @lru_cache(maxsize=2)  # a trajectory alternates between exact and loose
+    def product(rtol: float) -> LinearMap:
+        maps = [one.to(rtol) if isinstance(one, MassRoot | _Solves) else one for one in stages]
+        return Product(*maps) if len(maps) > 1 else maps[0]
+
+    return product
+
+
+@dataclass(frozen=True)
 class _Solves:
     """A multiple of a sum of inverses of symmetric matrices."""
 
-    def __init__(self, solvers: list[LinearSolver], scale: float) -> None:
-        self._solvers, self._scale = solvers, scale
+    solvers: list[LinearSolver]
+    scale: float
+    rtol: float = 0.0
+
+    def to(self, rtol: float) -> "_Solves":
+        return replace(self, rtol=rtol)
 
     def apply(self, block: Block) -> Block:
         result = np.zeros(block.shape)
-        for solver in self._solvers:
-            result += solver.solve(block, rtol=allowed_rtol())
-        return self._scale * result
+        for solver in self.solvers:
+            result += solver.solve(block, rtol=self.rtol)
+        return self.scale * result
 
     apply_transpose = apply

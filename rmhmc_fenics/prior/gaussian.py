@@ -16,7 +16,7 @@ from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.fem import internals, spaces
 from rmhmc_fenics.fem.jit import compile_form
-from rmhmc_fenics.fem.linear_map import Product
+from rmhmc_fenics.fem.linear_map import LinearMap
 from rmhmc_fenics.fem.matrix_form import assemble_matrix
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
@@ -28,8 +28,8 @@ from rmhmc_fenics.prior.pencil import Pencil
 # The sizes up to which one dense product is quicker than the sparse solves.
 _DENSE_UP_TO = 500
 _DENSE_UP_TO_IF_FRACTIONAL = 1500
-_DENSE_AT_MOST = 5000
-_THIN = 9.0
+_DENSE_AT_MOST = 5000  # the matrix then takes 200 MB, and its eigenpairs minutes
+_THIN = 9.0  # a reaction that shortens the correlation length three times
 # By dimension, the correlation lengths between nodes at which the deviation is still about 3/4.
 _WIDEST_CELL = {1: 3.0, 2: 1.5, 3: 1.0}
 
@@ -93,17 +93,18 @@ class GaussianPrior(Prior):
         )
         pencil = Pencil(*_matrices(smooth.space, diffusion, reaction, robin), smooth, choice)
 
-        latent, solves = smooth.layout, 0
+        latent, solves, stages = smooth.layout, 0, list[LinearMap]()
         if modes is not None:
-            factor, latent = factors.truncated(pencil, s, scale, modes)
+            stage, latent = factors.truncated(pencil, s, scale, modes)
+            stages = [stage]
         elif self.method == "eigen":
-            factor = factors.by_eigenpairs(pencil, s, scale)
+            stages = [factors.by_eigenpairs(pencil, s, scale)]
         else:
-            factor, solves = factors.by_sparse_solves(pencil, s, scale)
+            stages, solves = factors.by_sparse_solves(pencil, s, scale)
         self.solves_per_gradient = 2 * solves
-        if smooth is not order:
-            factor = Product(factor, interpolation_map(smooth, order))
-        super().__init__(Whitening(order, centre, factor, latent, scattered(order.layout.size)))
+        stages += [] if smooth is order else [interpolation_map(smooth, order)]
+        watched = scattered(order.layout.size)
+        super().__init__(Whitening(order, centre, factors.product_to(stages), latent, watched))
 
     @classmethod
     def matern(

@@ -1,5 +1,6 @@
 """A square root of the mass matrix that does not depend on how the unknowns are numbered."""
 
+import copy
 from itertools import dropwhile
 
 import numpy as np
@@ -7,11 +8,10 @@ from numpy.polynomial import Chebyshev
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.core.loose import allowed_rtol
 from rmhmc_fenics.fem.linear_map import SparseMap, row_by_row
 from rmhmc_fenics.prior.pencil import Pencil, widened
 
-_ACCURACY = 1e-9
+_ACCURACY = 1e-9  # about that of the dense factor, so that both methods give the same draws
 
 
 class MassRoot:
@@ -30,13 +30,20 @@ class MassRoot:
         self._matrix.diagonalScale(scale, scale)
         low, high = widened(*pencil.extremes(self._matrix), octaves=0.125)
         series = Chebyshev.interpolate(np.sqrt, int(30 * (high / low) ** 0.5), domain=[low, high])
-        self._terms = series.trim(_ACCURACY * low**0.5 / 4).coef[::-1].tolist()
+        self.terms = series.trim(_ACCURACY * low**0.5 / 4).coef[::-1].tolist()
         self._least = low**0.5
         # Twice the matrix with its spectrum moved to [-1, 1], as the recurrence needs it.
         self._matrix.shift(-(high + low) / 2)
         self._matrix.scale(4 / (high - low))
         self._source, self._result, self._next, self._after = (scale.copy() for _ in range(4))
         self._verify(pencil)
+
+    def to(self, rtol: float) -> "MassRoot":
+        """Return the root without the terms of its series that are below this relative error."""
+        other = copy.copy(self)
+        kept = dropwhile(lambda term: abs(term) < rtol * self._least, self.terms[:-1])
+        other.terms = [*kept, self.terms[-1]]
+        return other
 
     def apply(self, block: Block) -> Block:
         return self._scale * row_by_row(self._clenshaw, block, self._source, self._result)
@@ -48,12 +55,11 @@ class MassRoot:
         latest, previous = self._next, self._after
         latest.zeroEntries()
         previous.zeroEntries()
-        negligible = allowed_rtol() * self._least
-        for term in dropwhile(lambda term: abs(term) < negligible, self._terms[:-1]):
+        for term in self.terms[:-1]:
             previous.axpby(term, -1.0, source)
             self._matrix.multAdd(latest, previous, previous)
             latest, previous = previous, latest
-        previous.axpby(self._terms[-1], -1.0, source)
+        previous.axpby(self.terms[-1], -1.0, source)
         self._matrix.mult(latest, result)
         result.aypx(0.5, previous)
 

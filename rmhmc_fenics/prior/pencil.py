@@ -14,8 +14,8 @@ from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.solver_choice import SolverChoice
 
-_ALL_PAIRS_UP_TO = 1500
-_ROUGHLY = 1e-2
+_ALL_PAIRS_UP_TO = 1500  # unknowns; LAPACK then takes seconds, and misses no repeated eigenvalue
+_ROUGHLY = 1e-2  # for bounds, which `widened` pads by more than this
 
 
 class Pencil:

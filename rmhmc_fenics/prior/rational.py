@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ellipj, ellipk, expit
 
-_MOST_TERMS = 80
+_MOST_TERMS = 80  # each is a factored matrix; a range of eigenvalues that needs more is refused
 
 
 def fractions_for_power(

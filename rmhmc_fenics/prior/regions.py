@@ -63,7 +63,8 @@ class RegionPrior(Prior):
         centre = checks.one_or_each("mean", mean, count)[region]
         first = np.full(count, order.layout.size)
         np.minimum.at(first, region, order.index[: len(region)])
-        super().__init__(Whitening(order, centre, factor, latent, total(comm, first, MPI.MIN)))
+        watched = total(comm, first, MPI.MIN)
+        super().__init__(Whitening(order, centre, lambda _: factor, latent, watched))
 
 
 def _tag_of_each_dof(space: fem.FunctionSpace, regions: mesh.MeshTags) -> np.ndarray:

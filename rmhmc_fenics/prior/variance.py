@@ -7,8 +7,8 @@ from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.linear_map import LinearMap
 
-_EXACT_UP_TO = 5000
-_ROWS_AT_ONCE = 50
+_EXACT_UP_TO = 5000  # unknowns; the exact sum applies the factor once for each
+_ROWS_AT_ONCE = 50  # trades the memory of a block against the overhead of a call
 
 
 def pointwise_std(factor: LinearMap, domain: Layout, image: Layout, samples: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""One chain: its sampler, its counts, and the draws that it has not handed over yet."""
+"""One chain of a run: its Markov chain, its costs, and the draws that it has not handed over."""
 
 import time
 from dataclasses import dataclass
@@ -8,14 +8,17 @@ import numpy as np
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.records import from_json, to_json
 from rmhmc_fenics.core.snapshot import Snapshot
-from rmhmc_fenics.model.forward_map import ForwardMap
+from rmhmc_fenics.posterior.whitened import WhitenedTarget
 from rmhmc_fenics.runs.draws.moments import Moments
 from rmhmc_fenics.runs.draws.recorder import Counts, Recorder, Row
 from rmhmc_fenics.runs.settings import Settings
-from rmhmc_fenics.samplers.adaptation.stagers import Stage
-from rmhmc_fenics.samplers.chain_sampler import ChainSampler
+from rmhmc_fenics.samplers.adaptation.schedule import Schedule
+from rmhmc_fenics.samplers.evidence import Bridge, bridge_statistics
+from rmhmc_fenics.samplers.markov_chain import MarkovChain
+from rmhmc_fenics.samplers.recipes.base import Recipe
+from rmhmc_fenics.samplers.tuning import Stage
 
-_DRAWS_PER_PROPOSAL = 8  # for the evidence
+_DRAWS_PER_PROPOSAL = 8  # for the evidence; more proposals narrow its error, for a solve each
 
 
 @dataclass
@@ -39,70 +42,61 @@ class _Saved:
 
 
 class Chain:
-    """Starts anew, or goes on from a snapshot. All methods are collective."""
+    """A chain that starts anew, or goes on from its snapshots. All methods are collective."""
 
     def __init__(
         self,
         index: int,
-        sampler: ChainSampler,
-        model: ForwardMap,
+        recipe: Recipe,
+        schedule: Schedule,
+        target: WhitenedTarget,
         recorder: Recorder,
         settings: Settings,
         saved: tuple[Snapshot, Snapshot] | None,
     ) -> None:
-        self.index = index
-        self._sampler, self._model = sampler, model
+        self.index, self._model = index, target.model
         self._recorder, self._settings = recorder, settings
         self.rows: list[Row] = []
-        self.iteration, self.cost, self._tally = 0, Cost(), Counts()
-        self.moments = Moments.empty(recorder.fields.layout.local_size)
         if saved is None:
-            sampler.start(RandomStream(settings.seed, Purpose.START, index))
+            self.iteration, self.cost, self._tally = 0, Cost(), Counts()
+            self.moments = Moments.empty(recorder.fields.layout.local_size)
+            stream = RandomStream(settings.seed, Purpose.START, index)
+            self.markov = MarkovChain.started(recipe, schedule, target, stream)
         else:
-            own, of_sampler = saved
-            sampler.restore(of_sampler)
-            facts = from_json(_Saved, own.facts)
+            facts = from_json(_Saved, saved[0].facts)
             self.iteration, self._tally = facts.iteration, facts.tally
-            self.cost, self.moments = totals_in(own)
+            self.cost, self.moments = totals_in(saved[0])
+            self.markov = MarkovChain.restored(recipe, schedule, target, saved[1], self.iteration)
 
     @property
     def draws(self) -> int:
-        """The draws kept so far."""
-        return int(max(self.iteration - self.warmup, 0)) // self._settings.thin
+        """The number of draws that have been kept so far."""
+        return int(max(self.iteration - self.markov.warmup, 0)) // self._settings.thin
 
-    @property
-    def warmup(self) -> float:
-        """Its length, which is infinite until it is known."""
-        return self._sampler.warmup
-
-    @property
-    def stage(self) -> int:
-        """The number of its stage in a shared warm-up."""
-        assert isinstance(self._sampler.schedule, Stage)
-        return self._sampler.schedule.number
-
-    def adopt(self, stage: Stage) -> None:
-        """Go on to the next one."""
+    def enter(self, stage: Stage) -> None:
+        """Go on to a stage of a shared warm-up, unless the chain has come that far."""
         before = self._model.solves
-        with np.errstate(all="ignore"):
-            self._sampler.adopt(stage)
+        if self.markov.stage.number < stage.number:
+            with np.errstate(all="ignore"):
+                self.markov.enter(stage)
         self.cost.warmup_solves += self._model.solves - before
 
     def advance(self) -> bool:
-        """Make one transition, and say whether it was accepted."""
+        """Make one transition, and say whether its trajectory was accepted."""
         settings, began, before = self._settings, time.perf_counter(), self._model.solves
         stream = RandomStream(settings.seed, Purpose.TRANSITION, self.index, self.iteration)
         with np.errstate(all="ignore"):  # an overflow is counted as a failure
-            transition = self._sampler.advance(self.iteration, stream)
-        if self.iteration < self.warmup:
+            transition = self.markov.advance(self.iteration, stream)
+        if self.iteration < (warmup := self.markov.warmup):
             self.cost.warmup_solves += self._model.solves - before
             self.cost.warmup_seconds += time.perf_counter() - began
         else:
-            is_kept = (self.iteration + 1 - self.warmup) % settings.thin == 0
-            statistics = self._statistics() if is_kept else {}
+            is_kept = (self.iteration + 1 - warmup) % settings.thin == 0
+            bridge = self._bridge() if is_kept and self.markov.recipe.records_evidence else None
             self._tally.add(transition, self._model.solves - before)
             if is_kept:
-                self._keep(self._recorder.row(transition, self._tally, statistics))
+                point = self.markov.state.point
+                self._keep(self._recorder.row(point, transition, self._tally, bridge))
             self.cost.sampling_seconds += time.perf_counter() - began
         self.iteration += 1
         return transition.accepted
@@ -114,19 +108,17 @@ class Chain:
         return first, self._recorder.stacked(rows, self.index, first) if rows else {}
 
     def snapshots(self) -> tuple[Snapshot, Snapshot]:
-        """Its own state, in the fields' layout, and its sampler's, in that of z."""
+        """Return its own state, in the fields' layout, and the Markov chain's, in that of z."""
         facts = to_json(_Saved(self.iteration, self._tally, self.cost, self.moments.count))
         moments = np.array([self.moments.mean, self.moments.squares])
-        return Snapshot(facts, spread={"moments": moments}), self._sampler.snapshot()
+        return Snapshot(facts, spread={"moments": moments}), self.markov.snapshot()
 
-    def _statistics(self) -> dict[str, float]:
-        if not isinstance(self._sampler.schedule, Stage):
-            return {}
+    def _bridge(self) -> Bridge:
         stream = None
         if self.draws % _DRAWS_PER_PROPOSAL == 0:
             stream = RandomStream(self._settings.seed, Purpose.EVIDENCE, self.index, self.iteration)
         with np.errstate(all="ignore"):
-            return self._sampler.statistics(stream)
+            return bridge_statistics(self.markov, stream)
 
     def _keep(self, row: Row) -> None:
         self._tally = Counts()
@@ -137,6 +129,6 @@ class Chain:
 
 
 def totals_in(state: Snapshot) -> tuple[Cost, Moments]:
-    """The cost and the running moments in a chain's own snapshot."""
+    """Return the cost and the running moments in a chain's own snapshot."""
     facts = from_json(_Saved, state.facts)
     return facts.cost, Moments(facts.count, *state.spread["moments"])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.records import OTHER_KEYS
 from rmhmc_fenics.model.readings.noise import Noise
@@ -72,8 +73,9 @@ def fingerprint(
         mean, spread = order.dofs.inner(vectors[:, part], tests).tolist()
         found |= {titled(name, "prior_mean"): mean, titled(name, "prior_covariance"): spread}
     distributions = dict(prior.scalars)
-    for (name, index), one in zip(data.roles, data.priors, strict=True):
-        distributions[f"{name}[{data.parts[index].start}:{data.parts[index].stop}]"] = one
+    for one in target.hyperparameters:
+        rows = data.parts[one.owner] if isinstance(one.owner, int) else None
+        distributions[one.name + (f"[{rows.start}:{rows.stop}]" if rows else "")] = one.prior
     point = origin
     for share in (1.0, 0.1, 0.01):
         try:
@@ -81,10 +83,11 @@ def fingerprint(
             break
         except SolveError:
             continue
-    values, residuals = quantities.at(point.misfit), [*origin.residual, *point.residual]
-    with target.softened(1.0) as is_soft, suppress(SolveError):
-        if is_soft:  # every phase shows here, even one that the draw lacks
-            residuals += [*target.at(origin.position).residual]
+    values, residuals = quantities.at(point.predictions), [*origin.residual, *point.residual]
+    if prior.sharpest_edge < 1:  # with soft edges every phase shows, even one that the draw lacks
+        with suppress(SolveError):
+            residuals += [*origin.on(target.with_fidelity(Fidelity(edge_width=1.0))).residual]
+    normals = stream.normal(len(data.values))
     return Fingerprint(
         field_priors=found,
         phases=prior.phases(),
@@ -93,8 +96,8 @@ def fingerprint(
         fields=list(prior.fields),
         scalars=list(prior.scalars),
         distributions={n: one.quantiles(_SCORES).tolist() for n, one in distributions.items()},
-        data=data.by_set(_in_deviations, data.linked, data.noises).tolist(),
-        noise=data.by_set(Noise.errors, stream.normal(len(data.values)), data.noises).tolist(),
+        data=data.by_set(lambda noise, part: _in_deviations(noise, data.linked[part])).tolist(),
+        noise=data.by_set(lambda noise, part: noise.errors(normals[part])).tolist(),
         residuals=list(map(float, residuals)),
         quantities={name: np.nan_to_num(one).ravel().tolist() for name, one in values.items()},
     )
@@ -137,7 +140,7 @@ def _rounding(
     floors = dict.fromkeys(values, 0.0)
     for nudge in _NUDGES if values else ():
         near = target.at(target.layout.vector((1 + nudge) * point.position.array_r))
-        for name, value in quantities.at(near.misfit).items():
+        for name, value in quantities.at(near.predictions).items():
             floors[name] += 1e3 * float(np.nan_to_num(np.abs(value - values[name])).max())
     return floors
 

@@ -10,11 +10,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from rmhmc_fenics.approximation.mixture import Mixture
 from rmhmc_fenics.core.errors import StepError, StorageError
 from rmhmc_fenics.core.parallel import free_dropped, raised_together, together, total
+from rmhmc_fenics.core.records import to_json
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
 from rmhmc_fenics.runs.chain import Chain
+from rmhmc_fenics.runs.draws.about import Choice
 from rmhmc_fenics.runs.draws.record import Store
 from rmhmc_fenics.runs.draws.recorder import Recorder
 from rmhmc_fenics.runs.groups import ChainGroups
@@ -22,13 +25,12 @@ from rmhmc_fenics.runs.progress import Progress
 from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.runs.signals import StopRequest
 from rmhmc_fenics.runs.stopping import StoppingRule
-from rmhmc_fenics.samplers.adaptation.stagers import Stage, Stager
-from rmhmc_fenics.samplers.approximation.setup import Setup
-from rmhmc_fenics.samplers.chain_sampler import ChainSampler
-from rmhmc_fenics.samplers.settings.base import Plan
+from rmhmc_fenics.samplers.adaptation.schedule import Schedule
+from rmhmc_fenics.samplers.recipes.base import Recipe
+from rmhmc_fenics.samplers.tuning import Stage
 
-_WAITING_NUMBERS = 2**22
-_WAITING_DRAWS = 2000
+_WAITING_NUMBERS = 2**22  # 32 MB of draws on a rank, before they are written
+_WAITING_DRAWS = 2000  # each is a dict of small arrays, which take more room than their numbers
 
 
 @dataclass
@@ -37,11 +39,11 @@ class Job:
 
     Attributes:
         interval: The longest time between checkpoints.
-        error: This group's, which ends the run.
+        error: The error of this group, which ends the run.
     """
 
     target: WhitenedTarget
-    plan: Plan
+    recipe: Recipe
     settings: Settings
     recorder: Recorder
     groups: ChainGroups
@@ -52,22 +54,25 @@ class Job:
     error: Exception | None = None
     chains: list[Chain] = field(default_factory=list)
 
-    def run(self, setup: Setup, rule: StoppingRule | None) -> None:
+    def run(self, setup: Snapshot, rule: StoppingRule | None) -> None:
         """Warm up, and draw until there are all draws, or enough."""
-        settings = self.settings
-        stager = self.stager(setup)
-        schedule = stager.first() if self.plan.chooses else settings.warmup or 0
+        settings, solves = self.settings, self.target.model.solves
+        with together(self.groups.everyone):
+            schedule = self.schedule(Mixture.restored(self.target, setup))
         draws = settings.draws if rule is None else rule.first_count()
         with closing(self.progress):
-            goes_on = self._leg(partial(self._start, setup, schedule))
-            while goes_on and isinstance(stage := schedule, Stage):
-                self.progress.aim_at(self._share_of(stage.window.end + draws * settings.thin))
+            goes_on = self._leg(partial(self._start, schedule, solves))
+            stage, warmup = schedule.first(), settings.warmup or 0
+            while goes_on and schedule.is_shared:
+                warmup = stage.window.end
+                self.progress.aim_at(len(self.chains) * (warmup + draws * settings.thin))
                 goes_on = self._leg(partial(self._run_stage, stage))
-                if goes_on:
-                    schedule = self._next_stage(stager, stage)
-            while goes_on and isinstance(schedule, int):
-                end = schedule + draws * settings.thin
-                self.progress.aim_at(self._share_of(end))
+                if not goes_on or stage.kind == "sampling":
+                    break
+                stage = self._next_stage(schedule, stage)
+            while goes_on:
+                end = warmup + draws * settings.thin
+                self.progress.aim_at(len(self.chains) * end)
                 goes_on = self._leg(partial(self._advance, end))
                 if not goes_on or rule is None or draws == settings.draws:
                     return
@@ -79,13 +84,9 @@ class Job:
                 draws = more
                 self.store.make_room(draws)
 
-    def stager(self, setup: Setup) -> Stager:
-        """Of a warm-up that the chains share."""
-        settings = self.settings
-        return Stager(self.plan, setup, self.target.solve_cost, settings.chains, settings.warmup)
-
-    def _share_of(self, transitions: int) -> int:
-        return len(self.chains) * transitions
+    def schedule(self, mixture: Mixture) -> Schedule:
+        """Make the schedule of this run's warm-up."""
+        return self.recipe.schedule(mixture, self.target.solve_cost, self.settings.chains)
 
     def _leg(self, work: Callable[[], None]) -> bool:
         """Do this group's work, wait for the others, and say whether all may go on."""
@@ -105,28 +106,24 @@ class Job:
         self.stop.signal = self.stop.signal or number
         return not (number or has_failed)
 
-    def _start(self, setup: Setup, schedule: Stage | int) -> None:
-        model, before = self.target.model, self.target.model.solves
-        self.target.anchor(setup.gaussian.centre)
+    def _start(self, schedule: Schedule, solves_before: int) -> None:
+        target = self.target.anchor(schedule.mixture.modes[0].centre).target
         for index in self.groups.chains(self.settings.chains):
-            sampler = ChainSampler(self.plan, self.target, setup, schedule)
             saved = self.store.load_chain(index)
-            self.chains.append(Chain(index, sampler, model, self.recorder, self.settings, saved))
+            parts = self.recipe, schedule, target, self.recorder, self.settings
+            self.chains.append(Chain(index, *parts, saved))
             if saved is None:
-                self.chains[-1].cost.start_solves = model.solves - before
-            before = model.solves
+                self.chains[-1].cost.start_solves = target.model.solves - solves_before
+            solves_before = target.model.solves
         self.progress.start_at(sum(chain.iteration for chain in self.chains))
 
     def _run_stage(self, stage: Stage) -> None:
         for chain in self.chains:
-            if chain.stage < stage.number:
-                chain.adopt(stage)
+            chain.enter(stage)
         self._advance(stage.window.end)
 
-    def _next_stage(self, stager: Stager, stage: Stage) -> Stage | int:
-        """From the store if it has it. After the last, the length of warm-up."""
-        if stage.kind == "sampling":
-            return stage.window.end
+    def _next_stage(self, schedule: Schedule, stage: Stage) -> Stage:
+        """Read the next stage from the store, or else pool the chains' notes to decide on it."""
         groups, layout, name = self.groups, self.target.layout, f"warmup-{stage.number + 1}"
         if (saved := self.store.load_shared(name)) is None:
             own = {chain.index: chain.snapshots()[1] for chain in self.chains}
@@ -141,14 +138,14 @@ class Job:
                         "and run the same call again."
                     )
                 # One group decides, so that rounding cannot make them differ.
-                decided = stager.after(stage, chains).snapshot() if groups.owns(0) else None
+                decided = schedule.after(stage, chains).snapshot() if groups.owns(0) else None
             decided = groups.share_snapshot(0, decided, layout)
-            told = Snapshot({"choice": Stage.restored(decided).describe()})
+            told = Snapshot({"choice": to_json(choice_in(Stage.restored(decided)))})
             saved = self.store.save_shared(name, (told, decided))
         return Stage.restored(saved[1])
 
     def _advance(self, end: int) -> None:
-        """The chains take turns, so that an unfinished run has draws of each to compare."""
+        """Run the chains to this transition in turns, so that a cut run has draws of each."""
         group, stop = self.groups.group, self.stop
         width = self.recorder.fields.layout.size // group.size * self.settings.keep_field
         width += 3 * len(self.target.model.data.values)
@@ -156,7 +153,7 @@ class Job:
         chains, saved = [one for one in self.chains if one.iteration < end], time.monotonic()
         while chains:
             chain = min(chains, key=lambda chain: chain.iteration)
-            phase = "warm-up" if chain.iteration < chain.warmup else "sampling"
+            phase = "warm-up" if chain.iteration < chain.markov.warmup else "sampling"
             self.progress.update(phase, chain.advance())
             free_dropped(group)
 
@@ -178,3 +175,10 @@ class Job:
         if not isinstance(self.error, OSError):
             for chain in self.chains:
                 self.store.write(chain)
+
+
+def choice_in(stage: Stage) -> Choice:
+    """Say what a shared warm-up has chosen up to this stage, for the run's reader."""
+    tuning = stage.tuning
+    step = min(tuning.step.step, tuning.length)
+    return Choice(tuning.lifted, step, tuning.length, stage.window.end)

@@ -15,23 +15,24 @@ from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.model.protocol import Equations
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
 from rmhmc_fenics.runs.groups import ChainGroups
-from rmhmc_fenics.samplers.settings.base import Plan
+from rmhmc_fenics.samplers.recipes.base import Recipe
 
-_GB = 1e9
-_HOPELESS = 1.5  # times what there is
-_BYTES_PER_ENTRY = 12  # of a cell's matrix, in one assembled matrix
+_GB = 1e9  # bytes, as the message counts them
+_HOPELESS = 1.5  # times what there is, which leaves room for the estimate's error
+_BYTES_PER_ENTRY = 12  # of a cell's matrix, in one assembled matrix: a value and an index
+# Rough counts of the vectors that are alive at once. Higher ones warn sooner, at times wrongly.
 _VECTORS_OF_SEARCH, _VECTORS_OF_CHAIN = 120, 30
 _VECTORS_OF_SHEAR, _VECTORS_TO_FIT_SHEAR = 80, 190
-_COPIES_OF_BATCH = 4
+_COPIES_OF_BATCH = 4  # a block of solves has its directions, sources, states and images
 
 
 def memory_needs(
-    target: WhitenedTarget, plan: Plan, groups: ChainGroups, chains: int, draws_in_memory: int
+    target: WhitenedTarget, recipe: Recipe, groups: ChainGroups, chains: int, draws_in_memory: int
 ) -> dict[str, float]:
-    """The most bytes that this rank will add to what it holds, by what a user can change."""
-    layout, model, sets_up = target.layout, target.model, groups.owns(0) and bool(plan.recipe)
+    """Estimate the most bytes that this rank will add, by the things that a user can change."""
+    layout, model, sets_up = target.layout, target.model, groups.owns(0) and bool(recipe.metric)
     latent, field = 8.0 * layout.local_size, 8.0 * model.unknowns.layout.local_size
-    pairs = plan.recipe.most_pairs(layout.size, len(model.data.values)) if plan.recipe else 0
+    pairs = recipe.metric.most_pairs(layout.size, len(model.data.values)) if recipe.metric else 0
     # Each PDE has its ∂R/∂u, and the shear takes one block of a Hessian at a time.
     entries = [_coupling_entries(one) for one in model.equations]
     work = _COPIES_OF_BATCH * layout.batches(max(pairs, 1))[0].stop * field
@@ -40,7 +41,7 @@ def memory_needs(
     return {
         "the mesh": sets_up * work + _VECTORS_OF_CHAIN * len(groups.chains(chains)) * field,
         "the metric": pairs * latent,
-        "the shear": plan.straightens * (_VECTORS_OF_SHEAR * latent + sets_up * fit),
+        "the shear": recipe.options.straightens * (_VECTORS_OF_SHEAR * latent + sets_up * fit),
         "the draws": draws_in_memory * field,
     }
 
@@ -86,7 +87,7 @@ def require_memory(needs: dict[str, float], groups: ChainGroups) -> None:
 
 
 def _room(held: float, ranks: int) -> float:
-    """What this machine's ranks may hold in all. Where Linux's files are absent, any amount."""
+    """Return the bytes that this machine's ranks may hold. Outside Linux that is any amount."""
     free = _bytes("/proc/meminfo", "MemAvailable") + _bytes("/proc/meminfo", "SwapFree")
     limits = [held + free if free else math.inf]
     if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:

@@ -26,7 +26,7 @@ class SetupMemo:
 
     @property
     def solves(self) -> int:
-        """Those of the set-up so far, in this job and before it."""
+        """The PDE solves of the set-up so far, in this job and before it."""
         return self._job.target.model.solves - self._uncounted
 
     def __call__(self, name: str, work: Callable[[], Snapshot]) -> Snapshot:

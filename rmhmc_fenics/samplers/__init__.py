@@ -1,1 +1,1 @@
-"""Markov transitions on PETSc vectors. Nothing here knows of meshes or forms."""
+"""Markov chains on PETSc vectors. They know a target and its Gaussians, and no mesh or form."""

@@ -12,7 +12,7 @@ from helpers import SELF, launch, sample, unit_space
 from scipy import stats
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.model.misfit import Misfit
+from rmhmc_fenics.core.misfit import Misfit
 
 pytestmark = pytest.mark.filterwarnings("error::rmhmc_fenics.SamplingWarning")
 V = unit_space(1, 4)

@@ -8,8 +8,9 @@ from helpers import function, left_facets, reference, unit_fin, unit_space
 from scipy.sparse.linalg import spsolve
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.model.misfit import Misfit
-from rmhmc_fenics.posterior.metric import Gaussian, Metric
+from rmhmc_fenics.approximation.gaussian import LocalGaussian
+from rmhmc_fenics.approximation.metric import Metric
+from rmhmc_fenics.core.misfit import Misfit
 from rmhmc_fenics.samplers.integrators.geometry import Geometry
 from rmhmc_fenics.samplers.integrators.lifted_leapfrog import LiftedLeapfrog
 
@@ -174,15 +175,15 @@ class TestLogDeterminant:
     def parts(self):
         target = unit_fin(1, 5).target()
         z = np.random.default_rng(0).normal(size=(2, 6))
-        dynamics = LiftedLeapfrog(
-            target, np.eye(12), Gaussian(target.layout.vector(), Metric.identity(target.layout))
-        )
+        layout = target.layout
+        prior = LocalGaussian.of(layout.vector(), Metric.identity(layout), target.scores)
+        dynamics = LiftedLeapfrog(target, np.eye(12), prior)
         return target, z, lambda values: dynamics.state(target.layout.vector(values))
 
     def test_its_gradient_matches_the_dense_tensor(self, parts):
-        target, (z, _), site_at = parts
+        _, (z, _), site_at = parts
         state = site_at(z)
-        dense = Geometry.at(target.layout, state.point)
+        dense = Geometry.at(state.point)
         assert state.log_volume == pytest.approx(np.linalg.slogdet(dense.metric).logabsdet / 2)
         np.testing.assert_allclose(state.kick.z, dense.volume_gradient, atol=1e-9)
 

@@ -10,8 +10,8 @@ from scipy import stats
 from ufl import ds, dx
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.model.readings.noise import Noise
+from rmhmc_fenics.posterior.whitened import WhitenedTarget
 
 VALUES = np.array([2.9, 3.3, 3.1, 2.6, 5.0])
 LEVEL, PRIOR = stats.loguniform(0.02, 2), stats.gamma(3)
@@ -25,7 +25,8 @@ KINDS = {
 @given(st.sampled_from(list(KINDS)), st.floats(0.1, 10), st.floats(0.01, 10))
 def test_the_log_likelihood_is_scipys(kind, prediction, level):
     options, law = KINDS[kind]
-    found = Noise(5, 1.0, **options).log_likelihood(VALUES, np.full(5, prediction), level)
+    noise = Noise(5, 1.0, **options).given({"noise_std": level})
+    found = noise.log_likelihood(VALUES, np.full(5, prediction))
     np.testing.assert_allclose(found, law(prediction, level).logpdf(VALUES), 1e-10, 1e-10)
 
 
@@ -33,7 +34,7 @@ def test_the_log_likelihood_is_scipys(kind, prediction, level):
 def test_simulated_readings_have_that_law(kind):
     options, law = KINDS[kind]
     normals = np.linspace(-4, 4, 5)
-    readings = Noise(5, 0.3, **options).simulate(np.full(5, 2.0), 1.0, normals)
+    readings = Noise(5, 0.3, **options).simulate(np.full(5, 2.0), normals)
     np.testing.assert_allclose(law(2.0, 0.3).cdf(readings), stats.norm.cdf(normals), 1e-8)
 
 
@@ -70,7 +71,8 @@ def test_so_it_does_with_a_weight(kind):
 
 
 def test_it_does_not_without_the_noises_normalisation(monkeypatch):
-    monkeypatch.setattr(Data, "level_potential", lambda _, at: float(at.scores @ at.scores) / 2)
+    of_prior = property(lambda target: float(target.scores @ target.scores) / 2)
+    monkeypatch.setattr(WhitenedTarget, "hyperparameter_potential", of_prior)
     assert errors_of_a_constant("gaussian").max() > 4
 
 

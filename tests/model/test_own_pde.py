@@ -52,8 +52,8 @@ def test_a_switch_on_the_state_is_not_taken_for_linear():
 
 def test_the_warm_start_saves_solves_and_leaves_no_history():
     posterior = KINDS["nonlinear"](SELF)
-    cold, warm = posterior.target(), posterior.target()
-    warm.anchor(rf.find_map(posterior).centre.position)
+    cold = posterior.target()
+    warm = cold.anchor(rf.find_map(posterior).gaussian.centre).target
     z, far = (cold.layout.vector(row) for row in np.random.default_rng(0).normal(size=(2, 25)))
 
     def evaluated(target):

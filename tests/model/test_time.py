@@ -74,8 +74,10 @@ def test_too_little_memory_changes_no_bit(kind):
     def results(memory):
         target = kind(SELF, memory=memory).target()
         point = target.at(target.layout.vector(0.3))
-        rows = point.rows(np.eye(len(point.residual))[:3])
-        return np.r_[point.gradient().array_r, rows.curvature(rows.values, point.residual).array_r]
+        rows = point.pull(np.eye(len(point.residual))[:3])
+        return np.r_[
+            point.gradient().array_r, point.curvature(rows, rows.gradients(), point.residual)
+        ]
 
     np.testing.assert_array_equal(results(1.0), results(1e9))
 
@@ -168,7 +170,7 @@ def test_correlated_noise_is_that_of_its_covariance_matrix(seed, time):
         Noise(8, None, matrix),
     )
     np.testing.assert_allclose(
-        noise.log_likelihood(x, 0 * x, 2.0), dense.log_likelihood(x, 0 * x, 2.0), 1e-6
+        *(one.given({"noise_std": 2.0}).log_likelihood(x, 0 * x) for one in (noise, dense)), 1e-6
     )
     np.testing.assert_allclose(noise.whiten(noise.errors(x)), x, atol=1e-9)
     joint = noise.log_normaliser(x) - 8 * np.log(noise.gain) - np.sum(noise.whiten(x) ** 2) / 2

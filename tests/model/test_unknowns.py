@@ -13,8 +13,8 @@ from ufl import dx
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.distribution import Distribution
+from rmhmc_fenics.core.maps import Entrywise
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.posterior import joint_prior
 
 FAMILIES = [
     stats.norm(3e8, 20),
@@ -96,7 +96,7 @@ def test_the_whitened_targets_derivatives_agree_with_differences(kind):
 
 
 def test_they_do_not_without_the_scalars_curvature(monkeypatch):
-    monkeypatch.setattr(joint_prior.PriorPoint, "chain_rule", lambda at, h, *_: at.stretch(h))
+    monkeypatch.setattr(Entrywise, "curvature", lambda at, y, a, weights, _: at.slopes * weights)
     assert worst_whitened_error(KINDS["aquifer"](SELF)) > 1e-3
 
 
@@ -109,15 +109,16 @@ def worst_whitened_error(posterior, step=1e-4):
     def slope(of):
         return (of(after) - of(before)) / (2 * step)
 
-    rows, turn = here.rows(y), slope(lambda point: point.rows(y).values[0])
-    jacobian, second = here.expansion()
+    rows, turn = here.pull(y), slope(lambda point: point.pull(y).gradients()[0])
+    every = here.pull(np.eye(len(here.residual)))
+    columns, second = here.second_derivatives(every, target.layout.identity())
     pairs = [
         (here.gradient().array_r @ c, slope(lambda point: point.potential)),
-        (here.hessian(c) + c, slope(lambda point: point.gradient().array_r.copy())),
+        (here.misfit.hessian(c) + c, slope(lambda point: point.gradient().array_r.copy())),
         (here.push(c[None])[0], slope(lambda point: point.residual)),
-        (jacobian @ c, slope(lambda point: point.residual)),
-        (rows.curvature(c[None], 0 * y[0]).array_r.copy(), turn),
-        (rows.second_derivatives(np.array([a, c]))[0, 0, 1], turn @ a),
+        (c @ columns, slope(lambda point: point.residual)),
+        (here.curvature(rows, c[None], 0 * y[0]), turn),
+        (here.second_derivatives(rows, np.array([a, c]))[1][0, 0, 1], turn @ a),
         (y[0] @ (second @ c), turn),
     ]
     return max(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs) for ours, theirs in pairs)

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from paper_two_parameter import CASES, make_posterior
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.approximation.preconditioner import Preconditioner
+from rmhmc_fenics.approximation.spectrum import MetricRecipe
 from rmhmc_fenics.core.layout import Layout
-from rmhmc_fenics.posterior.preconditioner import Preconditioner
-from rmhmc_fenics.posterior.spectrum import MetricRecipe
 
 pytestmark = pytest.mark.filterwarnings("ignore:The rank is too low")
 
@@ -118,26 +118,26 @@ class TestLinearProblem:
 def test_an_indefinite_hessian_is_refused():
     saddle = toy.Quadratic([-3.0], [[0.0, 0.0]], [np.eye(2)])
     with pytest.raises(ValueError, match="Hessian is not positive definite"):
-        MetricRecipe("hessian").build(saddle.layout, saddle.point([0, 0]))
+        MetricRecipe("hessian").build(saddle.point([0, 0]))
 
 
 @given(size=st.integers(1, 12), count=st.integers(1, 12), seed=st.integers(0, 99))
 def test_the_exact_metric_and_its_woodbury_inverse(size, count, seed):
     target = toy.random_quadratic(size, count, seed)
     point = target.point(np.ones(size))
-    spectrum = MetricRecipe("fisher").build(target.layout, point)
-    metric, dense = spectrum.metric, np.eye(size) + point.jacobian.T @ point.jacobian
+    metric = MetricRecipe("fisher").build(point)
+    dense = np.eye(size) + point.jacobian.T @ point.jacobian
     np.testing.assert_allclose(metric.power(1, np.eye(size)), dense, atol=1e-10)
     np.testing.assert_allclose(metric.power(-1, dense), np.eye(size), atol=1e-10)
     assert metric.log_determinant() == pytest.approx(np.linalg.slogdet(dense).logabsdet)
     informed = np.sqrt(metric.values)[:, None] * metric.vectors
-    np.testing.assert_allclose(spectrum.readings @ point.jacobian, informed, atol=1e-10)
+    np.testing.assert_allclose(metric.readings @ point.jacobian, informed, atol=1e-10)
 
 
 def test_the_automatic_rank_grows_until_little_is_missed():
     exact = 1e4 * np.arange(1, 401) ** -3.0
     target = toy.Quadratic(np.zeros(400), np.diag(exact**0.5), np.zeros((1, 400, 400)))
-    metric = MetricRecipe().build(target.layout, target.point(np.zeros(400))).metric
+    metric = MetricRecipe().build(target.point(np.zeros(400)))
     assert 22 < len(metric.values) < 200
     relative = metric.power(-0.5, metric.power(-0.5, np.diag(1 + exact)).T)
     assert np.linalg.eigvalsh(relative)[[0, -1]] == pytest.approx(1, abs=0.3)

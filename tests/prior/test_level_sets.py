@@ -8,7 +8,7 @@ from scipy import special
 from ufl import dx
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.posterior.mode import find_mode
+from rmhmc_fenics.approximation.peak import find_peak
 
 V = unit_space(1, 20)
 NODES = np.linspace(0, 1, 21)
@@ -32,9 +32,8 @@ def test_the_search_finds_objects_of_which_sharp_edges_give_no_hint():
     posterior = posterior_of(phases, NODES, truth, 0.05)
     found = posterior.pde.solve(rf.find_map(posterior).u)
     np.testing.assert_allclose(values_at(found, NODES), truth, atol=0.1)
-    target = posterior.target()
-    sharp = find_mode(target, target.anchor_at_prior_mean(), softest=0.0)
-    assert sharp.search.point.misfit.value > 1000
+    sharp, _ = find_peak(posterior.target().anchor_at_prior_mean(), softest=0.0)
+    assert sharp.point.misfit.value > 1000
 
 
 def test_probabilities_match_quadrature(tmp_path):

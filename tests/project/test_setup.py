@@ -2,6 +2,9 @@
 
 import ast
 import os
+import re
+from graphlib import TopologicalSorter
+from itertools import takewhile
 
 import pytest
 import ufl
@@ -10,8 +13,8 @@ from helpers import ROOT, launch, started, unit_space
 from rmhmc_fenics.fem import jit
 
 PACKAGE = ROOT / "rmhmc_fenics"
-FLOORS = {"core": 0, "fem": 1, "model": 2, "prior": 2, "posterior": 3, "files": 3}
-FLOORS |= {"samplers": 4, "runs": 5, "reports": 6, "sampling": 7}
+FLOORS = {"core": 0, "fem": 1, "approximation": 1, "model": 2, "prior": 2, "samplers": 2}
+FLOORS |= {"posterior": 3, "files": 3, "runs": 4, "reports": 5, "sampling": 6}
 
 
 @pytest.mark.parametrize(
@@ -53,9 +56,10 @@ def test_no_library_hides_our_warnings():
 
 
 def imported_by(file):
+    """Each module, and each name in it as if that were a module."""
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.ImportFrom):
-            yield node.module
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
@@ -67,14 +71,34 @@ def test_imports_point_down():
             assert floor == own or FLOORS[floor] < FLOORS[own], file
 
 
-def test_the_samplers_do_not_reach_dolfinx_or_ufl():
-    waiting, seen = list((PACKAGE / "samplers").rglob("*.py")), set()
-    while waiting:
-        seen.add(file := waiting.pop())
-        for module in imported_by(file):
-            assert module.split(".")[0] not in ("dolfinx", "ufl"), file
-            source = ROOT / f"{module.replace('.', '/')}.py"
-            waiting += [source] if source.exists() and source not in seen else []
+def test_no_imports_form_a_circle():
+    files = {".".join(f.relative_to(ROOT).with_suffix("").parts): f for f in PACKAGE.rglob("*.py")}
+    graph = {name: files.keys() & imported_by(file) for name, file in files.items()}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(files)
+
+
+def test_the_samplers_know_a_target_and_nothing_below_it():
+    floors = "core", "approximation", "samplers"
+    for file in (file for floor in floors for file in (PACKAGE / floor).rglob("*.py")):
+        for package, floor, *_ in (f"{module}.".split(".") for module in imported_by(file)):
+            assert package != "rmhmc_fenics" or floor in floors, file
+            assert package not in ("dolfinx", "ufl") or file.name == "startup.py", file
+
+
+def test_every_numeric_constant_has_its_reason_beside_it():
+    """On its own line, above the constants that it is among, or in a docstring below."""
+    bare = []
+    for file in (*PACKAGE.rglob("*.py"), *(ROOT / "rmhmc_fenics_cli").rglob("*.py")):
+        lines = ["", *file.read_text().splitlines(), ""]
+        for node in ast.parse(file.read_text()).body:
+            if isinstance(node, ast.Assign) and re.fullmatch(
+                r"[-+*/(), .e\d]+", ast.unparse(node.value)
+            ):
+                above = takewhile(str.strip, lines[node.lineno :: -1])
+                has_heading = any(line.startswith("#") for line in above)
+                is_told = "#" in lines[node.lineno] or lines[node.end_lineno + 1].startswith('"""')
+                bare += [] if has_heading or is_told else [f"{file.name}: {lines[node.lineno]}"]
+    assert not bare
 
 
 def test_a_damaged_cache_heals_itself(tmp_path, monkeypatch):

@@ -12,9 +12,9 @@ from paper_two_parameter import CASES, make_posterior
 from scipy import stats
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.approximation import peak
 from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.model.readings.noise import Noise
-from rmhmc_fenics.posterior import mode
 from rmhmc_fenics.runs import progress
 
 NODES = np.linspace(0, 1, 17)
@@ -84,7 +84,7 @@ def test_the_log_likelihood_of_correlated_readings_is_conditional():
     data = Data([(values, Noise(2, None, matrix))])
     joint = stats.multivariate_normal.logpdf(values, cov=matrix)
     others = stats.norm.logpdf(values, scale=np.sqrt(matrix.diagonal()))[::-1]
-    np.testing.assert_allclose(data.log_likelihood(np.zeros(2), data.median), joint - others)
+    np.testing.assert_allclose(data.log_likelihood(np.zeros(2)), joint - others)
 
 
 def test_fields_are_the_statistics_of_the_draws(healthy):
@@ -144,8 +144,8 @@ def test_data_that_cannot_be_fitted():
 
 
 def test_a_map_search_that_fails(small_rod, monkeypatch):
-    search = mode.minimise
-    monkeypatch.setattr(mode, "minimise", lambda *args, **_: search(*args[:2], most=1))
+    search = peak.minimise
+    monkeypatch.setattr(peak, "minimise", lambda point, *_, **__: search(point, most=1))
     assert "MAP point did not converge" in warned(small_rod, draws=10, warmup=10)[1]
 
 

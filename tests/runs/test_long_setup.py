@@ -12,10 +12,10 @@ from parallel_job import mirrored
 from pde_kinds import KINDS, POINTS
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.approximation import set_up
 from rmhmc_fenics.core import layout
 from rmhmc_fenics.runs import memory_need, progress
 from rmhmc_fenics.runs.disk.store import DiskStore
-from rmhmc_fenics.samplers import preparation
 
 CALL = {"draws": 3, "warmup": 20, "checkpoint_seconds": 0}
 
@@ -84,7 +84,7 @@ def test_a_signal_saves_the_pieces_that_were_not_yet_due(tmp_path, monkeypatch):
         signal.raise_signal(signal.SIGTERM)
         return np.zeros(1)
 
-    monkeypatch.setattr(preparation, "nonlinearity_left", signalled)
+    monkeypatch.setattr(set_up, "nonlinearity_left", signalled)
     with pytest.raises(SystemExit):
         sample(unit_fin(2, 4), path=tmp_path / "run", checkpoint_seconds=3600)
     saved = {folder.name for folder in tmp_path.glob("run/checkpoints/setup-pieces/*")}

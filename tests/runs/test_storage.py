@@ -17,7 +17,7 @@ from killing import assert_same_bits, interrupt_after
 from pde_kinds import KINDS
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.posterior import mode
+from rmhmc_fenics.approximation import peak
 from rmhmc_fenics.reports import fields
 from rmhmc_fenics.runs.draws import record
 
@@ -79,7 +79,7 @@ def test_resuming_and_extending_change_no_bit(problem, sampler, tmp_path, monkey
         interrupt_after(monkeypatch, transitions)
         assert not sample(problem(), draws=6, path=tmp_path / "parts", **call).complete
         monkeypatch.undo()
-    monkeypatch.setattr(mode, "minimise", None)  # the MAP point is not sought again
+    monkeypatch.setattr(peak, "minimise", None)  # the MAP point is not sought again
     assert sample(problem(), draws=6, path=tmp_path / "parts", **call).complete
     parts = sample(problem(), draws=12, path=tmp_path / "parts", **call)
     assert_same_bits(tmp_path / "whole", tmp_path / "parts")

@@ -8,7 +8,7 @@ from scipy import stats
 from ufl import dx
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.samplers.approximation.mixture import Component
+from rmhmc_fenics.approximation.gaussian import LocalGaussian
 
 LINE = unit_space(1, 1)
 
@@ -52,7 +52,7 @@ def test_modes_of_unequal_weight_and_width_get_their_weights(noise_std, lifted):
 
 
 def test_they_do_not_without_the_jumps_determinant(monkeypatch):
-    monkeypatch.setattr(Component, "log_volume", lambda *_: 0.0)
+    monkeypatch.setattr(LocalGaussian, "log_volume", lambda *_: 0.0)
     run = sample(formula(two_wells, "a", 0.0, 0.05), None, 800)
     assert errors_off(1.0 * (run.quantities["a"] > 0), by_quadrature(0.05)[1]) > 4
 

@@ -9,7 +9,7 @@ import rmhmc_fenics as rf
 from rmhmc_fenics.core.errors import Failure
 from rmhmc_fenics.samplers.integrators import langevin, lifted_leapfrog
 from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint
-from rmhmc_fenics.samplers.transitions import metropolis
+from rmhmc_fenics.samplers.kernels import metropolis
 
 
 def worst_error(sampler, target, draws):
@@ -40,7 +40,7 @@ def worst_error(sampler, target, draws):
 def test_moments_with_tuned_steps(sampler, draws):
     error, moves = worst_error(sampler, toy.banana(), draws)
     assert error < 4
-    assert np.mean([move.chance for move in moves]) > sampler.plan().acceptance - 0.2
+    assert np.mean([move.chance for move in moves]) > sampler.recipe().options.acceptance - 0.2
 
 
 TOO_LONG = rf.SplitHMC(step_size=0.8, steps=2, adapt_metric=False, straighten=False)
@@ -55,9 +55,9 @@ def test_retries_keep_the_moments():
 def one_way_retries():
     """How many moves of a retried trajectory the same rule would not make backwards."""
     target, trajectory, count = toy.banana(4.0), metropolis.Trajectory(0.8, 2, retries=2), 0
-    setup = toy.set_up(TOO_LONG, target)
-    dynamics = TOO_LONG.plan().dynamics(target, setup, setup.gaussian)
-    state = dynamics.state(setup.gaussian.centre)
+    (gaussian,) = toy.set_up(TOO_LONG, target).modes
+    dynamics = TOO_LONG.recipe().dynamics(target, gaussian)
+    state = dynamics.state(gaussian.centre)
     for seed in range(500):
         start = dynamics.draw_momentum(state, toy.RandomStream(seed, toy.Purpose.TRANSITION))
         move = metropolis.transition(
@@ -128,13 +128,10 @@ def test_a_failed_solve_is_a_counted_rejection(sampler):
 
 
 def test_nothing_adapts_after_warmup():
-    target, sampler = toy.banana(), rf.SplitHMC()
-    chain_sampler = toy.ChainSampler(sampler.plan(), target, toy.set_up(sampler, target), 100)
-    chain_sampler.start(toy.RandomStream(1, toy.Purpose.START))
-    states = []
+    chain, states = toy.started(rf.SplitHMC(), toy.banana(), 100), []
     for iteration in range(150):
-        chain_sampler.advance(iteration, toy.RandomStream(1, toy.Purpose.TRANSITION, iteration))
-        state = chain_sampler.snapshot()
+        chain.advance(iteration, toy.RandomStream(1, toy.Purpose.TRANSITION, iteration))
+        state = chain.snapshot()
         states.append((state.facts, {name: a.tolist() for name, a in state.shared.items()}))
     assert states[98] != states[99] == states[149]
 

@@ -27,12 +27,11 @@ each_integrator = pytest.mark.parametrize("name", HAMILTONIAN)
 
 def launched(name, seed=0):
     target, sampler = toy.random_quadratic(3, 2, seed), HAMILTONIAN[name]
-    with toy.always_sheared():
-        setup = toy.set_up(sampler, target)
-    free = setup.free_part(getattr(sampler, "lifted", 0))
-    dynamics = sampler.plan().dynamics(target, free, free.gaussian)
+    gaussian = toy.set_up(sampler, target, **toy.ALWAYS_SHEARED).modes[0]
+    free = gaussian.without_leading(getattr(sampler, "lifted", 0))
+    dynamics = sampler.recipe().dynamics(target, free)
     dynamics._tolerances = implicit.TIGHT
-    state = dynamics.state(setup.gaussian.centre + target.layout.vector(np.array([0.2, -0.1, 0.3])))
+    state = dynamics.state(gaussian.centre + target.layout.vector(np.array([0.2, -0.1, 0.3])))
     return target, dynamics, dynamics.draw_momentum(state, RandomStream(seed, Purpose.TRANSITION))
 
 
@@ -52,7 +51,7 @@ def canonical(phase, dynamics):
 
 def lifted_metric(state, dynamics):
     return (
-        np.linalg.inv(dynamics._metric.solve(np.eye(3)))
+        np.linalg.inv(dynamics._free.covariance(np.eye(3)))
         + state.normals.gradients.T @ state.normals.gradients
     )
 
@@ -119,8 +118,8 @@ def test_the_energy_error_is_of_second_order(name):
 
 
 def test_without_the_log_determinants_gradient_it_is_not(monkeypatch):
-    whole = toy.Rows.curvature
-    monkeypatch.setattr(toy.Rows, "curvature", lambda rows, a, y: whole(rows, 0 * a, y))
+    whole = toy.Point.curvature
+    monkeypatch.setattr(toy.Point, "curvature", lambda at, rows, a, y: whole(at, rows, 0 * a, y))
     assert energy_order("lifted") < 0.5
 
 
@@ -145,7 +144,7 @@ def test_momenta_have_the_metric_as_covariance(name):
     draws = np.array(
         [canonical(dynamics.draw_momentum(start.state, noise), dynamics)[3:] for _ in range(count)]
     )
-    point = start.state.point if name != "leapfrog" else target.at(dynamics._centre)
+    point = start.state.point if name != "leapfrog" else target.at(dynamics._gaussian.centre)
     metric = np.eye(3) + point.jacobian.T @ point.jacobian
     momenta = draws @ metric if name == "leapfrog" else draws
     error = np.sqrt((np.outer(metric.diagonal(), metric.diagonal()) + metric**2) / count)
@@ -156,7 +155,7 @@ def test_momenta_have_the_metric_as_covariance(name):
 def test_christoffel_symbols_match_their_closed_form():
     target = toy.random_quadratic(3, 2, seed=2)
     point = target.point([0.3, 0.1, -0.4])
-    geometry = Geometry.at(target.layout, point)
+    geometry = Geometry.at(point)
     # For a graph's metric, Γᵏᵢⱼ = G⁻¹ₖₘ Σₗ Jₗₘ ∂ᵢ∂ⱼfₗ.
     symbols = np.einsum("km,lm,lij->kij", geometry.inverse, point.jacobian, target.quadratic)
     np.testing.assert_allclose(
@@ -170,11 +169,8 @@ def test_a_long_step_fails_by_kind_or_else_reverses(sampler):
     for seed in range(300):
         target = toy.random_quadratic(3, 2, seed // 30, curvature=2.0)
         if seed % 30 == 0:
-            setup = toy.set_up(sampler, target)
-        dynamics, centre = (
-            sampler.plan().dynamics(target, setup, setup.gaussian),
-            setup.gaussian.centre,
-        )
+            (gaussian,) = toy.set_up(sampler, target).modes
+        dynamics, centre = sampler.recipe().dynamics(target, gaussian), gaussian.centre
         state = dynamics.state(centre)
         start = dynamics.draw_momentum(state, RandomStream(seed, Purpose.TRANSITION))
         try:

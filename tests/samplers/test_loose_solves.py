@@ -5,7 +5,6 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import toy
-from dolfinx import fem
 from helpers import (
     SELF,
     as_if_large,
@@ -21,10 +20,12 @@ from scipy import stats
 from ufl import ds, dx, exp, grad, inner
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.core.loose import allowed_rtol, loose_solves
+from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.posterior import whitened
-from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint
-from rmhmc_fenics.samplers.transitions import metropolis
+from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
+from rmhmc_fenics.samplers.integrators.leapfrog import Leapfrog
+from rmhmc_fenics.samplers.kernels import metropolis
+from rmhmc_fenics.samplers.kernels.kernel import ChainState
 
 FIXED = rf.SplitHMC(step_size=0.4, steps=3)
 
@@ -40,14 +41,14 @@ class Sloppy(toy.Quadratic):
     def loose_rtol(self, point):
         return 0.1
 
-    def at(self, position):
-        return self.wrong.at(position) if allowed_rtol() else super().at(position)
+    def at(self, position, solved=None):
+        return self.wrong.at(position) if self.fidelity.rtol else super().at(position)
 
 
 @pytest.mark.parametrize("has_exact_ends", [True, False])
 def test_wrong_forces_keep_the_moments_if_the_ends_are_exact(has_exact_ends, monkeypatch):
     if not has_exact_ends:
-        monkeypatch.setattr(metropolis, "loose_solves", lambda _: loose_solves(0.1))
+        monkeypatch.setattr(Leapfrog, "step", Leapfrog.guided_step)
     chain, _ = toy.walk(rf.SplitHMC(step_size=0.25, steps=4, straighten=False), Sloppy(), 3000)
     error = errors_off(toy.features(chain), toy.exact_features(toy.banana())).max()
     assert (error < 4) == has_exact_ends
@@ -57,14 +58,14 @@ def test_a_loose_trajectory_runs_back_to_its_start(monkeypatch):
     monkeypatch.setattr(whitened, "_LOOSE_ERROR", 1.0)
     with as_if_large():
         target = unit_fin(2, 16).target()
-        setup = toy.set_up(FIXED, target)
-        dynamics = FIXED.plan().dynamics(target, setup, setup.gaussian)
-        state, trajectory = dynamics.state(setup.gaussian.centre), metropolis.Trajectory(0.4, 4)
+        (gaussian,) = toy.set_up(FIXED, target).modes
+        dynamics = FIXED.recipe().dynamics(target, gaussian)
+        state, trajectory = dynamics.state(gaussian.centre), metropolis.Trajectory(0.4, 4)
         start = dynamics.draw_momentum(state, toy.RandomStream(1, toy.Purpose.TRANSITION))
         end = metropolis._follow(dynamics, start, trajectory, 0).end
         flipped = PhasePoint(end.state, -1.0 * end.momentum, end.energy)
         back = metropolis._follow(dynamics, flipped, trajectory, 0).end
-    assert dynamics.rtol > 1e-3
+    assert gaussian.rtol > 1e-3
     np.testing.assert_allclose(back.state.place.array, state.place.array, atol=1e-10)
 
 
@@ -116,16 +117,27 @@ def test_a_users_tolerance_is_kept():
         posterior = unit_fin(2, 16, petsc_options={"ksp_rtol": 1e-10})
         target, u = posterior.target(), function(posterior.prior.space, lambda x: x[0])
         assert target.loose_rtol(target.anchor_at_prior_mean()) == 0
-        exact = posterior.pde.solve(u).x.array
-        with loose_solves(0.1):
-            np.testing.assert_array_equal(posterior.pde.solve(u).x.array, exact)
+        exact, loose = (target.model.at(u.x.array, Fidelity(rtol)).states for rtol in (0, 0.1))
+        np.testing.assert_array_equal(loose, exact)
 
 
 def test_a_solver_is_exact_again_after_a_loose_solve():
     with as_if_large():
-        pde = unit_fin(2, 16, SELF).pde
-        u = fem.Function(pde.parameter_space)
-        exact = pde.solve(u).x.array
-        with loose_solves(0.01):
-            assert 1e-9 < np.abs(pde.solve(u).x.array - exact).max() < 0.1
-        np.testing.assert_array_equal(pde.solve(u).x.array, exact)
+        model, u = unit_fin(2, 16, SELF).target().model, np.zeros(17**2)
+        exact, loose, again = (model.at(u, Fidelity(rtol)).states[0] for rtol in (0, 0.01, 0))
+        assert 1e-9 < np.abs(loose - exact).max() < 0.1
+        np.testing.assert_array_equal(again, exact)
+
+
+def test_no_loose_result_reaches_an_exact_point_or_a_chain():
+    with as_if_large():
+        exact = unit_fin(2, 16).target().anchor_at_prior_mean()
+        target, position = exact.target, exact.target.layout.vector(0.3)
+        loose = target.loosened(0.01).at(position)
+        loose.gradient()
+        first, second = loose.on(target), target.at(position)
+        first.loosened(0.01).gradient()
+        assert loose.potential != first.potential == second.potential
+        np.testing.assert_array_equal(first.gradient().array_r, second.gradient().array_r)
+        with pytest.raises(AssertionError, match="exact points only"):
+            ChainState(0, None, None, State(loose))

@@ -10,11 +10,11 @@ from paper_multi_parameter import PROBES
 from pde_kinds import KINDS
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.samplers.approximation import shear_fit
+from rmhmc_fenics.approximation import shear_fit
 
 
-def fitted(target):
-    return toy.set_up(rf.SplitHMC(), target).shear
+def fitted(target, **options):
+    return toy.set_up(rf.SplitHMC(), target, **options).modes[0].shear
 
 
 def jacobian(shear, y):
@@ -28,8 +28,7 @@ def jacobian(shear, y):
 @given(size=st.integers(2, 7), count=st.integers(1, 7), seed=st.integers(0, 1000))
 def test_any_fitted_shear_keeps_volumes_and_pulls_gradients_back(size, count, seed):
     target = toy.random_quadratic(size, count, seed, curvature=1.0)
-    with toy.always_sheared():
-        shear = fitted(target)
+    shear = fitted(target, **toy.ALWAYS_SHEARED)
     y = 3 * np.random.default_rng(seed).normal(size=size)
     slopes = shear.apply(target.layout.vector(y))[1]
     assert np.linalg.det(jacobian(shear, y)) == pytest.approx(1, abs=1e-7)
@@ -60,24 +59,22 @@ def test_there_is_none_where_it_cannot_help(target):
 
 
 def moments_off(target, draws):
-    chain, _ = toy.walk(rf.SplitHMC(), target, draws)
+    chain, _ = toy.walk(rf.SplitHMC(), target, draws, **toy.ALWAYS_SHEARED)
     return errors_off(toy.features(chain), toy.exact_features(target)).max()
 
 
 def test_a_repeated_eigenvalue_does_not_lift_the_limit_on_moved_directions():
     target = toy.random_quadratic(24, 22, seed=0, curvature=0.1)
     target.offset, target.linear = np.zeros(22), np.eye(22, 24) * np.array([[9], [7], *[[5]] * 20])
-    with toy.always_sheared():
-        assert len(fitted(target).tensor) == 2
+    assert len(fitted(target, **toy.ALWAYS_SHEARED).tensor) == 2
 
 
 def test_the_moments_are_right_only_if_it_is_triangular(monkeypatch):
     target = toy.Quadratic([-0.5, 0.2], [[0.1, 3], [1.5, 0]], [[[4, 1], [1, 0]], [[0, 0], [0, 0]]])
-    with toy.always_sheared():
-        assert len(fitted(target).tensor) == 2
-        assert moments_off(target, 8000) < 4
-        monkeypatch.setattr(shear_fit, "_LEAST_GAP", -np.inf)
-        assert moments_off(target, 8000) > 4
+    assert len(fitted(target, **toy.ALWAYS_SHEARED).tensor) == 2
+    assert moments_off(target, 8000) < 4
+    monkeypatch.setattr(shear_fit, "_LEAST_GAP", -np.inf)
+    assert moments_off(target, 8000) > 4
 
 
 @pytest.mark.parametrize("name", ["fin", *KINDS])
@@ -88,10 +85,10 @@ def test_second_derivatives_are_the_slopes_of_the_gradients(name):
     directions = rng.normal(size=(3, target.layout.size))
 
     def gradients(z):
-        return target.at(target.layout.vector(z)).rows(weights).values @ directions.T
+        return point.target.at(target.layout.vector(z)).pull(weights).gradients() @ directions.T
 
     slopes = np.stack([gradients(1e-3 * a) - gradients(-1e-3 * a) for a in directions], 1) / 2e-3
-    second = point.rows(weights).second_derivatives(directions)
+    _, second = point.second_derivatives(point.pull(weights), directions)
     np.testing.assert_allclose(second, slopes, atol=1e-4 * np.abs(slopes).max())
 
 

@@ -86,7 +86,7 @@ def as_if_large():
 
 
 def is_sheared(posterior):
-    return len(toy.set_up(rf.SplitHMC(), posterior.target()).shear.tensor) > 0
+    return len(toy.set_up(rf.SplitHMC(), posterior.target()).modes[0].shear.tensor) > 0
 
 
 def errors_off(draws, expected, expected_error=0.0):

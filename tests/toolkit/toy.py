@@ -1,47 +1,59 @@
 """A target in closed form, on which the samplers are tested without any PDE."""
 
-from contextlib import nullcontext
-from dataclasses import dataclass
-from unittest import mock
+import copy
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 
+from rmhmc_fenics.approximation.set_up import SetUp
+from rmhmc_fenics.core import target as protocol
 from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.fidelity import EXACT
+from rmhmc_fenics.core.hyperparameters import Hyperparameters
 from rmhmc_fenics.core.layout import Layout
+from rmhmc_fenics.core.maps import Adjoints, Tangents
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.model.readings.data import Data
-from rmhmc_fenics.model.readings.noise import Noise
-from rmhmc_fenics.samplers import preparation
-from rmhmc_fenics.samplers.adaptation.stagers import Stager
-from rmhmc_fenics.samplers.approximation import shear_fit
-from rmhmc_fenics.samplers.chain_sampler import ChainSampler
+from rmhmc_fenics.samplers.markov_chain import MarkovChain
+
+ALWAYS_SHEARED = {
+    "least_nonlinearity": 0.0,
+    "most_nonlinearity_left": np.inf,
+    "most_share_left": np.inf,
+}
+"""Options with which a shear is used however little it helps."""
 
 
-class Quadratic:
+class Quadratic(protocol.Target):
     """f(z) = offset + linear·z + ½ z·quadratic·z, which cannot be solved for z₀ above `wall`."""
+
+    hyperparameters, scores, hyperparameter_potential = Hyperparameters({}), np.empty(0), 0.0
+    fidelity, levels, widths = EXACT, np.ones(1), np.ones(1)
+    solve_cost, is_large, sharpest_edge, evaluations = 0.15, False, np.inf, 0
 
     def __init__(self, offset, linear, quadratic=None, wall=np.inf):
         self.offset, self.linear = np.array(offset, float), np.array(linear, float)
         count, size = self.linear.shape
         self.quadratic = np.zeros((count, size, size)) if quadratic is None else np.array(quadratic)
         self.layout, self.wall = Layout.even(MPI.COMM_SELF, size), wall
-        self.data = Data([(np.zeros(count), Noise(count, 1.0))])
-        self.levels, self.solve_cost, self.points = self.data.median, 0.15, 0
-        self.is_large = False
 
-    def given(self, levels, solved=None):
+    def before_solve(self):
+        pass
+
+    def given(self, scores):
         return self
+
+    def with_fidelity(self, fidelity):
+        other = copy.copy(self)
+        other.fidelity = fidelity
+        return other
 
     def loose_rtol(self, point):
         return 0.0
 
-    def softened(self, width):
-        return nullcontext(False)
-
-    def at(self, position):
-        self.points += 1
+    def at(self, position, solved=None):
+        self.evaluations += 1
         if position.array_r[0] > self.wall:
             raise SolveError("beyond the wall")
         return Point(self, position)
@@ -50,49 +62,45 @@ class Quadratic:
         return self.at(self.layout.vector(np.array(values, float)))
 
 
-class Point:
+class Residual:
+    """The quadratic as a `LocalMap`."""
+
+    def __init__(self, target, z):
+        self.hessians, self.jacobian = target.quadratic, target.linear + target.quadratic @ z
+        self.value = target.offset + (target.linear + self.jacobian) @ z / 2
+
+    def push(self, directions, rtol):
+        return Tangents(directions, directions @ self.jacobian.T)
+
+    def pull(self, weights, rtol, once=False):
+        return Adjoints(weights, lambda: weights @ self.jacobian)
+
+    def curvature(self, adjoints, tangents, weights, rtol):
+        bent = np.einsum("rk,kij,rj->i", adjoints.weights, self.hessians, tangents.directions)
+        return bent + weights @ self.jacobian
+
+    def second(self, first, second):
+        return self.hessians @ first.directions[0] @ second.directions[0]
+
+    def second_derivatives(self, adjoints, tangents):
+        hessians = np.tensordot(adjoints.weights, self.hessians, 1)
+        return tangents.directions @ hessians @ tangents.directions.T
+
+
+class Point(protocol.Point):
     def __init__(self, target, position):
-        self.target, self.position, z = target, position, position.array_r.copy()
-        self.jacobian = target.linear + target.quadratic @ z
-        self.residual = target.offset + (target.linear + self.jacobian) @ z / 2
-        self.prediction, self.levels = self.residual, target.levels
-        self.potential = float(z @ z + self.residual @ self.residual) / 2
+        residual = Residual(target, position.array_r.copy())
+        super().__init__(target, position, residual, residual.value)
+        self.jacobian = residual.jacobian
 
-    def gradient(self):
-        return self.target.layout.vector(self.position.array_r + self.residual @ self.jacobian)
-
-    def hessian(self, direction):
-        return self.jacobian @ direction @ self.jacobian + self.residual @ (
-            self.target.quadratic @ direction
-        )
-
-    def push(self, directions):
-        return directions @ self.jacobian.T
-
-    def rows(self, weights):
-        return Rows(self, weights, weights @ self.jacobian)
-
-    def expansion(self):
-        return self.jacobian, self.target.quadratic
+    def fits(self):
+        return [protocol.SetFit(slice(0, None), len(self.residual), 1.0)]
 
     def watched(self):
         return self.position.array_r[:8].copy()
 
-
-@dataclass
-class Rows:
-    point: Point
-    weights: np.ndarray
-    values: np.ndarray
-
-    def curvature(self, directions, weights):
-        target = self.point.target
-        bent = np.einsum("rk,kij,rj->i", self.weights, target.quadratic, directions)
-        return target.layout.vector(bent + weights @ self.point.jacobian)
-
-    def second_derivatives(self, directions):
-        hessians = np.tensordot(self.weights, self.point.target.quadratic, 1)
-        return directions @ hessians @ directions.T
+    def likely_trouble(self):
+        return "It is a toy"
 
 
 def banana(stiffness=3.0, wall=np.inf):
@@ -122,31 +130,30 @@ def exact_features(target):
     return weights @ features(z) / weights.sum()
 
 
-def always_sheared():
-    """A context in which a shear is used however little it helps."""
-    limits = {
-        "_NEGLIGIBLE_NONLINEARITY": 0.0,
-        "_LARGEST_NONLINEARITY_LEFT": np.inf,
-        "_LARGEST_SHARE_LEFT": np.inf,
-    }
-    return mock.patch.multiple(shear_fit, **limits)
+def recipe_of(sampler, **options):
+    recipe = sampler.recipe()
+    return replace(recipe, options=replace(recipe.options, **options))
 
 
-def set_up(sampler, target):
-    return preparation.set_up(target, target.at(target.layout.vector()), sampler.plan(), None)[0]
+def set_up(sampler, target, **options):
+    """The modes' Gaussians."""
+    recipe, origin = recipe_of(sampler, **options), target.at(target.layout.vector())
+    return recipe.approximate(SetUp(origin, recipe.metric, recipe.options))
 
 
-def walk(sampler, target, draws, warmup=200, seed=1):
+def started(sampler, target, warmup, seed=1, **options):
+    recipe = recipe_of(sampler, warmup=warmup, **options)
+    schedule = recipe.schedule(set_up(sampler, target, **options), target.solve_cost, 1)
+    return MarkovChain.started(recipe, schedule, target, RandomStream(seed, Purpose.START))
+
+
+def walk(sampler, target, draws, warmup=200, seed=1, **options):
     """Draws with shape (1, draws, size), and the transitions that made them."""
-    plan, setup = sampler.plan(), set_up(sampler, target)
-    stager = Stager(plan, setup, target.solve_cost, 1, warmup)
-    chain, moves = ChainSampler(plan, target, setup, stager.first() if plan.chooses else warmup), []
-    chain.start(RandomStream(seed, Purpose.START))
+    chain, moves = started(sampler, target, warmup, seed, **options), []
     with np.errstate(all="ignore"):
         for index in range(warmup + draws):
-            if chain.warmup == np.inf and index == chain.schedule.window.end:
-                chain.adopt(stager.after(chain.schedule, [chain.snapshot()]))
+            if chain.warmup == np.inf and index == chain.stage.window.end:
+                chain.enter(chain.schedule.after(chain.stage, [chain.snapshot()]))
             moves.append(chain.advance(index, RandomStream(seed, Purpose.TRANSITION, index)))
-    return np.array([[move.state.point.position.array_r for move in moves[warmup:]]]), moves[
-        warmup:
-    ]
+    moves = moves[warmup:]
+    return np.array([[move.state.point.position.array_r for move in moves]]), moves

@@ -11,12 +11,12 @@ from rmhmc_fenics.core.parallel import anywhere, together
 from rmhmc_fenics.fem import pointwise
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.spaces import fill
-from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.loads.equations import ManyLoads
-from rmhmc_fenics.model.misfit import Misfit
+from rmhmc_fenics.model.predictions import Predictions
 from rmhmc_fenics.model.unknowns import Symbols
 from rmhmc_fenics.model.weak_form.givens import givens_of
 from rmhmc_fenics.model.weak_form.residual import check_regions
+from rmhmc_fenics.posterior.whitened import WhitenedTarget
 from rmhmc_fenics.runs.draws.variables import taken_names
 
 type Quantity = Callable[[Any, Any], Any]
@@ -32,13 +32,14 @@ class _State(fem.Function):
 
 
 class Quantities:
-    """Evaluates them. A form is asked for at each draw, since it may hold a new Function."""
+    """A user's quantities. A form is asked for at each draw, since it may hold a new Function."""
 
-    def __init__(self, model: ForwardMap, quantities: Mapping[str, Quantity] | None) -> None:
+    def __init__(self, target: WhitenedTarget, quantities: Mapping[str, Quantity] | None) -> None:
+        model = target.model
         if not isinstance(quantities or {}, Mapping):
             raise TypeError("quantities must be a dict from names to functions of (w, u)")
         self._quantities = dict(quantities or {})
-        scalars = model.unknowns.scalars + list(model.data.named(model.data.median.inferred))
+        scalars = model.unknowns.scalars + target.hyperparameters.names
         taken = tuple(taken_names(list(model.unknowns.fields), scalars))
         for name, quantity in self._quantities.items():
             if not (isinstance(name, str) and name.isidentifier()) or name in taken:
@@ -57,11 +58,11 @@ class Quantities:
         self._forms: dict[str, tuple[ufl.Form, CompiledForm]] = {}
         self._shapes: dict[str, tuple[int, ...]] = {}
 
-    def at(self, misfit: Misfit) -> dict[str, np.ndarray]:
-        """Their values, the same on every rank. Collective."""
+    def at(self, solved: Predictions) -> dict[str, np.ndarray]:
+        """Evaluate the quantities, to the same values on every rank. Collective."""
         if self._quantities:
-            self._u.fill(misfit.u)
-            for state, solution in zip(self._states, misfit.solutions.states, strict=True):
+            self._u.fill(solved.u)
+            for state, solution in zip(self._states, solved.states, strict=True):
                 functions = state if isinstance(state, list) else [state]
                 for function, values in zip(functions, np.atleast_2d(solution), strict=True):
                     fill(function, values)
@@ -118,7 +119,7 @@ class Quantities:
 
 
 def _of_constants(expression: Any) -> np.ndarray:
-    """The value of a formula such as p.h * p.area, or None if it varies in space."""
+    """Evaluate a formula such as p.h * p.area. It gives None if that varies in space."""
     try:
         entries = pointwise.scalar_entries(expression)
         values = [pointwise.evaluator("A quantity", entry)({}) for entry in entries]

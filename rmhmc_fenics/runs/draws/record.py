@@ -7,10 +7,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.hyperparameters import NOISE_STD
 from rmhmc_fenics.core.parallel import together
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.fem.numbering import NaturalOrder
-from rmhmc_fenics.model.readings.noise import CORRELATION_TIME, NOISE_STD
+from rmhmc_fenics.model.readings.noise import CORRELATION_TIME
 from rmhmc_fenics.runs.chain import Chain, Cost
 from rmhmc_fenics.runs.draws.about import About, Findings, Notes
 from rmhmc_fenics.runs.draws.fields import Fields

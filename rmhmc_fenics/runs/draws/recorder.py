@@ -9,8 +9,10 @@ from scipy import sparse
 from rmhmc_fenics.core.parallel import same_everywhere, total
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.records import from_json
+from rmhmc_fenics.core.target import Point
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.locate import as_points
+from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.prior.base import Prior
 from rmhmc_fenics.prior.regions import RegionPrior
@@ -27,7 +29,8 @@ from rmhmc_fenics.runs.draws.variables import (
     ScalarVariables,
 )
 from rmhmc_fenics.runs.settings import Settings
-from rmhmc_fenics.samplers.transitions.metropolis import Transition
+from rmhmc_fenics.samplers.evidence import Bridge
+from rmhmc_fenics.samplers.kernels.metropolis import Transition
 
 type Row = dict[str, np.ndarray]
 
@@ -58,22 +61,19 @@ class Recorder:
         self._quantities, self._seed = quantities, seed
         orders = {name: one.whitening.order for name, one in prior.fields.items()}
         self.fields = Fields(target.layout.comm, orders)
-        self._model = target.model
-        given = np.array([np.nan if noise.prior else 1.0 for noise in data.noises])
+        self._target, self._model, inferred = target, target.model, target.hyperparameters
         self.constants = {READINGS: data.values, READING_POINTS: target.model.points}
-        self.constants["constant_data/noise_std"] = data.noise_std(given)
+        given = data.by_set(lambda noise, _: noise.std * (np.nan if noise.prior else 1.0))
+        self.constants["constant_data/noise_std"] = given
         if not np.isnan(target.model.times).all():
             self.constants |= {
                 READING_TIMES: target.model.times,
                 READING_SENSORS: target.model.sensors,
             }
-        self._scalars = [ScalarVariables.of(name) for name in prior.scalars]
-        for own, one in zip(self._scalars, prior.scalars.values(), strict=True):
-            self.constants[own.prior] = one.quantiles(PRIOR_SCORES)
-        for name, table in data.named(
-            np.array([p.quantiles(PRIOR_SCORES) for p in data.priors])
-        ).items():
-            self.constants[ScalarVariables.of(name).prior] = table
+        tables = {name: one.quantiles(PRIOR_SCORES) for name, one in prior.scalars.items()}
+        tables |= inferred.named(np.array([one.prior.quantiles(PRIOR_SCORES) for one in inferred]))
+        self._scalars = {name: ScalarVariables.of(name) for name in tables}
+        self.constants |= {self._scalars[name].prior: table for name, table in tables.items()}
         if probes is not None and not orders:
             raise ValueError(
                 "probes are points at which fields are recorded, but there is no field"
@@ -99,28 +99,27 @@ class Recorder:
         )
 
     def natural(self, u: np.ndarray) -> list[np.ndarray]:
-        """Each field of u in natural order. Collective."""
+        """Return each field of u in natural order. Collective."""
         pairs = zip(self.fields.orders.values(), self._prior.unknowns.parts.values(), strict=True)
         return [order.to_dofs.apply_transpose(u[None, part])[0] for order, part in pairs]
 
-    def row(self, transition: Transition, tally: Counts, more: dict[str, float]) -> Row:
-        """What must be noted of a kept draw at once, with `more` statistics. Collective."""
-        point = transition.state.point
+    def row(
+        self, point: Point, transition: Transition, tally: Counts, bridge: Bridge | None
+    ) -> Row:
+        """Note what cannot be computed later of a draw that is kept. Collective."""
         assert isinstance(point, WhitenedPoint)
-        row = self._of_fields(point.misfit.u)
-        for index, own in enumerate(self._scalars):
-            row[own.draws] = np.array(point.unknowns.values[index])
-            row[own.scores] = np.array(point.unknowns.scores[index])
-        data, levels = self._data, point.levels
-        for name, scores in data.named(levels.scores).items():
-            row[ScalarVariables.of(name).draws] = np.array(data.named(levels.inferred)[name])
-            row[ScalarVariables.of(name).scores] = np.array(scores)
-        of_levels = data.level_potential(levels) if data.inferred else 0.0
-        row |= {f"posterior/{name}": v for name, v in self._quantities.at(point.misfit).items()}
-        row["predictions/readings"] = point.misfit.prediction
+        target, unknowns, named = point.target, point.unknowns, point.target.hyperparameters.named
+        row = self._of_fields(unknowns.u)
+        values = [*unknowns.values, *named(target.inferred).values()]
+        scores = [*unknowns.scores, *named(target.scores).values()]
+        for own, value, score in zip(self._scalars.values(), values, scores, strict=True):
+            row[own.draws], row[own.scores] = np.array(value), np.array(score)
+        row |= {f"posterior/{n}": v for n, v in self._quantities.at(point.predictions).items()}
+        row["predictions/readings"] = point.prediction
+        of_inferred = target.hyperparameter_potential if len(target.scores) else 0.0
         statistics = {
             "misfit": point.misfit.value,
-            "energy": transition.energy + of_levels,
+            "energy": transition.energy + of_inferred,
             "acceptance_rate": transition.chance,
             "step_size": transition.step_size,
             "n_steps": transition.steps,
@@ -128,25 +127,22 @@ class Recorder:
             "accepted": tally.accepted,
             "pde_solves": tally.pde_solves,
             "failures": tally.failures,
-            "lp": -point.potential - of_levels,
+            "lp": -point.potential - of_inferred,
         }
-        return row | {
-            f"sample_stats/{name}": np.array(v) for name, v in (statistics | more).items()
-        }
+        statistics |= bridge._asdict() if bridge else {}
+        return row | {f"sample_stats/{name}": np.array(v) for name, v in statistics.items()}
 
     def stacked(self, rows: list[Row], chain: int, first: int) -> Row:
-        """Each variable's values in consecutive draws, with those that follow from them."""
+        """Stack each variable's values in consecutive draws, and add those that follow."""
         stacks = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        data, predictions = self._data, stacks["predictions/readings"]
+        predictions, names = stacks["predictions/readings"], self._target.hyperparameters.names
         stream = RandomStream(self._seed, Purpose.PREDICTIVE, chain)
         stream.skip(first * predictions.shape[1])
-        levels = [data.median] * len(rows)
-        if names := list(data.named(data.median.scores)):
-            scores = np.column_stack([stacks[ScalarVariables.of(name).scores] for name in names])
-            levels = list(map(data.levels, scores))
+        columns = [np.empty((len(rows), 0)), *(stacks[self._scalars[n].scores] for n in names)]
+        data = [self._target.given(scores).data for scores in np.column_stack(columns)]
         # Row by row, since BLAS's last bits depend on how many rows it is given.
-        densities = list(map(data.log_likelihood, predictions, levels))
-        simulated = list(map(data.simulate, predictions, levels, stream.normal(*predictions.shape)))
+        densities = list(map(Data.log_likelihood, data, predictions))
+        simulated = list(map(Data.simulate, data, predictions, stream.normal(*predictions.shape)))
         stacks["log_likelihood/readings"] = np.array(densities)
         return stacks | {"posterior_predictive/readings": np.array(simulated)}
 

@@ -1,1 +1,1 @@
-"""Warm-up: what is tuned, from which statistics, and in which windows."""
+"""Warm-up: the adapters that tune a chain, and the schedule that drives them."""

@@ -1,27 +1,27 @@
-"""What every sampler is: a random momentum, and a reversible map of position and momentum."""
+"""What an integrator is: a random momentum, and a reversible map of position and momentum."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.posterior.protocol import Point
+from rmhmc_fenics.core.target import Point
 
 
 @dataclass(frozen=True)
 class State:
-    """A point. Subclasses add what their integrator has computed there."""
+    """A point of the target. Subclasses add what their integrator has computed there."""
 
     point: Point
 
     def coordinates(self) -> PETSc.Vec:
-        """Where it is, in the variables that the dynamics moves."""
+        """Return the point's place in the variables that the integrator moves."""
         return self.point.position
 
     def potential_gradient(self) -> np.ndarray:
-        """With respect to those variables."""
+        """Return the potential's gradient with respect to those variables."""
         return self.point.gradient().array_r
 
 
@@ -34,18 +34,21 @@ class PhasePoint[S: State, M]:
     energy: float
 
 
-class Dynamics[S: State, M](Protocol):
-    """A proposal that is accepted with probability exp(-the rise in energy)."""
+class Dynamics[S: State, M](ABC):
+    """An integrator, whose proposals are accepted with probability exp(-the rise in energy)."""
 
-    @property
-    def rtol(self) -> float:
-        """To which the steps of a trajectory may be solved, all but the last."""
+    @abstractmethod
+    def state(self, coordinates: PETSc.Vec, solved: Point | None = None) -> S:
+        """Compute all that a step from there needs. `solved` is as for `Target.at`."""
 
-    def state(self, coordinates: PETSc.Vec) -> S:
-        """Solve there, and compute all that a step from there needs."""
-
+    @abstractmethod
     def draw_momentum(self, state: S, stream: RandomStream) -> PhasePoint[S, M]:
         """Draw a momentum."""
 
+    @abstractmethod
     def step(self, phase: PhasePoint[S, M], size: float) -> PhasePoint[S, M]:
         """Take one step, backwards if the size is negative, or raise a StepError."""
+
+    def guided_step(self, phase: PhasePoint[S, M], size: float) -> PhasePoint[S, M]:
+        """Take a step whose end is never tested, so that it may lie on a cheaper target."""
+        return self.step(phase, size)

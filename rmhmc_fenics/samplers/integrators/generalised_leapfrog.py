@@ -7,26 +7,24 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.posterior.protocol import Target
-from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint
+from rmhmc_fenics.core.target import Point, Target
+from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, PhasePoint
 from rmhmc_fenics.samplers.integrators.geometry import Geometry, solve
 from rmhmc_fenics.samplers.integrators.implicit import TIGHT, Tolerances
 
-_MOST_ITERATIONS = 12
+_MOST_ITERATIONS = 12  # Newton's method converges in a few, or the step is too long
 
 
-class GeneralisedLeapfrog:
+class GeneralisedLeapfrog(Dynamics[Geometry, np.ndarray]):
     """Newton's method solves both implicit equations, and each step is checked to reverse."""
-
-    rtol = 0.0
 
     def __init__(self, target: Target, tolerances: Tolerances = TIGHT) -> None:
         self._tolerances = tolerances
         self._target, self._layout = target, target.layout
         self._identity = np.eye(target.layout.size)
 
-    def state(self, coordinates: PETSc.Vec) -> Geometry:
-        return Geometry.at(self._layout, self._target.at(coordinates))
+    def state(self, coordinates: PETSc.Vec, solved: Point | None = None) -> Geometry:
+        return Geometry.at(self._target.at(coordinates, solved))
 
     def draw_momentum(
         self, state: Geometry, stream: RandomStream
@@ -74,7 +72,7 @@ class GeneralisedLeapfrog:
     def _implicit_drift(
         self, start: Geometry, momentum: np.ndarray, size: float, goal: Geometry | None = None
     ) -> Geometry:
-        """The end of the drift. A search that comes upon `goal` stops there, and saves solves."""
+        """Find the end of the drift. A search that comes upon `goal` stops, and saves solves."""
         explicit = start.position + size / 2 * (start.inverse @ momentum)
         state, square = start, np.inf
         for iteration in itertools.count():

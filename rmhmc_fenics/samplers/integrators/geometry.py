@@ -7,11 +7,11 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from rmhmc_fenics.core.errors import Failure, StepError
-from rmhmc_fenics.core.layout import Layout, as_block
-from rmhmc_fenics.posterior.protocol import Point
+from rmhmc_fenics.core.layout import as_block
+from rmhmc_fenics.core.target import Point
 from rmhmc_fenics.samplers.integrators.dynamics import State
 
-_TENSOR_UP_TO = 100
+_TENSOR_UP_TO = 100  # parameters; the tensor then has a million entries, at every step
 
 
 def require_small(sampler: str, size: int) -> None:
@@ -43,10 +43,11 @@ class Geometry(State):
     derivative: np.ndarray
 
     @classmethod
-    def at(cls, layout: Layout, point: Point) -> "Geometry":
-        """N + K PDE solves."""
-        jacobian, second = point.expansion()
-        (position,) = layout.gather(as_block(point.position))
+    def at(cls, point: Point) -> "Geometry":
+        """Compute the geometry at a point, for N + K PDE solves."""
+        layout, adjoints = point.target.layout, point.pull(np.eye(len(point.residual)))
+        columns, second = point.second_derivatives(adjoints, layout.identity())
+        (position,), jacobian = layout.gather(as_block(point.position)), columns.T
         identity = np.eye(layout.size)
         metric = jacobian.T @ jacobian + identity
         half = second.T @ jacobian
@@ -55,7 +56,7 @@ class Geometry(State):
         return cls(point, position, gradient, metric, inverse, half + half.swapaxes(1, 2))
 
     def christoffel_trace(self) -> np.ndarray:
-        """Σᵢⱼ G⁻¹ᵢⱼ Γᵏᵢⱼ."""
+        """Return the contracted Christoffel symbols Σᵢⱼ G⁻¹ᵢⱼ Γᵏᵢⱼ."""
         lowered = np.einsum("ij,imj->m", self.inverse, self.derivative) - self.volume_gradient
         return self.inverse @ lowered
 
@@ -66,7 +67,7 @@ class Geometry(State):
 
 
 def solve(matrix: np.ndarray, load: np.ndarray) -> np.ndarray:
-    """A dense solve whose failure is a rejection."""
+    """Solve a dense system, whose failure is a rejection."""
     *_, solution, singular = dgesv(matrix, load)  # NumPy's wrapper takes longer than the solve
     if singular:
         raise StepError("A matrix of the integrator is singular.", Failure.OVERFLOW)

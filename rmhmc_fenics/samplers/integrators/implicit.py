@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 
-_POLISHING = 10
+_POLISHING = 10  # further iterations, for a search that is nearly there to finish
 
 
 @dataclass(frozen=True)
 class Tolerances:
-    """Methods take squared distances.
+    """The distances at which a search is judged to be done. Methods take their squares.
 
     Attributes:
         miss: At which a search is done.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from rmhmc_fenics.approximation.metric import Metric
+from rmhmc_fenics.approximation.spectrum import exact_fisher
 from rmhmc_fenics.core.layout import combine
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.posterior.metric import Metric
-from rmhmc_fenics.posterior.protocol import Target
-from rmhmc_fenics.posterior.spectrum import exact_fisher
-from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
+from rmhmc_fenics.core.target import Point, Target
+from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, PhasePoint, State
 from rmhmc_fenics.samplers.integrators.geometry import Geometry
 
 
@@ -22,17 +22,15 @@ class LangevinState(State):
     drift: PETSc.Vec
 
 
-class Langevin:
+class Langevin(Dynamics[LangevinState, PETSc.Vec]):
     """Simplified RMMALA, which treats the local metric as constant."""
-
-    rtol = 0.0
 
     def __init__(self, target: Target) -> None:
         self._target, self._layout = target, target.layout
 
-    def state(self, coordinates: PETSc.Vec) -> LangevinState:
-        point = self._target.at(coordinates)
-        metric = exact_fisher(self._layout, point).metric
+    def state(self, coordinates: PETSc.Vec, solved: Point | None = None) -> LangevinState:
+        point = self._target.at(coordinates, solved)
+        metric = exact_fisher(point)
         drift = metric.times(-1.0, point.gradient())
         drift.scale(-0.5)
         return LangevinState(point, metric, drift)
@@ -55,9 +53,9 @@ class Langevin:
 class ChristoffelLangevin(Langevin):
     """RMMALA, with the Christoffel term as the paper prints it."""
 
-    def state(self, coordinates: PETSc.Vec) -> LangevinState:
-        layout, point = self._layout, self._target.at(coordinates)
-        geometry = Geometry.at(layout, point)
+    def state(self, coordinates: PETSc.Vec, solved: Point | None = None) -> LangevinState:
+        layout, point = self._layout, self._target.at(coordinates, solved)
+        geometry = Geometry.at(point)
         drift = -geometry.inverse @ geometry.gradient / 2 - geometry.christoffel_trace()
         values, vectors = np.linalg.eigh(np.nan_to_num(geometry.metric))
         metric = Metric(layout, values - 1, layout.local(vectors.T))

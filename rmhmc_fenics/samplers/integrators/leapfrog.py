@@ -6,13 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from rmhmc_fenics.core.layout import Block, as_block, combine
-from rmhmc_fenics.core.loose import loose_solves
+from rmhmc_fenics.approximation.gaussian import LocalGaussian
+from rmhmc_fenics.core.layout import as_block, combine
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix
-from rmhmc_fenics.posterior.protocol import Point, Target
-from rmhmc_fenics.samplers.approximation.shear import Shear
-from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
+from rmhmc_fenics.core.target import Point, Target
+from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, PhasePoint, State
 
 
 @dataclass(frozen=True)
@@ -30,51 +28,52 @@ class GradientState(State):
         return self.gradient
 
 
-class Leapfrog:
-    """The Störmer-Verlet method: one gradient, or two PDE solves, per step.
+type Phase = PhasePoint[GradientState, PETSc.Vec]
 
-    Its kicks are solved to `rtol`. Any that depend on the position alone leave the draws exact.
+
+class Leapfrog(Dynamics[GradientState, PETSc.Vec]):
+    """The Störmer-Verlet method, which takes one gradient, or two PDE solves, per step.
+
+    Its kicks come from a guide, which is the target with loose solves. Any kicks that depend on
+    the position alone leave the draws exact.
     """
 
-    def __init__(self, target: Target, gaussian: Gaussian[MassMatrix], rtol: float = 0.0) -> None:
-        self._target, self._centre, self._metric = target, gaussian.centre, gaussian.metric
-        self.rtol = rtol
+    def __init__(self, target: Target, gaussian: LocalGaussian) -> None:
+        self._target, self._guide, self._gaussian = target, target.loosened(gaussian.rtol), gaussian
 
-    def state(self, coordinates: PETSc.Vec) -> GradientState:
-        point, gradient = self._solved(coordinates)
-        kick = self._target.layout.vector(self._metric.solve(gradient)[0])
-        return GradientState(point, coordinates, gradient[0], kick)
+    def state(self, coordinates: PETSc.Vec, solved: Point | None = None) -> GradientState:
+        return self._state(self._target, coordinates, solved)
 
-    def _solved(self, position: PETSc.Vec) -> tuple[Point, Block]:
-        point = self._target.at(position)
-        with loose_solves(self.rtol):
-            return point, as_block(point.gradient())
+    def draw_momentum(self, state: GradientState, stream: RandomStream) -> Phase:
+        return self._phase(state, self._gaussian.velocity(stream))
 
-    def draw_momentum(
-        self, state: GradientState, stream: RandomStream
-    ) -> PhasePoint[GradientState, PETSc.Vec]:
-        return self._phase(state, self._metric.velocity(stream))
+    def step(self, phase: Phase, size: float) -> Phase:
+        return self._step(self._target, phase, size)
 
-    def step(
-        self, phase: PhasePoint[GradientState, PETSc.Vec], size: float
-    ) -> PhasePoint[GradientState, PETSc.Vec]:
+    def guided_step(self, phase: Phase, size: float) -> Phase:
+        return self._step(self._guide, phase, size)
+
+    def _step(self, target: Target, phase: Phase, size: float) -> Phase:
         velocity = combine(1.0, phase.momentum, -size / 2, phase.state.kick)
         position, velocity = self._drift(phase.state.place, velocity, size)
-        state = self.state(position)
+        state = self._state(target, position, None)
         velocity.axpy(-size / 2, state.kick)
         return self._phase(state, velocity)
+
+    def _state(self, target: Target, place: PETSc.Vec, solved: Point | None) -> GradientState:
+        point = target.at(place, solved)
+        gradient = as_block(point.on(self._guide).gradient())
+        kick = target.layout.vector(self._gaussian.covariance(gradient)[0])
+        return GradientState(point, place, gradient[0], kick)
 
     def _drift(
         self, position: PETSc.Vec, velocity: PETSc.Vec, size: float
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
         return combine(1.0, position, size, velocity), velocity
 
-    def _phase(
-        self, state: GradientState, velocity: PETSc.Vec
-    ) -> PhasePoint[GradientState, PETSc.Vec]:
-        return PhasePoint(
-            state, velocity, state.point.potential + self._metric.square(velocity) / 2
-        )
+    def _phase(self, state: GradientState, velocity: PETSc.Vec) -> Phase:
+        energy = state.point.potential + self._gaussian.square(velocity) / 2
+        return PhasePoint(state, velocity, energy)
 
 
 class SplitLeapfrog(Leapfrog):
@@ -83,30 +82,25 @@ class SplitLeapfrog(Leapfrog):
     See Beskos et al. 2011 and Shahbaba et al. 2014. It moves the variables before the shear.
     """
 
-    def __init__(
-        self, target: Target, gaussian: Gaussian[MassMatrix], shear: Shear, rtol: float = 0.0
-    ) -> None:
-        super().__init__(target, gaussian, rtol)
-        self._shear = shear
-
-    def state(self, coordinates: PETSc.Vec) -> GradientState:
-        position, slopes = self._shear.apply(coordinates)
-        point, gradient = self._solved(position)
-        gradient = self._shear.pull_back(slopes, gradient)
-        kick = self._target.layout.vector(self._metric.solve(gradient)[0])
-        kick.maxpy((-1.0, 1.0), (coordinates, self._centre))
-        return GradientState(point, coordinates, gradient[0], kick)
+    def _state(self, target: Target, place: PETSc.Vec, solved: Point | None) -> GradientState:
+        position, slopes = self._gaussian.shear.apply(place)
+        point = target.at(position, solved)
+        gradient = as_block(point.on(self._guide).gradient())
+        gradient = self._gaussian.shear.pull_back(slopes, gradient)
+        kick = target.layout.vector(self._gaussian.covariance(gradient)[0])
+        kick.maxpy((-1.0, 1.0), (place, self._gaussian.mean))
+        return GradientState(point, place, gradient[0], kick)
 
     def _drift(
         self, position: PETSc.Vec, velocity: PETSc.Vec, size: float
     ) -> tuple[PETSc.Vec, PETSc.Vec]:
-        return rotate(self._centre, position, velocity, size)
+        return rotate(self._gaussian.mean, position, velocity, size)
 
 
 def rotate(
     centre: PETSc.Vec, position: PETSc.Vec, velocity: PETSc.Vec, angle: float
 ) -> tuple[PETSc.Vec, PETSc.Vec]:
-    """The exact flow of a Gaussian whose precision is the metric."""
+    """Follow the exact flow of a Gaussian whose precision is the metric."""
     cos, sin = math.cos(angle), math.sin(angle)
     offset = combine(1.0, position, -1.0, centre)
     position = combine(cos, offset, sin, velocity)

@@ -12,16 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from rmhmc_fenics.approximation.gaussian import LocalGaussian
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.posterior.metric import Gaussian, MassMatrix
-from rmhmc_fenics.posterior.protocol import Point, Target
-from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
+from rmhmc_fenics.core.target import Point, Target
+from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, PhasePoint, State
 from rmhmc_fenics.samplers.integrators.geometry import solve
 from rmhmc_fenics.samplers.integrators.implicit import TIGHT, Tolerances
 
-_LOST = 1e3  # posterior deviations
+_LOST = 1e3  # posterior deviations, from which no search comes back
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Lifted:
     eta: np.ndarray
 
     def combined(self, a: float, b: float, other: "Lifted") -> "Lifted":
-        """a·self + b·other."""
+        """Return a·self + b·other."""
         return Lifted(a * self.z + b * other.z, a * self.eta + b * other.eta)
 
 
@@ -50,11 +50,11 @@ class Normals:
     eta: np.ndarray
 
     def subtracted(self, vector: Lifted, amounts: np.ndarray) -> Lifted:
-        """The vector less these amounts of each."""
+        """Return the vector less these amounts of each normal."""
         return Lifted(vector.z - amounts @ self.z, vector.eta - amounts @ self.eta)
 
     def tangential(self, vector: Lifted) -> Lifted:
-        """The vector's projection on the tangent space."""
+        """Project a vector on the tangent space."""
         across = self.layout.inner(vector.z, self.gradients) + vector.eta
         return self.subtracted(vector, self.eta @ across)
 
@@ -78,8 +78,10 @@ class SurfaceState(State):
         return self.gradient
 
 
-class LiftedLeapfrog:
-    """A step costs 2r + 1 solves for the kick, and two searches of forward solves.
+class LiftedLeapfrog(Dynamics[SurfaceState, Lifted]):
+    """The constrained integrator. It takes no guide, as its surface is made of the solves.
+
+    A step costs 2r + 1 solves for the kick, and two searches of forward solves.
 
     Args:
         readings: Q.
@@ -87,27 +89,25 @@ class LiftedLeapfrog:
         most_iterations: Of a search.
     """
 
-    rtol = 0.0  # the surface and its volume are made of the solves
-
     def __init__(
         self,
         target: Target,
         readings: np.ndarray,
-        free: Gaussian[MassMatrix],
+        free: LocalGaussian,
         tolerances: Tolerances = TIGHT,
         most_iterations: int = 40,
     ) -> None:
         self._target, self._layout, self._readings = target, target.layout, readings
-        self._centre, self._metric = free.centre.array_r, free.metric
+        self._centre, self._free = free.mean.array_r, free
         self._tolerances, self._most_iterations = tolerances, most_iterations
 
-    def state(self, coordinates: PETSc.Vec) -> SurfaceState:
-        return self._on_surface(self._target.at(coordinates))
+    def state(self, coordinates: PETSc.Vec, solved: Point | None = None) -> SurfaceState:
+        return self._on_surface(self._target.at(coordinates, solved))
 
     def draw_momentum(
         self, state: SurfaceState, stream: RandomStream
     ) -> PhasePoint[SurfaceState, Lifted]:
-        z = self._metric.velocity(stream).array_r.copy()
+        z = self._free.velocity(stream).array_r.copy()
         # Drawn per reading, so that the signs of the combinations do not matter.
         eta = self._readings @ stream.normal(self._readings.shape[1])
         return self._phase(state, Lifted(z, eta))
@@ -129,18 +129,20 @@ class LiftedLeapfrog:
         return self._phase(end, momentum.combined(1.0, -size / 2, end.kick))
 
     def _on_surface(self, point: Point) -> SurfaceState:
-        rows, identity = point.rows(self._readings), np.eye(len(self._readings))
-        raised = self._metric.solve(rows.values)
+        adjoints, identity = point.pull(self._readings), np.eye(len(self._readings))
+        raised = self._free.covariance(rows := adjoints.gradients())
         try:
-            root = np.linalg.cholesky(identity + self._layout.inner(raised, rows.values))
+            root = np.linalg.cholesky(identity + self._layout.inner(raised, rows))
         except np.linalg.LinAlgError:
             raise StepError("The metric is too large to factor.", Failure.OVERFLOW) from None
         inverse = solve(root, identity)
-        normals = Normals(self._layout, rows.values, inverse @ raised, inverse)
+        normals = Normals(self._layout, rows, inverse @ raised, inverse)
         eta, z = -self._readings @ point.residual, point.position.array_r
-        rest = rows.curvature(inverse.T @ normals.z, point.residual + eta @ self._readings)
-        place, gradient = Lifted(z - self._centre, eta), rest.array_r + z
-        kick = Lifted(self._metric.solve(gradient[None])[0] - place.z, 0 * eta)
+        rest = point.curvature(
+            adjoints, inverse.T @ normals.z, point.residual + eta @ self._readings
+        )
+        place, gradient = Lifted(z - self._centre, eta), rest + z
+        kick = Lifted(self._free.covariance(gradient[None])[0] - place.z, 0 * eta)
         return SurfaceState(
             point, place, normals, float(np.log(np.diag(root)).sum()), kick, gradient
         )
@@ -187,7 +189,7 @@ class LiftedLeapfrog:
         raise StepError("Broyden's method did not reach the surface.", Failure.NOT_CONVERGED)
 
     def _square(self, vector: Lifted) -> float:
-        return self._metric.square(self._layout.vector(vector.z)) + float(vector.eta @ vector.eta)
+        return self._free.square(self._layout.vector(vector.z)) + float(vector.eta @ vector.eta)
 
     def _phase(self, state: SurfaceState, momentum: Lifted) -> PhasePoint[SurfaceState, Lifted]:
         momentum = state.normals.tangential(momentum)

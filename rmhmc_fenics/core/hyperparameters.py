@@ -1,0 +1,97 @@
+"""Hyperparameters: the inferred numbers that a map depends on, besides its argument.
+
+A noise level, a correlation time and a prior's deviation are all of this kind. Each has a SciPy
+distribution F as its prior, and is moved as its *score* Φ⁻¹(F(x)), which is standard normal.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.distribution import Distribution
+
+NOISE_STD = "noise_std"
+"""The key of a noise level, which is the one hyperparameter that merely scales residuals."""
+
+type Owner = int | str
+"""The number of a set of readings, for its noise; or the name of a field, for its prior."""
+
+
+@dataclass(frozen=True)
+class Hyperparameter:
+    """One inferred number, which its owner knows by `key`."""
+
+    owner: Owner
+    key: str
+    prior: Distribution
+
+    @property
+    def name(self) -> str:
+        """The name under which it is reported. The sets of readings share theirs."""
+        return f"{self.owner}_{self.key}" if isinstance(self.owner, str) else self.key
+
+    @property
+    def is_level(self) -> bool:
+        """Whether it is the noise level of its set of readings."""
+        return self.key == NOISE_STD
+
+
+class Hyperparameters(Sequence[Hyperparameter]):
+    """Those of some owners, in the order of every array of their scores or values.
+
+    The noise levels come first, and those with one name follow each other.
+    """
+
+    def __init__(self, declared: Mapping[Any, Mapping[str, Distribution]]) -> None:
+        found = [Hyperparameter(o, *item) for o, own in declared.items() for item in own.items()]
+        names = [NOISE_STD, *(one.name for one in found)]
+        self._members = sorted(found, key=lambda one: names.index(one.name))
+        self._places: dict[str, list[int]] = {}
+        for place, one in enumerate(self._members):
+            self._places.setdefault(one.name, []).append(place)
+        self.names = list(self._places)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._members[place]
+
+    def values(self, scores: np.ndarray) -> np.ndarray:
+        """Return the values that these scores stand for."""
+        pairs = zip(self._members, scores.tolist(), strict=True)
+        return np.array([one.prior.at(score)[0] for one, score in pairs])
+
+    def by_owner(self, values: np.ndarray) -> dict[Owner, dict[str, float]]:
+        """Sort values into the dicts that the owners' `given` methods take."""
+        found: dict[Owner, dict[str, float]] = {}
+        for one, value in zip(self._members, values.tolist(), strict=True):
+            found.setdefault(one.owner, {})[one.key] = value
+        return found
+
+    def named(self, entries: np.ndarray) -> dict[str, Any]:
+        """Sort entries by name, as users see them: one entry, or an array if sets share a name."""
+        return {n: entries[own if len(own) > 1 else own[0]] for n, own in self._places.items()}
+
+    def stated(self, given: object) -> np.ndarray:
+        """Return the values in a user's dict, with the priors' medians for those that it lacks."""
+        values = self.values(np.zeros(len(self)))
+        for name, own in self._places.items():
+            if isinstance(given, Mapping) and name in given:
+                is_positive = self[own[0]].prior.low >= 0
+                values[own] = checks.one_or_each(
+                    name, given[name], len(own), above_zero=is_positive
+                )
+        return values
+
+    def removed_from(self, given: Any) -> Any:
+        """Return a user's values of the unknowns without any entries for hyperparameters."""
+        is_dict = isinstance(given, Mapping)
+        return {k: v for k, v in given.items() if k not in self._places} if is_dict else given
+
+    def level_of(self, owner: Owner) -> int | None:
+        """Return the place of a set's noise level, if that is inferred."""
+        return next((i for i, one in enumerate(self) if one.is_level and one.owner == owner), None)

@@ -1,0 +1,173 @@
+"""The target: all that searches and samplers know of a problem.
+
+The unknown z and the hyperparameters' scores θ have standard normal priors. Given θ, the posterior
+of z is exp(-½|z|² - ½|f(z)|²), where f is the scaled residual of K readings. J is its Jacobian, and
+I + JᵀJ is the Fisher metric. Every method is collective, and any may raise a StepError.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from petsc4py import PETSc
+
+from rmhmc_fenics.core.fidelity import Fidelity
+from rmhmc_fenics.core.hyperparameters import Hyperparameters
+from rmhmc_fenics.core.layout import Block, Layout
+from rmhmc_fenics.core.maps import Adjoints, LocalMap
+from rmhmc_fenics.core.misfit import Misfit
+
+
+class Target(ABC):
+    """The posterior of z at given scores and a given fidelity. It never changes.
+
+    Attributes:
+        layout: How z is split over the ranks.
+        levels: The noise level of each set of readings, which is 1 where the noise is given.
+        widths: The levels of independent errors that would have the same greatest density.
+        hyperparameter_potential: What θ adds to the potential: ½|θ|², and the logarithm of the
+            noise's normalisation.
+        solve_cost: The cost of a solve with a factored operator, as a share of that of `at`. It
+            comes from a fixed model, and not from a clock.
+        is_large: Whether its solves are so dear, or z so long, that a set-up must be frugal.
+        sharpest_edge: The least width of a level set's edges, or infinity.
+        before_solve: It is called before each solve or block of solves, and may stop the work.
+    """
+
+    layout: Layout
+    hyperparameters: Hyperparameters
+    scores: np.ndarray
+    fidelity: Fidelity
+    levels: np.ndarray
+    widths: np.ndarray
+    hyperparameter_potential: float
+    solve_cost: float
+    is_large: bool
+    sharpest_edge: float
+    before_solve: Callable[[], None]
+
+    @property
+    @abstractmethod
+    def evaluations(self) -> int:
+        """The number of positions at which the PDEs have been solved so far."""
+
+    @abstractmethod
+    def at(self, position: PETSc.Vec, solved: "Point | None" = None) -> "Point":
+        """Evaluate the target at z. The result is a function of the position alone.
+
+        The PDEs' solution in `solved` is used if it is the one needed, or a more accurate one.
+        """
+
+    @abstractmethod
+    def given(self, scores: np.ndarray) -> Self:
+        """Return the target at other scores of the hyperparameters."""
+
+    @abstractmethod
+    def with_fidelity(self, fidelity: Fidelity) -> Self:
+        """Return the target at another fidelity."""
+
+    @abstractmethod
+    def loose_rtol(self, point: "Point") -> float:
+        """Return a tolerance at which f and J are good to a small part of the noise near a point.
+
+        It is 0 if loose solves would save nothing. Otherwise finding it takes about two gradients.
+        """
+
+    def loosened(self, rtol: float) -> Self:
+        """Return the target whose solves stop at this relative error."""
+        is_same = rtol == self.fidelity.rtol
+        return self if is_same else self.with_fidelity(replace(self.fidelity, rtol=rtol))
+
+
+@dataclass(frozen=True)
+class SetFit:
+    """How one set of readings is fitted at a point.
+
+    Attributes:
+        rows: The set's place in f.
+        count: The number of readings that it counts for, given its weight.
+        size: The root mean square of its whitened errors at the noise level 1.
+        power: Its misfit falls as this power of the level: 2, or less for heavy tails.
+    """
+
+    rows: slice
+    count: float
+    size: float
+    power: float = 2.0
+    has_heavy_tails: bool = False
+
+
+class Point(ABC):
+    """A target evaluated at one position. Its derivatives have that target's fidelity.
+
+    Attributes:
+        prediction: The K readings without noise.
+        residual: The K values of f.
+        potential: ½|z|² + ½|f|², of which the first term is `prior_term`.
+    """
+
+    def __init__(
+        self, target: Target, position: PETSc.Vec, residual: LocalMap, prediction: np.ndarray
+    ) -> None:
+        self.target, self.position, self.prediction = target, position, prediction
+        self._map, self._rtol, self.residual = residual, target.fidelity.rtol, residual.value
+        self.misfit, self.prior_term = Misfit(residual, self._rtol), position.dot(position) / 2
+        self.potential = self.misfit.value + self.prior_term
+
+    @property
+    def joint_potential(self) -> float:
+        """Minus the log posterior of z and θ together, up to a constant."""
+        return self.potential + self.target.hyperparameter_potential
+
+    def on(self, target: Target) -> "Point":
+        """Evaluate another target at this position, without a PDE solve where that is possible."""
+        return self if target is self.target else target.at(self.position, self)
+
+    def loosened(self, rtol: float) -> "Point":
+        """Return the point whose derivatives are solved to this relative error."""
+        return self.on(self.target.loosened(rtol))
+
+    @cached_property
+    def _gradient(self) -> PETSc.Vec:
+        return self.target.layout.vector(self.misfit.gradient() + self.position.array_r)
+
+    def gradient(self) -> PETSc.Vec:
+        """Return the potential's gradient, which is computed once and must not be changed."""
+        return self._gradient
+
+    def push(self, directions: Block) -> np.ndarray:
+        """Return Ja for each row a."""
+        self.target.before_solve()
+        return self._map.push(directions, self._rtol).images
+
+    def pull(self, weights: np.ndarray) -> Adjoints:
+        """Return the adjoints of the combination yⱼ·f for each row yⱼ. Its Hessian is Hⱼ."""
+        self.target.before_solve()
+        return self._map.pull(weights, self._rtol)
+
+    def curvature(self, adjoints: Adjoints, directions: Block, weights: np.ndarray) -> np.ndarray:
+        """Return Σⱼ Hⱼaⱼ + Jᵀ·weights, where aⱼ is row j of `directions`."""
+        tangents = self._map.push(directions, self._rtol)
+        return self._map.curvature(adjoints, tangents, weights, self._rtol)
+
+    def second_derivatives(
+        self, adjoints: Adjoints, directions: Block
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return Jaₖ for each row aₖ, and the array whose entry [j, k, l] is aₖᵀHⱼaₗ."""
+        tangents = self._map.push(directions, self._rtol)
+        return tangents.images, self._map.second_derivatives(adjoints, tangents)
+
+    @abstractmethod
+    def fits(self) -> list[SetFit]:
+        """Describe how each set of readings is fitted here."""
+
+    @abstractmethod
+    def watched(self) -> np.ndarray:
+        """Return a few values of the unknowns that z stands for, by which mixing is judged."""
+
+    @abstractmethod
+    def likely_trouble(self) -> str:
+        """Say what a user should look at, if a search that started here has failed."""

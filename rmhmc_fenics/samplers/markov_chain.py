@@ -1,0 +1,129 @@
+"""One Markov chain: a loop over a recipe's kernels, which its adapters watch during warm-up."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rmhmc_fenics.core.errors import StepError
+from rmhmc_fenics.core.layout import Block, as_block, combine
+from rmhmc_fenics.core.random import RandomStream
+from rmhmc_fenics.core.snapshot import Snapshot
+from rmhmc_fenics.core.target import Target
+from rmhmc_fenics.samplers.adaptation.adapter import Notes
+from rmhmc_fenics.samplers.adaptation.schedule import Schedule
+from rmhmc_fenics.samplers.kernels.kernel import ChainState, Context, Proposals
+from rmhmc_fenics.samplers.kernels.metropolis import Transition
+from rmhmc_fenics.samplers.kernels.trajectories import TrajectoryMove
+from rmhmc_fenics.samplers.recipes.base import Recipe
+from rmhmc_fenics.samplers.tuning import Stage, Tuning
+
+_WORST_START = 1000.0  # above the Gaussian's potential; from higher, first trajectories diverge
+
+
+@dataclass(frozen=True)
+class _StoredState:
+    """A chain's state under the names that checkpoints have for it."""
+
+    position: Block
+    mode: int = 0
+    level_scores: np.ndarray | None = None
+
+
+@dataclass
+class MarkovChain:
+    """A chain that is ready for its next transition. All methods are collective.
+
+    Attributes:
+        tuning: It starts as the stage's, and its step sizes change within the stage.
+    """
+
+    recipe: Recipe
+    schedule: Schedule
+    stage: Stage
+    tuning: Tuning
+    notes: Notes
+    proposals: Proposals
+    state: ChainState
+
+    @classmethod
+    def started(
+        cls, recipe: Recipe, schedule: Schedule, target: Target, stream: RandomStream
+    ) -> "MarkovChain":
+        """Start at the MAP point, as the paper does, or at a draw of the Laplace Gaussian.
+
+        A draw that the nonlinearity makes absurd is pulled towards the MAP point.
+        """
+        stage, gaussian = schedule.first(), schedule.mixture.modes[0]
+        proposals, target = recipe.proposals(schedule, stage.tuning), target.given(gaussian.scores)
+        state, metric = proposals.state_at(0, target, gaussian.centre), gaussian.metric
+        offset = metric.velocity(stream)
+        for share in 0.5 ** np.arange(20 if recipe.options.starts_from_draw else 0):
+            try:
+                trial = proposals.state_at(0, target, combine(1.0, gaussian.centre, share, offset))
+            except StepError:
+                continue
+            expected = state.point.potential + share**2 * metric.square(offset) / 2
+            if trial.point.potential < expected + _WORST_START or not len(metric.values):
+                state = trial
+                break
+        return cls(recipe, schedule, stage, stage.tuning, _no_notes(target), proposals, state)
+
+    @classmethod
+    def restored(
+        cls, recipe: Recipe, schedule: Schedule, target: Target, saved: Snapshot, iteration: int
+    ) -> "MarkovChain":
+        """Go on, bit for bit, from a snapshot that was taken before this transition."""
+        stage, own = schedule.restored(saved, iteration), saved.record(_StoredState)
+        proposals = recipe.proposals(schedule, stage.tuning)
+        target = target if own.level_scores is None else target.given(own.level_scores)
+        state = proposals.state_at(own.mode, target, target.layout.vector(own.position[0]))
+        return cls(recipe, schedule, stage, stage.tuning, Notes.pooled(saved), proposals, state)
+
+    @property
+    def warmup(self) -> float:
+        """The length of warm-up, which is infinite until it has ended."""
+        return self.stage.window.end if self.stage.kind == "sampling" else math.inf
+
+    def advance(self, iteration: int, stream: RandomStream) -> Transition:
+        """Make the transition with this number, and return how its trajectory fared."""
+        window = None if self.stage.kind == "sampling" else self.stage.window
+        context, outcome = Context(self.proposals, self.tuning, window, stream), None
+        for kernel in self.recipe.kernels:
+            move = kernel(self.state, context)
+            self.state = move.state
+            outcome = move.transition if isinstance(move, TrajectoryMove) else outcome
+            for adapter in self.schedule.adapters if window else ():
+                self.tuning = adapter.observe(move, self.stage, self.tuning, self.notes)
+        if window and iteration + 1 == window.end and not self.schedule.is_shared:
+            self.enter(self.schedule.after(self.stage, [self.snapshot()]))
+        return outcome or Transition(self.state.local)
+
+    def enter(self, stage: Stage) -> None:
+        """Go on to the next stage, at the same point but with that stage's proposals."""
+        old, before, point = self.state, self.tuning, self.state.point
+        self.stage, self.tuning, self.notes = stage, stage.tuning, _no_notes(point.target)
+        is_alike = (before.lifted, before.modes) == (self.tuning.lifted, self.tuning.modes)
+        if is_alike and self.tuning.refit is None:
+            return
+        self.proposals = self.recipe.proposals(self.schedule, self.tuning)
+        gaussian, coordinates = self.proposals.mixture.modes[0], old.local.coordinates()
+        if len(gaussian.shear.tensor) != len(old.gaussian.shear.tensor):
+            coordinates = gaussian.shear.undo(point.position)
+        try:
+            self.state = self.proposals.state_at(0, point.target, coordinates, point)
+        except StepError:  # the new integrator fails at this place
+            centre = self.schedule.mixture.modes[0].centre
+            self.state = self.proposals.state_at(0, point.target.given(gaussian.scores), centre)
+
+    def snapshot(self) -> Snapshot:
+        """Return all that `restored` needs."""
+        scores = self.state.point.target.scores
+        place = as_block(self.state.local.coordinates())
+        own = Snapshot.of(_StoredState(place, self.state.mode, scores if len(scores) else None))
+        self.notes.write_to(own)
+        return own | self.schedule.snapshot(replace(self.stage, tuning=self.tuning))
+
+
+def _no_notes(target: Target) -> Notes:
+    return Notes(np.zeros((2, target.layout.local_size)))

@@ -1,0 +1,1 @@
+"""The samplers that users name. Each is a few settings, and hands over a `Recipe`."""

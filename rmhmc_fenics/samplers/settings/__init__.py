@@ -1,1 +1,0 @@
-"""The samplers that users name. Each is a few settings, and hands over a `Plan`."""

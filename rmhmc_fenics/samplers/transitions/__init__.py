@@ -1,1 +1,0 @@
-"""The Markov moves, each of which keeps the posterior."""
