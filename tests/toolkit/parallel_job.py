@@ -26,7 +26,7 @@ from ufl import dx, exp, grad, inner
 import rmhmc_fenics as rf
 from rmhmc_fenics.core import shared_folder
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.fem import solver_choice
+from rmhmc_fenics.fem import internals, solver_choice
 
 WORLD = MPI.COMM_WORLD
 
@@ -49,7 +49,12 @@ def mirrored(comm):
 
 def chains(comm, folder=None):
     """The first 20 draws of many problems and samplers."""
-    line, ridge = [0.0, 0.5, 1.0], make_posterior(CASES[3], comm)
+    # ParMETIS, which conda-forge's DOLFINx would choose, fails on the ridge's single cell.
+    split = internals.partitioner(comm, np.zeros((int(comm.rank == 0), 2)), mesh.GhostMode.none)
+    with mock.patch.object(
+        mesh, "create_unit_interval", partial(mesh.create_unit_interval, partitioner=split)
+    ):
+        line, ridge = [0.0, 0.5, 1.0], make_posterior(CASES[3], comm)
     runs = {
         "low rank": (make_rod(48, comm=comm), rf.SimplifiedRMHMC(0.2, 2, rank=8), 0, line),
         "no cell on a rank": (ridge, rf.RMMALA(0.3), 0, line),
