@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 _FARTHEST = 37  # beyond this score, a tail's probability underflows
-_WIDTH = 0.5
-_DEGREE = 10
-_HALVINGS = 16
-_NODES = chebyshev.chebpts2(2 * _DEGREE + 1)
-_ACCURACY = 1e-10  # in scores
+_WIDTH = 0.5  # of a piece at first, in scores: fewer pieces to fit against more halvings
+_DEGREE = 10  # of a piece: the cost of each value against the number of pieces
+_HALVINGS = 16  # the most, since a piece with a kink never becomes accurate
+_NODES = chebyshev.chebpts2(2 * _DEGREE + 1)  # twice what a fit needs, to show its error
+_ACCURACY = 1e-10  # in scores: far below any sampling error, yet above rounding
 
 type Piece = list[float] | None
 """A polynomial's coefficients on [-1, 1], the highest first; None for one that must be halved."""

@@ -14,8 +14,8 @@ from rmhmc_fenics.core.parallel import on_root, shared_comm, total
 type Block = np.ndarray
 """Several distributed vectors: one row each, holding this rank's entries."""
 
-_NUMBERS_AT_ONCE = 2**23
-_COLUMNS_AT_ONCE = 2**14
+_NUMBERS_AT_ONCE = 2**23  # 64 MB in a batch: memory against the speed of solving many at once
+_COLUMNS_AT_ONCE = 2**14  # bounds the temporary of a product that overwrites its block
 
 
 def even_share(size: int, rank: int, ranks: int) -> range:

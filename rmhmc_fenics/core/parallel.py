@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.handshake import require_receives_to_end, require_same_install
 
-_PATIENCE = 10.0  # seconds
+_PATIENCE = 10.0  # seconds that a failed rank waits for the others, which may never come
 
 _shared: list[MPI.Intracomm] = []
 _fit_for_petsc: list[MPI.Intracomm] = []

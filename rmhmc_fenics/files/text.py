@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-LARGEST_FILE = 200 * 2**20
+LARGEST_FILE = 200 * 2**20  # bytes: a table is held whole as text, so this bounds the memory
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse, spatial
 from scipy.sparse.csgraph import connected_components
 
-_MOST_PIECES = 20
-_NEIGHBOURS = 8
-_TOUCHING = 1e-6  # of a cell's width
+_MOST_PIECES = 20  # that are tested, since each takes a search over all other nodes
+_NEIGHBOURS = 8  # nearest cells in which a node is looked for: time against a missed contact
+_TOUCHING = 1e-6  # of a cell's width: above rounding, and below any gap that is meant
 
 
 def unfused_place(points: np.ndarray, cells: np.ndarray) -> np.ndarray | None:

@@ -22,7 +22,7 @@ from rmhmc_fenics.files.meshes.shapes import folded_cells
 from rmhmc_fenics.files.meshes.tagged import TaggedMesh
 from rmhmc_fenics.files.text import require_size
 
-_LARGEST_FILE = 2**31
+_LARGEST_FILE = 2**31  # bytes: a file is read whole, so this bounds the memory
 _FARTHEST = 1e30  # so that products of coordinates stay finite
 
 # Basix's name for each cell, and its order of VTK's vertices.

@@ -17,7 +17,7 @@ from rmhmc_fenics.files.readings.layouts import Layout
 from rmhmc_fenics.files.readings.tables import Row, Table
 
 _TOTAL = re.compile(r"((grand )?total|sum|mean|average|median|min(imum)?|max(imum)?):?", re.I)
-_LAST_ROWS = 10  # among which totals are looked for
+_LAST_ROWS = 10  # in which totals are looked for: room for several, below the data
 
 
 def is_blank(cells: list[str], header: Header) -> bool:

@@ -12,7 +12,7 @@ from rmhmc_fenics.files.readings.columns import Column
 from rmhmc_fenics.files.readings.long_table import LongTable
 from rmhmc_fenics.files.readings.times import TimeReader
 
-_HOUR = 3600.0
+_HOUR = 3600.0  # seconds
 _LARGEST_RESET = 12 * _HOUR  # that of a clock without AM and PM; summer time's is one hour
 _RARE = 0.1  # of a sensor's steps; more that go backwards show a table that is in no order
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from rmhmc_fenics.files.text import LARGEST_FILE
 
-_LARGEST_UNPACKED = 4 * LARGEST_FILE
+_LARGEST_UNPACKED = 4 * LARGEST_FILE  # a sheet's XML is wordier than the same table as text
 _LOOKED_AT = 1000  # rows, in which a sheet that is filled has something
 
 
