@@ -27,26 +27,20 @@ _IF_RANKS_HANG = (
 
 def check_install(seconds: float = PATIENCE) -> Status:
     """Print what is installed and what is wrong. Under a launcher, its ranks solve together."""
-    if launcher.rank():
-        return _take_part(seconds)
+    together = [*_PROBE, "ranks", str(launcher.size())]
+    if launcher.rank():  # the first rank speaks for all, unless this one has a fault of its own
+        # The launcher ends the first rank when another fails, so the others wait longer than it.
+        faults = _probed(together, _PATIENCE_ALONE + 2 * seconds, _IF_RANKS_HANG, as_rank=True)
+        place = f"Rank {launcher.rank()} on {platform.node()}"
+        return _verdict([f"{place}: {fault}" for fault in faults]) if faults else Status.OK
     print(f"Python {sys.version.split()[0]}, {sys.executable}", flush=True)
     faults = _compiler_faults()
     faults += _probed([*_PROBE, "stack" if faults else "solve"], _PATIENCE_ALONE)
     if launcher.size() > 1:  # the other ranks wait for this one, also if it has faults
-        command = [*_PROBE, "ranks", str(launcher.size())]
-        faults += _probed(command, seconds, _IF_RANKS_HANG, as_rank=True)
+        faults += _probed(together, seconds, _IF_RANKS_HANG, as_rank=True)
     elif not faults:
         faults += _launcher_faults(seconds)
     return _verdict(faults)
-
-
-def _take_part(seconds: float) -> Status:
-    """Solve with the first rank, which speaks for all unless this rank has a fault of its own."""
-    command = [*_PROBE, "ranks", str(launcher.size())]
-    # The launcher ends the first rank when another fails, so the others wait longer than it does.
-    faults = _probed(command, _PATIENCE_ALONE + 2 * seconds, _IF_RANKS_HANG, as_rank=True)
-    place = f"Rank {launcher.rank()} on {platform.node()}"
-    return _verdict([f"{place}: {fault}" for fault in faults]) if faults else Status.OK
 
 
 def _verdict(faults: list[str]) -> Status:
@@ -97,7 +91,7 @@ def _probed(
 
 
 def _child(command: list[str], seconds: float, as_rank: bool) -> tuple[int | None, str, str]:
-    """The command's exit status, or None if its time ran out; its output; and its errors."""
+    """Run a command. Return its exit status (None if time ran out), its output and its errors."""
     environment = dict(os.environ) if as_rank else launcher.own_environment()
     environment["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
     environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"

@@ -10,7 +10,7 @@ KINDS = "heat", "groundwater"
 
 
 def write(kind: str, folder: Path) -> Path:
-    """Copy one, and return its TOML file. Several ranks may do so at once."""
+    """Copy an example, and return its TOML file. Several ranks may do so at once."""
     source = resources.files("rmhmc_fenics_cli") / "examples" / kind
     contents = {folder / file.name: file.read_bytes() for file in source.iterdir()}
     try:

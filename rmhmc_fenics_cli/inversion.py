@@ -26,7 +26,7 @@ _SAMPLING = "draws", "min_ess", "chains", "seed", "warmup", "thin", "keep_field"
 
 
 def invert(file: Path, out: Path | None, draws: int | None) -> Status:
-    """Collective."""
+    """Sample the problem in a TOML file, and write its report and exports. Collective."""
     with plain_errors():
         problem = read_toml(file, (*SECTIONS, "sampling"))
         folder = out or file.with_name(f"{file.stem}-results")
@@ -38,7 +38,8 @@ def invert(file: Path, out: Path | None, draws: int | None) -> Status:
                 settings["draws"], (settings["min_ess"] or math.inf) / settings["chains"]
             )
             require_room_for(math.ceil(at_first), settings["chains"])
-        per_group = _ranks_per_chain(sampling, settings["chains"])
+        side_by_side = math.gcd(WORLD.size, settings["chains"])  # by default as many as can be
+        per_group = sampling.count("ranks_per_chain", WORLD.size // side_by_side)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", rf.SamplingWarning)
@@ -85,8 +86,3 @@ def _settings(sampling: Table) -> dict[str, Any]:
         "keep_field": sampling.get("keep_field", bool, True),
         "probes": sampling.numbers("probes", None),
     }
-
-
-def _ranks_per_chain(sampling: Table, chains: int) -> int:
-    """By default as many chains as possible run side by side."""
-    return sampling.count("ranks_per_chain", WORLD.size // math.gcd(WORLD.size, chains))

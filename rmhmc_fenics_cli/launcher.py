@@ -12,17 +12,17 @@ _PREFIXES = "OMPI_COMM", "OMPI_MCA_ess", "OMPI_MCA_orte", "PMI_", "PMIX_", "HYDI
 
 
 def rank() -> int:
-    """0 without a launcher."""
+    """Return this process's rank, which is 0 without a launcher."""
     return _first(_RANKS, 0)
 
 
 def size() -> int:
-    """1 without a launcher."""
+    """Return the number of ranks, which is 1 without a launcher."""
     return _first(_SIZES, 1)
 
 
 def mismatch() -> str:
-    """What to say if the launcher is of another MPI than the library. It loads MPI."""
+    """Return a complaint if the launcher is of another MPI than the library. This loads MPI."""
     from mpi4py import MPI
 
     if size() in (1, MPI.COMM_WORLD.size):
@@ -48,7 +48,7 @@ def end_job(status: int) -> None:
 
 
 def own_environment() -> dict[str, str]:
-    """For a child that is to be no rank of this job."""
+    """Return the environment for a child process that is to be no rank of this job."""
     return {name: value for name, value in os.environ.items() if not name.startswith(_PREFIXES)}
 
 

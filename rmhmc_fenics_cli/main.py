@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import TextIO
 
 from rmhmc_fenics_cli import check, example, launcher
 from rmhmc_fenics_cli.status import InputError, Status
@@ -30,7 +31,7 @@ exit codes:
 
 
 def command() -> int:
-    """The program's entry. SIGTERM ends it at once, unless it is sampling or writing."""
+    """Run the program. SIGTERM ends it at once, unless it is sampling or writing."""
     signal.signal(signal.SIGTERM, _terminate)
     return main()
 
@@ -55,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return Status.OK
         return _with_library(args)
     except InputError as error:
-        _complain(error)
+        _say(f"error: {error}", sys.stderr)
         return Status.BAD_INPUT
     except KeyboardInterrupt:
         if launcher.size() > 1:
@@ -71,7 +72,7 @@ def _with_library(args: argparse.Namespace) -> int:
     except ImportError as error:
         return _end_job(f"{error}\n`rmhmc-fenics check` says more.")
     if fault := launcher.mismatch():
-        _complain(fault)
+        _say(f"error: {fault}", sys.stderr)
         return Status.BAD_INSTALL
 
     from rmhmc_fenics.core.handshake import InstallError, require_same_install
@@ -132,11 +133,6 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _say(text: str) -> None:
+def _say(text: str, file: TextIO | None = None) -> None:
     if launcher.rank() == 0:
-        print(text, flush=True)
-
-
-def _complain(error: object) -> None:
-    if launcher.rank() == 0:
-        print(f"error: {error}", file=sys.stderr, flush=True)
+        print(text, file=file, flush=True)

@@ -64,7 +64,7 @@ def _stack() -> None:
 
 
 def _solve() -> None:
-    """Steady heat flow across a square, on all ranks, by a factorisation and by multigrid."""
+    """Solve steady heat flow across a square, on all ranks, by a factorisation and by multigrid."""
     _say(f"{TRYING}compile and solve a small PDE")
     from mpi4py import MPI
 
@@ -118,7 +118,7 @@ def _ranks() -> None:
 
 
 def _stop_together(fault: str) -> None:
-    """For a fault that every rank knows of, and the first one tells."""
+    """Stop at a fault that every rank knows of. The first rank tells it."""
     if launcher.rank():
         sys.exit(0)
     _stop(fault)

@@ -15,12 +15,12 @@ from rmhmc_fenics_cli.status import Status
 
 STORE = "run.zarr"
 
-_QUANTILES = 0.025, 0.5, 0.975
+_QUANTILES = 0.025, 0.5, 0.975  # the median, and the central 95%
 _STARTS_OF_FORMULAS = tuple("=+-@\t\r")
 
 
 def show(command: str, path: Path, out: Path | None) -> Status:
-    """Do "summary", "report" or "export". Collective."""
+    """Carry out the command "summary", "report" or "export" on a stored run. Collective."""
     with to_the_end(), plain_errors():
         run = rf.load(path / STORE if (path / STORE).exists() else path)
         summary = on_root(WORLD, run.summary)
@@ -39,7 +39,7 @@ def show(command: str, path: Path, out: Path | None) -> Status:
 
 
 def export(run: rf.Run, folder: Path) -> None:
-    """The summary and the draws as tables, and each field for ParaView. Collective."""
+    """Write the summary and the draws as tables, and each field for ParaView. Collective."""
     on_root(run.record.fields.comm, lambda: _write_tables(run, folder))
     for name in run.spaces:
         run.write_fields(folder / "fields" / f"{name}.pvd", name=name)
@@ -70,6 +70,6 @@ def _write_csv(path: Path, header: list, rows: Iterable[list]) -> None:
 
 
 def _inert(cell: object) -> object:
-    """A spreadsheet would take some texts for formulas."""
+    """Quote a text that a spreadsheet would take for a formula."""
     is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(_STARTS_OF_FORMULAS)
     return f"'{cell}" if is_formula else cell

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """Its exit codes. Python's own 1 is left for what is not foreseen."""
+    """The command's exit codes. Python's own 1 is left for what is not foreseen."""
 
     OK = 0
     BAD_INPUT = 2

@@ -13,7 +13,7 @@ from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS, PRIOR_SCORES, dimen
 
 
 def to_tree(record: Record, with_field: bool) -> xr.DataTree:
-    """Collective only with the fields."""
+    """Build the tree. This is collective only if it includes the fields."""
     by_draw = {name: record.read(name) for name in record.small_variables}
     constants = {name: values for name, values in record.constants.items() if name != MAP}
     labels = {"chain": record.chains, "failure": FAILURE_KINDS, "prior_score": PRIOR_SCORES}

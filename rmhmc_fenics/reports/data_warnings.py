@@ -10,19 +10,17 @@ from rmhmc_fenics.posterior.criticism import Conflict, Criticism, Outlier
 from rmhmc_fenics.reports.scalars import ScalarDraws, scalar_draws
 from rmhmc_fenics.runs.draws.record import Record
 
-_UNLIKELY_FIT = 1e-4
-_FALSE_CONFLICTS = 0.002  # per run
+_UNLIKELY_FIT = 1e-4  # a p-value: false alarms against misfits that pass unnoticed
+_FALSE_CONFLICTS = 0.002  # the chance per run of a false alarm, shared among the scalars
 # Variances of a score, which are 1 under the prior. The Laplace approximation's has no sampling
 # error, and the draws' keeps it from taking a flat spot for the whole posterior.
-_UNDETERMINED = 0.81
-_UNDETERMINED_IN_DRAWS = 0.25
-_TAKES_PART = 0.15  # of a unit vector
+_UNDETERMINED = 0.81  # the posterior is nine tenths as wide as the prior
+_UNDETERMINED_IN_DRAWS = 0.25  # half as wide, which leaves room for sampling error
+_TAKES_PART = 0.15  # of a unit vector: a scalar with less of the combination is not named
 
 
 def reasons(record: Record) -> Iterator[str]:
-    """All that apply."""
-    if not record.draws:
-        return
+    """Yield every warning about the readings, the model or the prior of a run that has draws."""
     nothing = Criticism(outliers=[], conflict=None, score_covariance=[])
     found, scalars = record.findings.criticism or nothing, scalar_draws(record)
     yield from map(_of_outlier, found.outliers)
@@ -58,7 +56,7 @@ def _of_outlier(outlier: Outlier) -> str:
 
 
 def _of_fit(record: Record) -> Iterator[str]:
-    """By the posterior predictive p-value of the misfit, which has about a gamma distribution."""
+    """Judge the fit by the misfit's posterior predictive p-value, from a gamma distribution."""
     sets = record.about.noise
     if any(one.weight < 1 for one in sets):  # such draws are not meant to fit
         return
@@ -75,7 +73,7 @@ def _of_fit(record: Record) -> Iterator[str]:
 
 
 def _square_moments(nu: float | None) -> np.ndarray:
-    """The mean and variance of one reading's f²."""
+    """Return the mean and the variance of one reading's squared scaled residual."""
     if nu is None:
         return np.array([1.0, 2.0])
     shapes = np.array([nu / 2, (nu + 1) / 2])

@@ -12,9 +12,8 @@ from rmhmc_fenics.reports.modes import unvisited_modes
 from rmhmc_fenics.runs.draws import mixing
 from rmhmc_fenics.runs.draws.record import Record
 
-_FEWEST_PROPOSALS = 10
-_LEAST_OVERLAP = 8.0  # effective draws that could have come from either distribution
-_HIGH_R_HAT = 1.05
+_FEWEST_PROPOSALS = 10  # one is made at every eighth draw, and fewer give no usable variance
+_LEAST_OVERLAP = 8.0  # draws that fit both distributions: with fewer, the error is itself unsure
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,7 @@ class Evidence:
     """The logarithm of the readings' density under the model and the prior.
 
     Attributes:
-        standard_error: Of `value`. Infinite where the estimate cannot be trusted.
+        standard_error: That of `value`. It is infinite where the estimate cannot be trusted.
     """
 
     value: float
@@ -30,7 +29,7 @@ class Evidence:
 
 
 def log_evidence(record: Record) -> Evidence:
-    """Meng and Wong's (1996) optimal bridge, with Frühwirth-Schnatter's (2004) error."""
+    """Apply Meng and Wong's (1996) optimal bridge, with Frühwirth-Schnatter's (2004) error."""
     if "sample_stats/log_ratio" not in record.variables.names:
         raise ValueError("The evidence needs a run of the default sampler, AutoHMC")
     drawn = record.read("sample_stats/log_ratio")
@@ -39,7 +38,7 @@ def log_evidence(record: Record) -> Evidence:
     if len(proposed) < _FEWEST_PROPOSALS:
         raise ValueError("The evidence needs more draws: a hundred at the least")
     # Correlated draws count for less.
-    effective = np.fmin(mixing.diagnostics(drawn[None])["ess_bulk"][0], drawn.size)
+    effective = np.fmin(mixing.diagnostics(drawn[None]).ess_bulk[0], drawn.size)
     shift = np.log(effective / len(proposed))
 
     def shares(value: float) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +55,7 @@ def log_evidence(record: Record) -> Evidence:
     table, warning = mixing.diagnostics(of_drawn[None]), ""
     if of_proposed.sum() < _LEAST_OVERLAP:
         warning = "the posterior is too far from Gaussian for this many draws"
-    elif np.fmax.reduce(mixing.diagnostics(mixing.monitored(record).draws)["r_hat"]) > _HIGH_R_HAT:
+    elif (mixing.diagnostics(mixing.monitored(record).draws).r_hat > mixing.HIGH_R_HAT).any():
         warning = "the chains have not mixed"
     elif unvisited_modes(record):
         warning = "the chains did not move between all modes"
@@ -65,6 +64,6 @@ def log_evidence(record: Record) -> Evidence:
             f"The log evidence cannot be trusted: {warning}.", SamplingWarning, stacklevel=3
         )
         return Evidence(value + record.about.log_normaliser, np.inf)
-    variance = np.nan_to_num(table["mcse_mean"][0] / of_drawn.mean()) ** 2
+    variance = np.nan_to_num(table.mcse_mean[0] / of_drawn.mean()) ** 2
     variance += of_proposed.var() / of_proposed.mean() ** 2 / len(proposed)
     return Evidence(value + record.about.log_normaliser, float(np.sqrt(variance)))

@@ -14,7 +14,7 @@ def table(
     notes: Iterable[str],
     warnings: Iterable[str],
 ) -> str:
-    """A table whose rows begin with their names, and below it the notes and the warnings."""
+    """Return a table whose rows begin with their names, and below it the notes and warnings."""
     lines = [f'<div class="{_NO_MATHEMATICS}"><table>', _tagged("caption", [caption])]
     lines += [f"<tr>{_tagged('th', header)}</tr>"] if header else []
     lines += [f"<tr>{_tagged('th', row[:1])}{_tagged('td', row[1:])}</tr>" for row in rows]

@@ -4,31 +4,32 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rmhmc_fenics.runs.draws.labels import counted
 from rmhmc_fenics.runs.draws.record import Record
 
-_MATTERS = 0.01  # a mode's weight
-_FEW_VISITS = 5
+_MATTERS = 0.01  # a lighter mode moves no probability by more than this, and may go unvisited
+_FEW_VISITS = 5  # entries into a mode: from fewer, its share is uncertain by half or more
 
 
-def choice(record: Record) -> list[str]:
-    """Lines for the summary."""
-    chosen, found = record.findings.choice, record.findings.modes
-    if not (chosen and found):
-        return []
-    count = len(found.weights)
-    searched = f"; {found.searches} searches found {count} peak(s)"
-    return [
-        f"Chosen in a warm-up of {chosen.warmup}: a moving metric in {chosen.lifted} "
-        f"direction(s), steps of {chosen.step_size:.2g}, a length of {chosen.length:.2g}"
-        + searched
-        * bool(found.searches)
-    ]
+def choice(record: Record) -> Iterator[str]:
+    """Yield the summary's sentences on what warm-up chose and what the search for modes found."""
+    if chosen := record.findings.choice:
+        leading = f"the {chosen.lifted} best-informed directions"
+        leading = "the best-informed direction" if chosen.lifted == 1 else leading
+        metric = f"metric that follows the position in {leading}"
+        yield f"Warm-up chose HMC with a {metric if chosen.lifted else 'constant metric'}."
+        yield (
+            f"In {counted(chosen.warmup, 'transition')} it set the step size to "
+            f"{chosen.step_size:.2g} and the trajectory length to {chosen.length:.2g}."
+        )
+    if (found := record.findings.modes) and found.searches:
+        searches = counted(found.searches, "search", "es")
+        yield f"{searches} for further modes found {len(found.weights) - 1 or 'none'}."
 
 
 def unvisited_modes(record: Record) -> list[int]:
-    """Those that seem to matter, but that the chains entered too rarely to be weighed."""
-    weights = record.findings.modes.weights if record.findings.modes else [1.0]
-    if len(weights) == 1:
+    """List the modes that seem to matter, but that the chains entered too rarely to weigh them."""
+    if not record.findings.modes or len(weights := record.findings.modes.weights) == 1:
         return []
     labels = record.read("sample_stats/mode")
     entries = np.bincount(labels[:, 1:][np.diff(labels) != 0], minlength=len(weights))
@@ -40,9 +41,8 @@ def unvisited_modes(record: Record) -> list[int]:
 
 
 def reasons(record: Record) -> Iterator[str]:
-    """The warnings."""
-    weights = record.findings.modes.weights if record.findings.modes else [1.0]
-    if len(weights) == 1 or not record.draws:
+    """Yield the warnings about a posterior with several modes."""
+    if not record.findings.modes or len(weights := record.findings.modes.weights) == 1:
         return
     labels = record.read("sample_stats/mode")
     shares = np.bincount(labels.ravel()) / labels.size

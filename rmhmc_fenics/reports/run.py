@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.unknowns import chosen, titled
 from rmhmc_fenics.prior.level_set import LevelSetPrior
-from rmhmc_fenics.reports import costs, html
+from rmhmc_fenics.reports import html
 from rmhmc_fenics.reports.evidence import Evidence, log_evidence
 from rmhmc_fenics.reports.fields import FieldDraws, checked_level
 from rmhmc_fenics.reports.paraview import write_fields
-from rmhmc_fenics.reports.phases import phase_probabilities
-from rmhmc_fenics.reports.summary import Summary, summarise
+from rmhmc_fenics.reports.summary import Summary, summarise, title
 from rmhmc_fenics.runs.draws.labels import Texts
 from rmhmc_fenics.runs.draws.record import Record
 from rmhmc_fenics.runs.draws.variables import ScalarVariables
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class Run:
-    """What `sample` and `load` return. Arrays are by chain and draw, the same on every rank.
+    """The result of `sample` or `load`. Arrays are by chain and draw, the same on every rank.
 
     `name` says which unknown is meant; a sole field needs none. Statistics are Functions for a
     field and numbers for a scalar. Methods that involve a field are collective over the mesh's
@@ -37,8 +36,7 @@ class Run:
         self.record = record
 
     def __repr__(self) -> str:
-        name = self.record.about.sampler.name
-        return f"<Run of {name}: {self.chains} chain(s) of {self.draws} draws>"
+        return f"<Run of {title(self.record)}>"
 
     def _repr_html_(self) -> str:
         summary, labels, orders = self.summary(), self.record.labels(), self.record.fields.orders
@@ -74,7 +72,7 @@ class Run:
 
     @property
     def draws(self) -> int:
-        """The number of draws in each."""
+        """The number of draws in each chain."""
         return self.record.draws
 
     @property
@@ -85,22 +83,22 @@ class Run:
     @property
     def acceptance_rate(self) -> float:
         """The share of proposals that were accepted after warm-up."""
-        return costs.acceptance_rate(self.record)
+        return self.record.acceptance_rate()
 
     @property
     def failures(self) -> dict[str, int]:
         """The proposals after warm-up that failed and so were rejected, by kind."""
-        return costs.failures(self.record)
+        return self.record.failures()
 
     @property
     def pde_solves(self) -> dict[str, int]:
-        """Of "setup", "warmup" and "sampling", summed over the chains."""
-        return costs.pde_solves(self.record)
+        """The PDE solves of "setup", "warmup" and "sampling", summed over the chains."""
+        return self.record.pde_solves()
 
     @property
     def seconds(self) -> dict[str, float]:
-        """Of "setup", "warmup" and "sampling", summed over the chains."""
-        return costs.seconds(self.record)
+        """The seconds of "setup", "warmup" and "sampling", summed over the chains."""
+        return self.record.seconds()
 
     @property
     def quantities(self) -> dict[str, np.ndarray]:
@@ -113,40 +111,39 @@ class Run:
     def at(
         self, points: ArrayLike, *, name: str | None = None, tolerance: float | None = None
     ) -> np.ndarray:
-        """A field at points, as (chains, draws, points). `tolerance` is as for observations."""
+        """Return a field at points, by chain, draw and point. `tolerance` is as for readings."""
         return self._field(name).at(as_points(points), tolerance)
 
     def field(self, chain: int, draw: int, *, name: str | None = None) -> Any:
-        """One draw, counted as in the arrays."""
+        """Return one draw of an unknown. Chains and draws are counted as in the arrays."""
         if (name := self._chosen(name)) in self.record.scalars:
             self.record.require_draw(chain, draw)
             return self._scalar(name)[chain, draw]
         return self._field(name).order.function(self._field(name).one(chain, draw), name)
 
     def mean(self, *, name: str | None = None) -> Any:
-        """The posterior mean."""
+        """Return the posterior mean."""
         if (name := self._chosen(name)) in self.record.scalars:
             return self._scalar(name).mean(axis=(0, 1))
         return self._function(name, self._field(name).moments().mean, "mean")
 
     def std(self, *, name: str | None = None) -> Any:
-        """The posterior standard deviation, of a field at each degree of freedom."""
+        """Return the posterior standard deviation, of a field at each degree of freedom."""
         if (name := self._chosen(name)) in self.record.scalars:
             return self._scalar(name).std(axis=(0, 1), ddof=1)
         return self._function(name, self._field(name).moments().std(), "std")
 
     def quantile(self, q: float, *, name: str | None = None) -> Any:
-        """The posterior quantile for q from 0 to 1, of a field at each degree of freedom."""
+        """Return the posterior quantile for q from 0 to 1, of a field at each degree of freedom."""
         if (name := self._chosen(name)) in self.record.scalars:
             return np.quantile(self._scalar(name), checked_level(q), axis=(0, 1))
         return self._function(name, self._field(name).quantiles([q])[0], f"quantile_{q:g}")
 
     def map(self, *, name: str | None = None) -> Any:
-        """The MAP point that the sampler found, as `find_map` gives it."""
+        """Return the MAP point that the sampler found, as `find_map` gives it."""
         if (name := self._chosen(name)) in self.record.scalars:
-            self.record.map()  # refuses a run that has none
-            return np.array((self.record.findings.map or {})[name])[()]
-        return self._function(name, self._field(name).map(), "map")
+            return self.record.map(name)
+        return self._function(name, self.record.map(name), "map")
 
     def probabilities(
         self,
@@ -156,23 +153,23 @@ class Run:
         name: str | None = None,
         tolerance: float | None = None,
     ) -> dict[str, Any]:
-        """The probability of each phase of a field's prior: a Function, or an array at points."""
+        """Return the probability of each phase of a level set, as a Function or at points."""
         where = None if points is None else as_points(points)
-        return phase_probabilities(self._field(name), prior, where, tolerance)
+        return self._field(name).probabilities(prior, where, tolerance)
 
     def summary(self) -> Summary:
-        """Convergence diagnostics, failures, cost and warnings. Print it. Not collective."""
+        """Return diagnostics, failures, costs and warnings. One rank may call it alone."""
         return summarise(self.record)
 
     def log_evidence(self) -> Evidence:
-        """The log density of the readings under this model and prior, to compare it with others.
+        """Estimate the log density of the readings under this model and prior, to compare models.
 
         It has `.value` and `.standard_error`, and warns if it cannot be trusted. Not collective.
         """
         return log_evidence(self.record)
 
     def to_arviz(self, *, field: bool = False) -> "DataTree":
-        """The run as ArviZ expects it, on every rank.
+        """Return the run as ArviZ expects it, on every rank.
 
         Args:
             field: Add the whole fields to the probes. That is more than ArviZ's plots can show at
@@ -212,18 +209,15 @@ class Run:
         quantiles: ArrayLike = (0.025, 0.975),
     ) -> None:
         """Write a field's MAP point, mean, deviation and quantiles, and `extra`, to a .pvd."""
-        write_fields(self.record, self._field_name(name), path, extra, np.ravel(quantiles).tolist())
+        write_fields(self._field(name), path, extra, np.ravel(quantiles).tolist())
 
     def _chosen(self, name: str | None) -> str:
         return chosen(name, list(self.record.fields.orders), self.record.scalars)
 
-    def _field_name(self, name: str | None) -> str:
+    def _field(self, name: str | None) -> FieldDraws:
         if (name := self._chosen(name)) in self.record.scalars:
             raise ValueError(f"{name} is a scalar, not a field: read run.quantities[{name!r}]")
-        return name
-
-    def _field(self, name: str | None) -> FieldDraws:
-        return FieldDraws(self.record, self._field_name(name))
+        return FieldDraws(self.record, name)
 
     def _scalar(self, name: str) -> np.ndarray:
         self.record.require_draws()

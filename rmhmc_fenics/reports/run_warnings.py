@@ -4,22 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rmhmc_fenics.reports import costs
+from rmhmc_fenics.reports import data_warnings, modes
 from rmhmc_fenics.runs.draws import mixing
+from rmhmc_fenics.runs.draws.mixing import Diagnostics
 from rmhmc_fenics.runs.draws.record import Record
 
-# The customary 1.01 is for one quantity. Among dozens, a healthy run often has one above it.
-_HIGH_R_HAT = 1.05
 _KINDS_OF_ESS = ("ess_bulk", "ess_tail", "ess_square")
-_HIGH_MISSED_EIGENVALUE = 1.0
-_MANY_UNSOLVED_STEPS = 0.2
+_HIGH_MISSED_EIGENVALUE = 1.0  # above it, the data weigh more than the prior in that direction
+_MANY_UNSOLVED_STEPS = 0.2  # of the proposals: they cost time but not exactness, so some may fail
 
 
-def reasons(
-    record: Record, labels: list[str], table: dict[str, np.ndarray], min_ess: float
-) -> Iterator[str]:
-    """All that apply."""
-    wanted = record.about.settings.draws
+def reasons(record: Record, labels: list[str], table: Diagnostics, min_ess: float) -> Iterator[str]:
+    """Yield every warning that applies to a run."""
+    wanted, findings = record.about.settings.draws, record.findings
     if min(record.completed) < wanted:
         yield (
             f"The run is unfinished: its chains have {record.completed} of {wanted} draws. If it "
@@ -28,43 +25,42 @@ def reasons(
     elif unmet := record.notes.unmet_min_ess:
         yield f"The run reached its {wanted} draws before min_ess={unmet:g}. Allow more `draws`."
     yield from record.notes.model_warnings
-    yield from _of_setup(record)
-    if record.draws:
-        yield from _of_mixing(record, labels, table, min_ess)
-        yield from _of_failures(record)
-
-
-def _of_setup(record: Record) -> Iterator[str]:
-    if trouble := record.findings.trouble:
+    if trouble := findings.trouble:
         yield (
             f"The search for the MAP point did not converge: {trouble}. The draws are still exact, "
             "but may mix slowly. Check the readings, the prior and the units."
         )
-    if (missed := record.findings.missed) > _HIGH_MISSED_EIGENVALUE:
+    if (missed := findings.missed) > _HIGH_MISSED_EIGENVALUE:
         yield (
             f"The rank is too low for the spectrum: the metric lacks an eigenvalue of about "
             f"{missed:.3g}, which shortens the steps. Raise `rank`."
         )
+    if record.draws:
+        yield from _of_mixing(record, labels, table, min_ess)
+        yield from _of_failures(record)
+        yield from modes.reasons(record)
+        yield from data_warnings.reasons(record)
 
 
 def _of_mixing(
-    record: Record, labels: list[str], table: dict[str, np.ndarray], min_ess: float
+    record: Record, labels: list[str], table: Diagnostics, min_ess: float
 ) -> Iterator[str]:
     accepted = record.read("sample_stats/accepted").sum(axis=1)
     stuck = [chain for chain, count in zip(record.chains, accepted, strict=True) if not count]
     if stuck:
         yield (
-            f"Chain(s) {stuck} never moved: every proposal was rejected, so the draws say nothing "
-            "of the posterior. Lower `step_size`, or leave it out to have it tuned."
+            f"Chain{'s' * (len(stuck) > 1)} {', '.join(map(str, stuck))} never moved: every "
+            "proposal was rejected, so the draws say nothing of the posterior. Lower `step_size`, "
+            "or leave it out to have it tuned."
         )
-    r_hat = np.nan_to_num(table["r_hat"], nan=0.0, posinf=np.inf)
-    if r_hat.max() > _HIGH_R_HAT:
+    r_hat = np.nan_to_num(table.r_hat, nan=0.0, posinf=np.inf)
+    if r_hat.max() > mixing.HIGH_R_HAT:
         yield (
             f"R-hat is {r_hat.max():.2f} for {labels[r_hat.argmax()]}: the chains, or the parts of "
             "one, disagree. Use more warm-up and draws. If it stays high, the posterior may have "
             "several modes: look at the traces."
         )
-    sizes = np.array([table[kind] for kind in _KINDS_OF_ESS])
+    sizes = np.array([getattr(table, kind) for kind in _KINDS_OF_ESS])
     enough = mixing.enough(len(record.chains))
     if np.isnan(sizes).all():
         if not stuck:
@@ -83,7 +79,7 @@ def _of_mixing(
 
 
 def _of_failures(record: Record) -> Iterator[str]:
-    counts, proposals = costs.failures(record), costs.transitions(record)
+    counts, proposals = record.failures(), record.transitions
     smaller, is_default = "Lower `step_size`", record.findings.choice is not None
     if "target_acceptance" in record.about.sampler.options:
         smaller = "Raise `target_acceptance`" + ", or lower `step_size`" * (not is_default)

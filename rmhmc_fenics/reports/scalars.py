@@ -1,4 +1,4 @@
-"""The unknown scalars and noise levels of a run, one number at a time."""
+"""The unknown scalars and the hyperparameters of a run, one number at a time."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from rmhmc_fenics.runs.draws.variables import PRIOR_SCORES, ScalarVariables, num
 
 @dataclass(frozen=True)
 class ScalarDraws:
-    """Values and scores by chain and draw, and the prior's values at `PRIOR_SCORES`."""
+    """One number's values and scores by chain and draw, and its prior at `PRIOR_SCORES`."""
 
     name: str
     label: str
@@ -19,12 +19,12 @@ class ScalarDraws:
     prior: np.ndarray
 
     def prior_interval(self) -> np.ndarray:
-        """The central 95% of the prior."""
+        """Return the ends of the central 95% of the prior."""
         return np.interp([-1.959964, 1.959964], PRIOR_SCORES, self.prior)
 
 
 def scalar_draws(record: Record) -> list[ScalarDraws]:
-    """The scalars in their order, and then the noise levels."""
+    """Return the draws of the scalars in their order, and then those of the hyperparameters."""
     found = []
     for name in record.scalars:
         own = ScalarVariables.of(name)

@@ -6,27 +6,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rmhmc_fenics.reports import costs, data_warnings, html, modes, run_warnings
+from rmhmc_fenics.reports import html, modes, run_warnings
 from rmhmc_fenics.runs.draws import mixing
-from rmhmc_fenics.runs.draws.labels import labelled
+from rmhmc_fenics.runs.draws.labels import counted, labelled
 from rmhmc_fenics.runs.draws.record import Record
 
-_MOST_PARAMETER_ROWS = 12
+_MOST_PARAMETER_ROWS = 12  # values of fields that are printed, so that the table fits on a screen
 _FORMATS = {"std": ".3g", "mcse_mean": ".2g", "r_hat": ".3f"}
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Print it, or read its fields.
+    """A run's diagnostics, costs and warnings. Print it, or read its fields.
 
     Attributes:
         table: For each probe, coefficient, scalar, quantity and "lp": mean, std, mcse_mean,
             ess_bulk, ess_tail, ess_square (the bulk ESS of the squared deviation) and r_hat.
         min_ess: The least ess_bulk or ess_square of the unknowns and the noise levels.
         max_r_hat: The largest rank-normalised R-hat.
-        warnings: Empty for a healthy run.
+        warnings: The reasons not to trust the run. A healthy one has none.
         title: The sampler and the run's size.
-        units: Of the table's rows that have one.
+        units: The unit of each row of the table that has one.
     """
 
     table: dict[str, dict[str, float]]
@@ -69,61 +69,66 @@ class Summary:
                 *(f"{row[name]:{_FORMATS.get(name, '.0f')}}" for name in self._columns[1:]),
             ]
 
-    def _notes(self) -> list[str]:
-        hidden = len(self.table) - len(self._shown)
-        failures = [f"{count} {kind}" for kind, count in self.failures.items() if count]
-        return [
-            *[f"({hidden} better-mixing field values are only in .table and in exports)"]
-            * bool(hidden),
-            *self._choice,
-            f"Acceptance {self.acceptance_rate:.2f}, min ESS {self.min_ess:.0f}, "
-            f"max R-hat {self.max_r_hat:.3f}, failures: {', '.join(failures) or 'none'}",
-            "PDE solves: "
-            + ", ".join(f"{count:,} {phase}" for phase, count in self.pde_solves.items())
-            + f"; {self.pde_solves['sampling'] / self.min_ess:,.1f} per effective draw",
-            "Seconds: " + ", ".join(f"{time:.1f} {phase}" for phase, time in self.seconds.items()),
-        ]
+    def _notes(self) -> Iterator[str]:
+        if hidden := len(self.table) - len(self._shown):
+            yield f"(.table and exports also hold {counted(hidden, 'better-mixing field value')}.)"
+        yield from self._choice
+        failed = ", ".join(f"{count} {kind}" for kind, count in self.failures.items() if count)
+        failed = f"these proposals failed: {failed}" if failed else "no proposal failed"
+        yield f"The acceptance rate is {self.acceptance_rate:.2f}, and {failed}."
+        yield (
+            f"The least effective sample size (min ESS) is {self.min_ess:.0f}, and the largest "
+            f"R-hat is {self.max_r_hat:.3f}."
+        )
+        setup, warmup, sampling = (
+            f"{counted(count, 'PDE solve')} and {self.seconds[phase]:.1f} s"
+            for phase, count in self.pde_solves.items()
+        )
+        each = self.pde_solves["sampling"] / self.min_ess
+        yield f"The set-up took {setup}, and warm-up {warmup}."
+        yield f"Sampling took {sampling}, or {each:,.1f} solves per effective draw."
+
+
+def title(record: Record) -> str:
+    """Name a run's sampler and its size."""
+    size = f"{counted(len(record.chains), 'chain')} of {counted(record.draws, 'draw')}"
+    return f"{record.about.sampler.name}: {size}"
 
 
 def summarise(record: Record) -> Summary:
-    """Not collective."""
+    """Compute a run's diagnostics and warnings. One rank may do so alone."""
     monitored = mixing.monitored(record)
     columns, labels = mixing.diagnostics(monitored.draws), _distinct(monitored.labels)
-    sizes = np.minimum(columns["ess_bulk"], columns["ess_square"])[: monitored.of_unknowns]
+    sizes = np.minimum(columns.ess_bulk, columns.ess_square)[: monitored.of_unknowns]
     slowest = np.sort(np.argsort(sizes[: monitored.of_fields])[:_MOST_PARAMETER_ROWS])
-    min_ess = float(np.fmin.reduce(sizes))
-    name, units = record.about.sampler.name, map(record.labels().unit, monitored.names)
+    min_ess, units = float(np.fmin.reduce(sizes)), map(record.labels().unit, monitored.names)
     return Summary(
         {
-            label: {name: float(column[row]) for name, column in columns.items()}
+            label: {name: float(column[row]) for name, column in vars(columns).items()}
             for row, label in enumerate(labels)
         },
         min_ess,
-        float(np.fmax.reduce(columns["r_hat"])),
-        costs.acceptance_rate(record),
-        costs.failures(record),
-        costs.pde_solves(record),
-        costs.seconds(record),
-        [
-            *run_warnings.reasons(record, labels, columns, min_ess),
-            *modes.reasons(record),
-            *data_warnings.reasons(record),
-        ],
-        f"{name}: {len(record.chains)} chain(s) of {record.draws} draws",
+        float(np.fmax.reduce(columns.r_hat)),
+        record.acceptance_rate(),
+        record.failures(),
+        record.pde_solves(),
+        record.seconds(),
+        list(run_warnings.reasons(record, labels, columns, min_ess)),
+        title(record),
         {label: unit for label, unit in zip(labels, units, strict=True) if unit},
         [labels[row] for row in slowest] + labels[monitored.of_fields :],
-        modes.choice(record),
+        list(modes.choice(record)),
     )
 
 
 def _digits(mean: float, std: float) -> int:
-    """Enough to show a mean to a tenth of its deviation."""
+    """Return enough digits to show a mean to a tenth of its deviation."""
     with np.errstate(all="ignore"):
         return int(np.clip(np.nan_to_num(np.log10(np.abs(mean) / std)) + 3, 4, 14))
 
 
 def _distinct(labels: list[str]) -> list[str]:
-    """Probes can agree in the digits shown."""
+    """Number the labels that are alike, since probes can agree in the digits shown."""
     return [
         label if labels.count(label) == 1 else f"{label} #{row}" for row, label in enumerate(labels)
     ]

@@ -8,11 +8,11 @@ from rmhmc_fenics.core.layout import Block, Layout, reslice
 from rmhmc_fenics.core.parallel import anywhere, shared_comm
 from rmhmc_fenics.core.snapshot import Snapshot
 
-_STOP_TAG = 1
+_STOP_TAG = 1  # any will do, since the communicator is our own duplicate
 
 
 class ChainGroups:
-    """`group` holds this rank's mesh, and `everyone` all groups. Chain c is group c mod count's."""
+    """The groups of a run: `group` holds this rank's mesh, and `everyone` holds all groups."""
 
     def __init__(self, group: MPI.Intracomm, everyone: MPI.Intracomm | None) -> None:
         if everyone is not None and not isinstance(everyone, MPI.Intracomm):
@@ -31,17 +31,17 @@ class ChainGroups:
         self._notices: list[MPI.Request] = []
 
     def chains(self, count: int) -> range:
-        """The chains that this group runs."""
+        """Return the chains that this group runs. They are dealt out to the groups in turn."""
         return range(self.index, count, self.count)
 
     def ask_to_stop(self) -> None:
-        """Tell the other groups, without waiting for them."""
+        """Ask the other groups to stop, without waiting for them."""
         if self.group.rank == 0:
             others = (leader for leader in self._leaders if leader != self.everyone.rank)
             self._notices = [self.everyone.isend(None, other, _STOP_TAG) for other in others]
 
     def asked_to_stop(self) -> bool:
-        """Whether another group has asked. Only a group's first rank hears it."""
+        """Say whether another group has asked to stop. Only a group's first rank hears it."""
         return self.count > 1 and self.everyone.Iprobe(tag=_STOP_TAG)
 
     def meet(self) -> None:
@@ -53,7 +53,7 @@ class ChainGroups:
         self._notices = []
 
     def owns(self, chain: int) -> bool:
-        """Whether this group runs the chain."""
+        """Say whether this group runs the chain."""
         return chain % self.count == self.index
 
     def share[T](self, chain: int, value: T) -> T:

@@ -5,13 +5,13 @@ import time
 
 from tqdm import tqdm
 
-_FIRST_LINE_SECONDS = 10.0
-_LONGEST_SILENCE = 300.0
-_LONGEST_SILENCE_IN_SETUP = 30.0
+_FIRST_LINE_SECONDS = 10.0  # a shorter run writes only its last line; then the gaps double
+_LONGEST_SILENCE = 300.0  # seconds: the length of a long job's log against news of it
+_LONGEST_SILENCE_IN_SETUP = 30.0  # shorter, since a set-up has no bar and no estimate of its end
 
 
 class Progress:
-    """Counts transitions. Make it `visible` on one rank only."""
+    """The display of a run's progress in transitions. Make it `visible` on one rank only."""
 
     def __init__(self, name: str, visible: bool) -> None:
         self._name, self._visible = name, visible

@@ -12,15 +12,15 @@ from rmhmc_fenics_cli.problem.table import Table, nearest
 type Coefficient = Callable[..., Any]
 """Takes the unknowns and, if there is one, the time; returns UFL."""
 
-_POSITIVE = "conductivity", "capacity", "transfer"
-_NOT_NEGATIVE = ("decay",)
+_POSITIVE = "conductivity", "capacity"
+_NOT_NEGATIVE = *_POSITIVE, "transfer", "decay"
 
 
 class Coefficients:
-    """Reads them, and notes what they use.
+    """The reader of an equation's coefficients, which notes the unknowns and tables that they use.
 
     Attributes:
-        used: For each that is an unknown, its name.
+        used: The unknown's name, for each coefficient that is one.
         histories: The tables in time, each with where it stands.
     """
 
@@ -30,7 +30,7 @@ class Coefficients:
         self.histories: dict[rf.TimeTable, tuple[Table, str]] = {}
 
     def read(self, table: Table, key: str) -> Coefficient:
-        """One that must be there."""
+        """Read a coefficient, which must be in the table."""
         given = table.get(key, (float, str, dict))
         if isinstance(given, str):
             return self._unknown(table, key, given)
@@ -41,7 +41,7 @@ class Coefficients:
         return lambda p, t=None: constant
 
     def check(self, table: Table, key: str) -> None:
-        """Refuse a mistake in one that is not used."""
+        """Refuse a mistake in a coefficient, without noting it as used."""
         Coefficients(self._domain, self._unknowns, self._has_time).read(table, key)
 
     def require_span(self, start: float, end: float) -> None:
@@ -58,7 +58,7 @@ class Coefficients:
                 f"is {given!r}, which is not in [unknowns]. {nearest(name, self._unknowns)} A "
                 "number needs no quotes, and formulas are not evaluated.",
             )
-        if key in _POSITIVE + _NOT_NEGATIVE and (sign < 0 or not unknown.is_positive):
+        if key in _NOT_NEGATIVE and (sign < 0 or not unknown.is_positive):
             raise table.error(key, f"cannot be negative, so give {name} a lognormal prior.")
 
         def coefficient(p: Any, t: Any = None) -> Any:
@@ -80,6 +80,5 @@ class Coefficients:
 
 
 def _require_sign(table: Table, key: str, least: float) -> None:
-    may_be_zero = key in (*_NOT_NEGATIVE, "transfer")
-    if key in _POSITIVE + _NOT_NEGATIVE and (least < 0 or (least == 0 and not may_be_zero)):
+    if (key in _NOT_NEGATIVE and least < 0) or (key in _POSITIVE and least == 0):
         raise table.error(key, f"must be positive, got {least:.12g}.")

@@ -21,7 +21,7 @@ type Terms = dict[str, Coefficient]
 
 
 class Diffusion:
-    """The tables [equation], [regions], [boundaries] and [sources]. Collective."""
+    """The equation that [equation], [regions], [boundaries] and [sources] state. Collective."""
 
     def __init__(self, problem: Table, part: TaggedMesh, coefficients: Coefficients) -> None:
         self._part, self._coefficients, self._has_time = part, coefficients, "time" in problem
@@ -43,7 +43,7 @@ class Diffusion:
             )
 
     def pde(self, degree: int, unknowns: dict[str, Any], **in_time: Any) -> Any:
-        """With a state of this degree. `in_time` is for `TransientPDE`."""
+        """Build the PDE, with a state of this degree. `in_time` is passed to `TransientPDE`."""
         V = fem.functionspace(self._part.mesh, ("Lagrange", degree))
         dim, bcs = V.mesh.topology.dim - 1, []
         for facets, value in self._fixed:
@@ -57,7 +57,7 @@ class Diffusion:
         return rf.PDE(lambda w, p, v: self._residual(w, None, p, v, None), V, unknowns, **given)
 
     def cells_using(self, unknown: str) -> np.ndarray:
-        """Whether each owned cell, or one of its facets, has a term with this unknown."""
+        """Flag each owned cell that has a term with this unknown, in it or on its facets."""
         topology, names = self._part.mesh.topology, self._coefficients.used
         dim = topology.dim
         topology.create_connectivity(dim - 1, dim)
@@ -92,7 +92,7 @@ class Diffusion:
         return {key: self._coefficients.read(table, key) for key in keys if key in table}
 
     def _regions(self, problem: Table) -> list[tuple[ufl.Measure, Terms]]:
-        """A region's own values replace those of [equation]."""
+        """Read each region's terms. A region's own values replace those of [equation]."""
         domain, common = self._part.mesh, problem.table("equation", _IN_CELLS)
         tables, groups = problem.tables("regions", _IN_CELLS), {}
         for key in (key for key in _IN_CELLS if key in common):
@@ -115,7 +115,7 @@ class Diffusion:
         return volumes
 
     def _boundaries(self, problem: Table) -> list[tuple[ufl.Measure, Terms]]:
-        """Nothing crosses the rest of the surface."""
+        """Read each boundary's terms. Nothing crosses the rest of the surface."""
         domain, every, groups, found = self._part.mesh, {}, {}, []
         for name, table in problem.tables("boundaries", _ON_FACETS).items():
             terms = self._terms(table, _ON_FACETS)
@@ -137,7 +137,7 @@ class Diffusion:
         return [(ds(tag), terms) for tag, terms in enumerate(found)]
 
     def _point_sources(self, name: str, table: Table) -> list[tuple[np.ndarray, Coefficient]]:
-        """Without a `point`, at each of the mesh's points of that name."""
+        """Read a source. Without a `point`, it is at each of the mesh's points of that name."""
         with table.blamed():
             points = [table.numbers("point")] if "point" in table else self._part.points(name)
         return [(point, self._coefficients.read(table, "strength")) for point in points]
@@ -162,7 +162,7 @@ def _require_apart(domain: mesh.Mesh, groups: dict[Table, np.ndarray]) -> None:
 
 
 def _tags(domain: mesh.Mesh, codimension: int, groups: dict[Table, np.ndarray]) -> mesh.MeshTags:
-    """The groups, numbered from 0."""
+    """Return mesh tags that number the groups from 0."""
     entities = np.concatenate([np.empty(0, dtype=np.int32), *groups.values()], dtype=np.int32)
     tags = np.repeat(np.arange(len(groups), dtype=np.int32), [len(g) for g in groups.values()])
     order = np.argsort(entities)

@@ -42,10 +42,10 @@ _HIGHEST_DEGREE = {1: 20, 2: 10, 3: 6}  # by dimension; the next takes minutes t
 
 
 class Model:
-    """Collective.
+    """The mesh, readings, unknowns and equation that a problem's file states. It is collective.
 
     Attributes:
-        mesh, time: Those tables.
+        mesh, time: The file's tables of these names.
         grid: The times as the file gives them, if it has any.
     """
 
@@ -83,18 +83,18 @@ class Model:
             raise problem.error(f"unknowns.{name}", "is not used by any key of the equation.")
 
     def pde(self, degree: int, grid: np.ndarray | None) -> Any:
-        """With these elements and times."""
+        """Build the PDE, with elements of this degree and these times."""
         spaces = {one.sampled: one.space for one in self._unknowns.values()}
         return self._diffusion.pde(degree, spaces, times=grid, **self._in_time)
 
     def posterior(self, pde: Any) -> rf.Posterior:
-        """Given the readings."""
+        """Build the posterior of this PDE's unknowns, given the readings."""
         with self._readings.blamed("file"):
             priors = {one.sampled: one.prior for one in self._unknowns.values()}
             return rf.Posterior(pde, self._observations, priors)
 
     def labels(self) -> dict[str, Any]:
-        """As `sample` takes them."""
+        """Return the arguments `units` and `log_of` of `sample`."""
         units = {LENGTH: self.mesh.get("unit", str, ""), TIME: self._time_unit}
         units[READING_UNIT] = self._readings.get("unit", str, "")
         units |= {name: one.unit for name, one in self._unknowns.items() if one.unit}
@@ -102,7 +102,7 @@ class Model:
         return {"units": units, "log_of": log_of}
 
     def used_cells(self) -> dict[str, str]:
-        """For each field that acts in some cells only, which those are. Collective."""
+        """Return the cells of each field that acts in some cells only, packed. Collective."""
         found, domain = {}, self._space.mesh
         for name, one in self._unknowns.items():
             is_used = self._diffusion.cells_using(name)
@@ -112,7 +112,7 @@ class Model:
         return found
 
     def outline(self) -> str:
-        """What was read, and what was passed over."""
+        """Say what was read, and what was passed over."""
         kinds = [
             f"{n} ({'a number' if u.space is float else 'a field'})"
             for n, u in self._unknowns.items()

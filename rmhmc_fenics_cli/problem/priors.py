@@ -21,7 +21,7 @@ _OF_FIELDS = "correlation_length", "smoothness"
 
 
 def distribution(table: Table, other_keys: tuple[str, ...] = ()) -> Any:
-    """SciPy's, from the key `prior` and its two parameters."""
+    """Return the SciPy distribution that the key `prior` and its two parameters state."""
     every = dict.fromkeys(key for keys in _PARAMETERS.values() for key in keys)
     table.allow_only(("prior", *every, *other_keys))
     kind = table.choice("prior", _PARAMETERS)
@@ -53,7 +53,7 @@ class Unknown:
 
     @classmethod
     def of(cls, name: str, table: Table, space: fem.FunctionSpace) -> "Unknown":
-        """A field in `space` if it has a correlation length, and else one number."""
+        """Read an unknown: a field in `space` if it has a correlation length, else one number."""
         scalar, unit = distribution(table, ("unit", *_OF_FIELDS)), table.get("unit", str, "")
         is_positive = bool(scalar.support()[0] >= 0)
         if not any(key in table for key in _OF_FIELDS):
@@ -69,5 +69,5 @@ class Unknown:
         return cls(name, f"log_{name}" if is_log else name, space, prior, unit, is_positive)
 
     def value(self, p: Any) -> Any:
-        """In UFL, from what the residual is given."""
+        """Return the unknown's physical value in UFL, from what the residual is given."""
         return p[self.name] if self.sampled == self.name else ufl.exp(p[self.sampled])

@@ -11,11 +11,11 @@ from rmhmc_fenics_cli.ranks import WORLD, say
 
 TOO_COARSE = "The model is too coarse."
 
-_MOST_HALVINGS = 4
+_MOST_HALVINGS = 4  # each doubles the cost of a run, so after that the user is asked
 
 
 def checked_posterior(model: Model) -> rf.Posterior:
-    """It warns of what is too coarse. Steps that the file leaves open are halved first."""
+    """Build the posterior, and warn of what is too coarse. Steps left open are halved first."""
     pde, fit = model.pde(model.degree, grid := model.grid), None
     posterior = model.posterior(pde)
     if grid is not None and model.time.get("check", bool, True):
@@ -34,7 +34,7 @@ def checked_posterior(model: Model) -> rf.Posterior:
 
 
 def still_holding(stored: list[str], fresh: list[str]) -> list[str]:
-    """Those of a run's stored warnings that came from a check that was not made again."""
+    """Return those of a run's stored warnings that came from a check that was not made again."""
     kind = slice(len(TOO_COARSE) + 5)  # with the first letters of the step
     renewed = {warning[kind] for warning in fresh}
     return [one for one in stored if one.startswith(TOO_COARSE) and one[kind] not in renewed]

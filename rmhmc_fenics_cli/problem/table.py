@@ -16,13 +16,13 @@ from rmhmc_fenics_cli.status import InputError
 
 REQUIRED: Any = object()
 
-_LARGEST_FILE = 2**24
+_LARGEST_FILE = 2**24  # bytes: room for long tables in time, but not for a mesh named by mistake
 _KINDS = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number"}
 _KINDS |= {list: "a list in [brackets]", dict: "a table"}
 
 
 def read_toml(file: Path, keys: Collection[str]) -> "Table":
-    """Its top table. Nothing in it is ever evaluated."""
+    """Read a TOML file, and return its top table. Nothing in it is ever evaluated."""
     if file.is_dir():
         raise InputError(f"{file} is a folder. Name the problem's TOML file.")
     require_size(file, _LARGEST_FILE)
@@ -36,14 +36,14 @@ def read_toml(file: Path, keys: Collection[str]) -> "Table":
 
 
 def nearest(word: str, known: Collection[str]) -> str:
-    """A sentence that names the most similar."""
+    """Return a sentence that names the known word that is most like this one."""
     lowered = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), lowered, 1, cutoff=0.0)
     return f"The nearest is {lowered[close[0]]!r}." if close else "There is none."
 
 
 class Table:
-    """Refuses any key but the given ones, so that a misspelt one is never passed over."""
+    """A table of a TOML file. It refuses unknown keys, so that no misspelling goes unseen."""
 
     def __init__(self, file: Path, name: str, entries: dict, keys: Collection[str] | None) -> None:
         self._file, self._name, self._entries = file, name, entries
@@ -54,13 +54,13 @@ class Table:
         return key in self._entries
 
     def allow_only(self, keys: Collection[str]) -> None:
-        """Refuse the others."""
+        """Refuse any key but these."""
         for key in (key for key in self._entries if key not in keys):
             listed = f"{nearest(key, keys)} The keys there are: {', '.join(keys)}."
             raise self.error(key, f"is not a valid key. {listed}")
 
     def error(self, key: str, complaint: str) -> InputError:
-        """About a key, or with "" about the table itself."""
+        """Return an error about a key, or with "" about the table itself."""
         return InputError(f"{self._file}: {self._whole(key)} {complaint}")
 
     @contextmanager
@@ -74,7 +74,7 @@ class Table:
             raise self.error(key, f"is refused: {error}") from None
 
     def get(self, key: str, kinds: type | tuple[type, ...], default: Any = REQUIRED) -> Any:
-        """A value of one of these kinds. A whole number will do for a float."""
+        """Return a key's value, of one of these kinds. A whole number will do for a float."""
         if key not in self._entries:
             if default is REQUIRED:
                 raise self.error(key, "is missing.")
@@ -94,7 +94,7 @@ class Table:
     def number(
         self, key: str, default: Any = REQUIRED, above: float = -math.inf, least: float = -math.inf
     ) -> Any:
-        """A float within these bounds."""
+        """Return a key's float, which must be within these bounds."""
         value = self.get(key, float, default)
         if key in self and not (value > above and value >= least):
             bound = f"at least {least:.12g}" if value < least else f"above {above:.12g}"
@@ -104,7 +104,7 @@ class Table:
     def count(
         self, key: str, default: Any = REQUIRED, least: int = 1, most: float = math.inf
     ) -> Any:
-        """A whole number within these bounds."""
+        """Return a key's whole number, which must be within these bounds."""
         if (self.number(key, default, least=least) or 0) > most:
             raise self.error(
                 key, f"is {self._entries[key]:,}, which is over the limit of {most:,}."
@@ -112,7 +112,7 @@ class Table:
         return self.get(key, int, default)
 
     def numbers(self, key: str, default: Any = REQUIRED) -> Any:
-        """An array, from a number, a list of them or a list of such lists."""
+        """Return a key's array, from a number, a list of them or a list of such lists."""
         value = self.get(key, (float, list), default)
         if key not in self:
             return value
@@ -122,7 +122,7 @@ class Table:
         return entries.astype(float)
 
     def choice(self, key: str, choices: Collection[str], default: Any = REQUIRED) -> Any:
-        """One of some words."""
+        """Return a key's word, which must be one of the choices."""
         value = self.get(key, str, default)
         if key in self and value not in choices:
             listed = f"{nearest(value, choices)} It may be: {', '.join(choices)}."
@@ -130,18 +130,18 @@ class Table:
         return value
 
     def path(self, key: str, default: Any = REQUIRED) -> Any:
-        """Of a file, counted from the TOML file's folder."""
+        """Return a key's path of a file, counted from the TOML file's folder."""
         value = self.get(key, str, default)
         if key in self and not value.isprintable():
             raise self.error(key, f"is {value!r}: put a path with backslashes in single quotes.")
         return self._file.parent / Path(value).expanduser() if key in self else value
 
     def table(self, key: str, keys: Collection[str] | None, default: Any = None) -> "Table":
-        """One within this. Unless `default` is `REQUIRED`, a missing one is empty."""
+        """Return a table within this one. A missing one is empty, unless it is `REQUIRED`."""
         return Table(self._file, self._whole(key), self.get(key, dict, default) or {}, keys)
 
     def tables(self, key: str, keys: Collection[str] | None) -> dict[str, "Table"]:
-        """Those that the user names, as in [key.NAME]."""
+        """Return the tables that the user names, as in [key.NAME]."""
         outer = self.table(key, None)
         return {name: outer.table(name, keys) for name in self.get(key, dict, {})}
 

@@ -7,13 +7,13 @@ import numpy as np
 import rmhmc_fenics as rf
 from rmhmc_fenics_cli.problem.table import Table
 
-_STEPS = 40
+_STEPS = 40  # a cheap first grid, which the check of the steps halves if it must
 _MOST_STEPS = 10**5  # which leaves room to halve them four times
 _OF_ONE_SIZE = 4  # so that there are few sizes to factor
 
 
 def first_grid(time: Table, readings: np.ndarray, histories: list[rf.TimeTable]) -> np.ndarray:
-    """To the last reading, through the tables' times unless they outnumber the given steps.
+    """Return times to the last reading, through the tables' unless they outnumber the given steps.
 
     Steps are short after the start and after each of a few jumps, and then double.
     """

@@ -114,7 +114,7 @@ def test_batches_of_rows_change_no_draw(monkeypatch):
 def test_a_large_problem_makes_few_searches_for_modes_unless_asked(modes, searches):
     with as_if_large():
         run = sample(unit_fin(2, 8), rf.AutoHMC(modes=modes), 1, 60)
-    assert f"{searches} searches found 1 peak" in str(run.summary())
+    assert f"{searches} searches for further modes found none" in str(run.summary())
 
 
 def test_a_large_problem_makes_all_searches_once_it_has_two_modes(monkeypatch):

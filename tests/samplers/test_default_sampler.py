@@ -91,7 +91,7 @@ def ring():
 
 
 def test_a_thin_curved_posterior_gets_a_moving_metric_and_says_so(ring):
-    assert "a moving metric in 1 direction" in str(ring.summary())
+    assert "follows the position in the best-informed direction" in str(ring.summary())
     assert ring.pde_solves["sampling"] / ring.summary().min_ess < 300
 
 

@@ -47,7 +47,7 @@ def plot_fields(
     """
     fields, path = _fields_and_path([one for one in (*given, fields, path) if one is not None])
     labels = Labels().updated(units, log_of, fields)
-    marks = None if points is None else _in_space(as_points(points))
+    marks = None if points is None else as_points(points)
     first = next(iter(fields.values()))
     centre = slice_point(first, through)
     drawn = {title: sections(function, centre) for title, function in fields.items()}
@@ -58,7 +58,7 @@ def plot_fields(
 
 
 def slice_point(function: fem.Function, through: ArrayLike | None) -> np.ndarray:
-    """The user's point, or one that is worth a look. Collective."""
+    """Return the point that slices go through: the user's, or one worth a look. Collective."""
     if through is None:
         return most_unusual_point(function)
     if (point := checks.finite_array("through", through)).shape != (3,):
@@ -75,10 +75,6 @@ def _fields_and_path(given: list[Any]) -> tuple[Mapping[str, fem.Function], Any]
     if not is_scalar or not all(is_scalar):
         raise ValueError("fields must map titles to scalar Functions")
     return dicts[0], paths[0] if paths else None
-
-
-def _in_space(points: np.ndarray) -> np.ndarray:
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
 def _figure(
@@ -101,7 +97,8 @@ def _figure(
             raise ValueError("Of the fields that share their scale, all or none must be in log_of")
         ranges = np.array([panel.value_range for panel in shared])
         panels[:same_scale] = [replace(p, limits=(ranges.min(), ranges.max())) for p in shared]
-    panels[-1] = replace(panels[-1], points=marks)
+    if marks is not None:
+        panels[-1] = replace(panels[-1], points=np.pad(marks, ((0, 0), (0, 3 - marks.shape[1]))))
     columns, width, heights = grid_of(panels, most_columns=2 if len(panels) == 4 else 3)
     figure = InlineFigure(width, sum(heights))
     places = figure.subfigures(len(heights), columns, squeeze=False, height_ratios=heights)

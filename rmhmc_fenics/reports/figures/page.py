@@ -25,14 +25,14 @@ from rmhmc_fenics.runs.draws.record import Record
 from rmhmc_fenics.runs.draws.used_cells import unpacked
 from rmhmc_fenics.runs.draws.variables import EIGENVALUES
 
-_TRACES = 3
-_LAGS = 40
+_TRACES = 3  # more would be too flat to read in one panel
+_LAGS = 40  # of the autocorrelation: slower mixing shows in the traces
 
 
 def draw_page(
     record: Record, labels: Labels, through: ArrayLike | None, path: str | os.PathLike | None
 ) -> Figure | None:
-    """On the first rank. Collective."""
+    """Draw the report, and return it on the first rank. Collective."""
     record.require_draws()
     panels = [p for name in record.fields.orders for p in _panels(record, name, labels, through)]
     with together(record.fields.comm):
@@ -85,7 +85,7 @@ def _page(record: Record, panels: list[Panel], labels: Labels) -> InlineFigure:
 
 def _mixing(traces: Any, correlations: Any, record: Record) -> None:
     monitored = mixing.monitored(record)
-    slowest = np.argsort(mixing.diagnostics(monitored.draws[: monitored.of_unknowns])["ess_bulk"])
+    slowest = np.argsort(mixing.diagnostics(monitored.draws[: monitored.of_unknowns]).ess_bulk)
     for colour, row in enumerate(slowest[:_TRACES]):
         draws = monitored.draws[row]
         with np.errstate(all="ignore"):

@@ -9,14 +9,14 @@ from rmhmc_fenics.reports.scalars import ScalarDraws
 from rmhmc_fenics.runs.draws.labels import Labels
 from rmhmc_fenics.runs.draws.variables import PRIOR_SCORES
 
-_MOST_SCALARS = 8
-_MOST_DOTS = 1500
-_BINS = 35
-_LOG_SCALE_FROM = 30.0  # the ratio of the largest draw shown to the smallest
+_MOST_SCALARS = 8  # more would leave each panel too small to read
+_MOST_DOTS = 1500  # in a panel: more hide each other, and enlarge a PDF
+_BINS = 35  # of a histogram: detail against noise
+_LOG_SCALE_FROM = 30.0  # largest over smallest draw: beyond it, small ones crowd into a few bins
 
 
 def draw_pairs(panel: Any, scalars: list[ScalarDraws], labels: Labels) -> None:
-    """Each posterior with its prior on the diagonal, and the draws of each pair below it."""
+    """Draw each posterior with its prior on the diagonal, and the draws of each pair below it."""
     shown = scalars[:_MOST_SCALARS]
     if len(shown) < len(scalars):
         panel.suptitle(f"The first {len(shown)} of {len(scalars)} scalars")
@@ -45,7 +45,7 @@ def draw_pairs(panel: Any, scalars: list[ScalarDraws], labels: Labels) -> None:
 
 
 def _window(values: np.ndarray) -> tuple[np.ndarray, str]:
-    """The bins' edges, and the axis's scale."""
+    """Return the edges of a histogram's bins, and the scale of its axis."""
     low, high = np.quantile(values, [0.001, 0.999])
     if low > 0 and high > _LOG_SCALE_FROM * low:
         return np.geomspace(low / 1.5, high * 1.5, _BINS + 1), "log"

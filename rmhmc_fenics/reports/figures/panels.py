@@ -16,9 +16,9 @@ from rmhmc_fenics.runs.draws.labels import LENGTH, Labels
 # is stretched.
 _TRUE_SHAPES = {False: (1 / 3, 8.0), True: (1 / 2, 2.0)}
 _STRETCHED_SHAPES = {False: (1 / 2, 4.0), True: (0.7, 1.4)}
-_WIDE = 2.2  # from which a field has a row to itself
-_WIDTH, _WIDE_WIDTH, _HEIGHT = 3.6, 8.2, 2.9  # inches
-_LABELS_WIDTH, _LABELS_HEIGHT = 1.9, 1.0
+_WIDE = 2.2  # width over height: a wider field would be too flat in half a row
+_WIDTH, _WIDE_WIDTH, _HEIGHT = 3.6, 8.2, 2.9  # inches: with labels, a row fits a page 11 wide
+_LABELS_WIDTH, _LABELS_HEIGHT = 1.9, 1.0  # inches, for ticks, titles and the colour bar
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,9 @@ class Panel:
     """One field in a figure.
 
     Attributes:
-        quantity: Stands on its colour bar.
-        limits: Of its colours. By default those of its values.
-        points: Are marked, in a slice as if they were all in its plane.
+        quantity: The label of its colour bar.
+        limits: The ends of its colour scale, by default those of its values.
+        points: Points to mark, in a slice as if they were all in its plane.
     """
 
     title: str
@@ -40,30 +40,30 @@ class Panel:
 
     @property
     def value_range(self) -> tuple[float, float]:
-        """Of what is finite."""
+        """The least and the greatest of the field's finite values."""
         values = np.concatenate([one.values.ravel() for one in self.sections])
         values = values[np.isfinite(values)]
         return (values.min(), values.max()) if len(values) else (1.0, 1.0)
 
     @property
     def shapes(self) -> list[float]:
-        """Width over height of each section, as drawn."""
+        """The width over the height of each section, as drawn."""
         return [_shape(one) for one in self.sections]
 
     @property
     def is_wide(self) -> bool:
-        """Whether it needs a row to itself."""
+        """Whether the panel needs a row to itself."""
         return sum(self.shapes) > _WIDE or len(self.sections) > 1
 
     @property
     def box_height(self) -> float:
-        """Of its axes, in inches."""
+        """The height of the panel's axes, in inches."""
         width = _WIDE_WIDTH - 0.9 * (len(self.sections) - 1) if self.is_wide else _WIDTH
         return min(_HEIGHT, width / sum(self.shapes))
 
 
 def grid_of(panels: list[Panel], most_columns: int) -> tuple[int, float, list[float]]:
-    """The number of columns, the width, and each row's height."""
+    """Lay out panels: return the number of columns, the width, and each row's height."""
     is_wide = any(panel.is_wide for panel in panels)
     columns = 1 if is_wide else min(len(panels), most_columns)
     heights = [p.box_height + _LABELS_HEIGHT + 0.3 * (len(p.sections) > 1) for p in panels]
@@ -72,7 +72,7 @@ def grid_of(panels: list[Panel], most_columns: int) -> tuple[int, float, list[fl
 
 
 def draw_panel(place: Any, panel: Panel, labels: Labels) -> None:
-    """Fill a subfigure."""
+    """Draw a panel into a subfigure."""
     first = panel.sections[0]
     is_surface = len(first.axes) == 3 and not _is_curve(first)
     row = place.subplots(
@@ -99,7 +99,7 @@ def draw_panel(place: Any, panel: Panel, labels: Labels) -> None:
 
 
 def _mark(axes: Any, section: Section, points: np.ndarray) -> None:
-    """Those beside a slice are left out, and those on its edge are drawn whole."""
+    """Mark points. Those beside a slice are left out, and those on its edge are drawn whole."""
     places, corners = points[:, section.axes], section.corners[..., section.axes]
     gaps = np.abs(places - np.clip(places, corners.min(axis=(0, 1)), corners.max(axis=(0, 1))))
     near = places[(gaps <= 0.02 * section.extents).all(axis=1)]
@@ -120,7 +120,7 @@ def _shape(section: Section) -> float:
 
 
 def _limits(panel: Panel) -> tuple[float, float]:
-    """A field that is constant but for rounding gets one colour."""
+    """Return the colour scale's ends, widened for a field that is constant but for rounding."""
     low, high = panel.limits or panel.value_range
     margin = (0.01 * abs(high) or 1.0) if high - low <= 1e-12 * abs(high) else 0.0
     return low - margin, high + margin
@@ -190,7 +190,7 @@ def _surface(axes: Any, section: Section, panel: Panel, labels: Labels) -> Any:
 
 
 def _bins(coordinates: np.ndarray, inches: float) -> int:
-    """As many ticks as fit side by side."""
+    """Return the number of ticks that fit side by side."""
     size, step = np.abs(coordinates).max(), np.ptp(coordinates) / 10
     digits = 2 + max(np.log10(size), 0) + np.clip(-np.log10(step), 0, 4)
     return int(np.clip(inches / (0.09 * digits + 0.1), 1, 8))

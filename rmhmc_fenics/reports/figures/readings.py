@@ -15,14 +15,14 @@ from rmhmc_fenics.runs.draws.variables import (
     READINGS,
 )
 
-_NUMBERS_FOR_BANDS = 2**23
-_MOST_THICK_BARS = 50
-_MOST_CURVES = 10
+_NUMBERS_FOR_BANDS = 2**23  # 64 MB of simulated readings, beyond which draws are thinned
+_MOST_THICK_BARS = 50  # more would overlap
+_MOST_CURVES = 10  # the colours in Matplotlib's default cycle
 _BAND = "95% predictive band"
 
 
 def draw_readings(panel: Any, record: Record, labels: Labels) -> None:
-    """The band is often too thin to see beside the readings' range, so it is shown twice."""
+    """Draw the readings in their band, and again less their predictions, since the band is thin."""
     values, (whole, close) = record.constants[READINGS], panel.subplots(1, 2)
     stride = -(-len(values) * len(record.chains) * record.draws // _NUMBERS_FOR_BANDS)
     draws = slice(0, record.draws, stride)
@@ -34,7 +34,7 @@ def draw_readings(panel: Any, record: Record, labels: Labels) -> None:
     has_sets = len(record.about.noise) > 1
     rows = np.array([values, low, high])
     apart = (rows - middle) / ((high - low) / 2 if has_sets else 1.0)
-    draw = _curves if _has_curves(record) else _bars
+    draw = _curves if np.bincount(_timed_sensors(record), minlength=1).max() > 1 else _bars
     for axes, shown in ((whole, rows), (close, apart)):
         draw(axes, record, labels, *shown)
     whole.set(title="Readings", ylabel=labels.with_unit("reading", READING_UNIT))
@@ -46,13 +46,9 @@ def draw_readings(panel: Any, record: Record, labels: Labels) -> None:
     close.set(title="Readings less their predictions", ylabel=miss)
 
 
-def _has_curves(record: Record) -> bool:
-    if READING_TIMES not in record.constants:
-        return False
-    return bool(np.bincount(_timed_sensors(record), minlength=1).max() > 1)
-
-
 def _timed_sensors(record: Record) -> np.ndarray:
+    if READING_TIMES not in record.constants:
+        return np.empty(0, dtype=int)
     return record.constants[READING_SENSORS][np.isfinite(record.constants[READING_TIMES])]
 
 
@@ -70,12 +66,10 @@ def _bars(
 
 
 def _legend(record: Record, numbers: np.ndarray) -> list[str]:
-    """A label for each of these sensors that tells it from the others."""
-    names = []
+    """Return a label for each of these sensors that tells it from the others."""
+    names, sensors = [], record.constants[READING_SENSORS]
     for number in numbers:
-        point = record.constants[READING_POINTS][
-            np.argmax(record.constants[READING_SENSORS] == number)
-        ]
+        point = record.constants[READING_POINTS][np.argmax(sensors == number)]
         place = point_label(point) if np.isfinite(point).all() else f"sensor {number}"
         names.append(f"{place} {(record.about.sensor_labels or {}).get(str(number), '')}".strip())
     # One point may have a sensor for each component, and an older run does not name its sets.

@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from rmhmc_fenics.fem.spaces import input_cell_numbers, owned, owned_cells
 
 _SIMPLICES = {2: [[0, 1]], 3: [[0, 1, 2]], 4: [[0, 1, 3], [0, 3, 2]]}
-_OFF_THE_NODES = 1e-6  # of the mesh's extent
+_OFF_THE_NODES = 1e-6  # of the mesh's extent: far above rounding, and too little to see
 
 
 @dataclass(frozen=True)
@@ -17,9 +17,9 @@ class Section:
     """Segments or triangles, with a field's values at their corners.
 
     Attributes:
-        corners: By piece, corner and axis of space.
-        axes: Those of space along which it extends.
-        plane: Of a slice: the axis across it, and where it is on that.
+        corners: The coordinates, by piece, corner and axis of space.
+        axes: The axes of space along which it extends.
+        plane: The axis across a slice, and where the slice is on that axis.
     """
 
     corners: np.ndarray
@@ -28,19 +28,19 @@ class Section:
     plane: tuple[int, float] | None = None
 
     def exp(self) -> "Section":
-        """Of the field's exponential."""
+        """Return the same section of the field's exponential."""
         return replace(self, values=np.exp(self.values))
 
     @property
     def extents(self) -> np.ndarray:
-        """Along its axes."""
+        """The section's lengths along its axes."""
         return np.ptp(self.corners, axis=(0, 1))[list(self.axes)]
 
 
 def sections(
     function: fem.Function, through: np.ndarray, is_shown: np.ndarray | None = None
 ) -> list[Section]:
-    """On rank 0, and none elsewhere. Slices go through the given point. Collective.
+    """Return a field's sections on rank 0, in 3D through the given point. Collective.
 
     Owned cells whose flag in `is_shown` is false have the value NaN.
     """
@@ -61,7 +61,7 @@ def sections(
 
 
 def most_unusual_point(function: fem.Function) -> np.ndarray:
-    """The middle of the cell in which a field is farthest from its average. Collective."""
+    """Find the middle of the cell in which a field is farthest from its average. Collective."""
     space, values = function.function_space, owned(function)
     comm, cells = space.mesh.comm, owned_cells(space)
     average = comm.allreduce(values.sum()) / comm.allreduce(len(values))
@@ -84,7 +84,7 @@ def _corners(space: fem.FunctionSpace) -> np.ndarray:
 def _cut(
     domain: mesh.Mesh, corners: np.ndarray, across: int, place: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The triangles in which a plane meets the cells, and the cell of each."""
+    """Return the triangles in which a plane meets the cells, and the cell of each."""
     heights = corners[..., across] - place
     ends = domain.comm.allgather([heights.min(initial=0.0), heights.max(initial=0.0)])
     # A plane on a face of the part is moved a little inwards, and so is one through nodes.

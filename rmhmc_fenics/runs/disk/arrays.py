@@ -13,14 +13,13 @@ from rmhmc_fenics.core.layout import even_share
 from rmhmc_fenics.runs.disk.files import DurableStore, reading
 from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS, LP, dimensions
 
-_NUMBERS_PER_CHUNK = 2**18
-_DRAWS_PER_CHUNK = 1024
-_DOFS_PER_CHUNK = 4096
-_BY_DRAW = ["chain", "draw"]
+_NUMBERS_PER_CHUNK = 2**18  # 2 MB: fewer files against more to rewrite at each checkpoint
+_DRAWS_PER_CHUNK = 1024  # the same trade, for variables of a few numbers
+_DOFS_PER_CHUNK = 4096  # fewer files against more to read for a field's values at a few points
 
 
 class Arrays:
-    """Opens each array once. See `record.Variables` for the reading methods."""
+    """The arrays of a stored run, each opened once. They serve as the run's `Variables`."""
 
     def __init__(self, path: Path, mode: str = "r") -> None:
         self._path = path
@@ -33,7 +32,7 @@ class Arrays:
 
     @property
     def names(self) -> list[str]:
-        """The variables by chain and draw."""
+        """The names of the variables by chain and draw."""
         return self.root.attrs["variables"]
 
     def __getitem__(self, name: str) -> Any:
@@ -45,7 +44,7 @@ class Arrays:
     def create_variable(
         self, name: str, one: np.ndarray, chains: int, dofs: tuple[int, int] | None
     ) -> None:
-        """An array by chain and draw for values like `one`, as yet with no room for draws.
+        """Create an array by chain and draw for values like `one`, as yet with no room for draws.
 
         For a field, `dofs` is its size and the number of ranks that write it.
         """
@@ -53,7 +52,7 @@ class Arrays:
         if dofs is not None:
             shape, chunk = (dofs[0],), (min(math.ceil(dofs[0] / dofs[1]), _DOFS_PER_CHUNK),)
         rows = min(max(_NUMBERS_PER_CHUNK // math.prod(chunk), 1), _DRAWS_PER_CHUNK)
-        names = _BY_DRAW + dimensions(name, len(shape), self.root.attrs["fields"])
+        names = ["chain", "draw", *dimensions(name, len(shape), self.root.attrs["fields"])]
         self._create(name, (chains, 0, *shape), (1, rows, *chunk), one.dtype, names)
         group = name.split("/")[0]
         self.put(f"{group}/chain", np.arange(chains), ["chain"])
@@ -68,7 +67,7 @@ class Arrays:
     def create_constant(
         self, name: str, shape: tuple[int, ...], dtype: np.dtype, names: list[str] | None = None
     ) -> Any:
-        """An array that is not by draw, as yet without values."""
+        """Create an array that is not by draw, as yet without values."""
         chunks = tuple(min(max(size, 1), _NUMBERS_PER_CHUNK) for size in shape)
         names = names or dimensions(name, len(shape), self.root.attrs["fields"])
         return self._create(name, shape, chunks, dtype, names)
@@ -91,38 +90,34 @@ class Arrays:
         self.set_attribute("settings", self.root.attrs["settings"] | {"draws": length})
 
     def set_attribute(self, name: str, value: object) -> None:
-        """One of the root's."""
+        """Set one attribute of the run's root, and leave the others as they are."""
         if self.root.attrs.get(name) != value:
             self.root.attrs[name] = value
             self._consolidate()
 
     def completed(self) -> list[int]:
-        """The draws of each chain that are whole."""
+        """Count the draws of each chain that are wholly written."""
         chains, room = self[LP].shape
         counts = np.zeros(chains, dtype=int)
         # There may be far more room than draws, so it is read no farther than they go.
         for first in range(0, room, _NUMBERS_PER_CHUNK):
             if not (goes_on := counts == first).any():
                 break
-            with self._reading():
-                written = np.isfinite(self[LP][:, first : first + _NUMBERS_PER_CHUNK])
+            written = np.isfinite(
+                self.read(LP, slice(None), slice(first, first + _NUMBERS_PER_CHUNK))
+            )
             counts += goes_on * np.logical_and.accumulate(written, axis=1).sum(axis=1)
         return counts.tolist()
 
-    def whole(self, name: str) -> np.ndarray:
-        """All of an array."""
+    def read(self, name: str, *index: int | slice) -> np.ndarray:
+        """Read a part of an array, or without an index all of it."""
         with self._reading():
-            return self[name][...]
+            return self[name][*index, ...]
 
     def piece(self, name: str, rank: int, ranks: int, axis: int = 0) -> np.ndarray:
-        """A rank's `even_share` of an axis."""
+        """Read a rank's `even_share` of one axis."""
         own = even_share(self[name].shape[axis], rank, ranks)
-        with self._reading():
-            return self[name][(*[slice(None)] * axis, slice(own.start, own.stop))]
-
-    def read(self, name: str, chain: int, draws: slice) -> np.ndarray:
-        with self._reading():
-            return self[name][chain, draws]
+        return self.read(name, *[slice(None)] * axis, slice(own.start, own.stop))
 
     def read_field(
         self, name: str, chain: int, draws: slice, first: int, columns: np.ndarray

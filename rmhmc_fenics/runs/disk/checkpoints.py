@@ -17,11 +17,11 @@ from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.runs.disk.files import reading, replacing, writing
 
 _MANIFEST = "manifest.json"
-_BYTES_AT_ONCE = 2**20
+_BYTES_AT_ONCE = 2**20  # bounds the memory for reading past other ranks' columns
 
 
 class Checkpoint:
-    """One folder, which holds a snapshot for each layout. All methods are collective."""
+    """A checkpoint's folder, with a snapshot for each layout. All methods are collective."""
 
     def __init__(self, run: Path, name: str, layouts: Sequence[Layout]) -> None:
         self._run, self._folder, self._layouts = run, run / "checkpoints" / name, layouts
@@ -42,7 +42,7 @@ class Checkpoint:
         on_root(self._comm, lambda: self._commit({"turn": turn, "parts": parts}))
 
     def load(self) -> Any:
-        """A snapshot for each layout, or None if there is no checkpoint."""
+        """Return a snapshot for each layout, or None if there is no checkpoint."""
         manifest = on_root(self._comm, self._manifest)
         if manifest is None:
             return None
@@ -66,10 +66,6 @@ class Checkpoint:
     def _write(self, name: str, arrays: dict[str, Any]) -> None:
         with replacing(self._folder / name) as file:
             np.savez(file, **arrays)
-
-    def _read(self, name: str) -> dict[str, np.ndarray]:
-        with np.load(self._folder / name, allow_pickle=False) as arrays:
-            return dict(arrays)
 
     def _commit(self, content: dict[str, Any]) -> None:
         with writing(self._run):
@@ -106,7 +102,8 @@ class Checkpoint:
                         if start < stop:
                             own = spread[name][:, start - layout.start : stop - layout.start]
                             _read_columns(file, own, start - first, last - stop, by_column)
-        return Snapshot(part["facts"], self._read(f"{stem}-shared.npz"), spread)
+        with np.load(self._folder / f"{stem}-shared.npz", allow_pickle=False) as shared:
+            return Snapshot(part["facts"], dict(shared), spread)
 
 
 def _read_columns(

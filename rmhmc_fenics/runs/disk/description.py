@@ -18,7 +18,7 @@ from rmhmc_fenics.runs.draws.about import About, NoiseKind, SamplerKind
 from rmhmc_fenics.runs.fingerprint import problem_difference
 
 FORMAT = "rmhmc-fenics run"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # docs/storage.md says what each version holds
 
 _LIBRARIES = ("dolfinx", "ufl", "petsc4py", "slepc4py", "mpi4py", "numpy", "scipy", "zarr")
 
@@ -32,7 +32,7 @@ def attributes(about: About) -> dict[str, Any]:
 
 
 def digest(*arrays: ArrayLike | Piece) -> str:
-    """A hash of the arrays' values. Given pieces it is collective, and right on rank 0 only."""
+    """Hash the arrays' values. Given pieces it is collective, and right on rank 0 only."""
     hashed = hashlib.sha256()
 
     def add(_: object, values: ArrayLike) -> None:
@@ -47,7 +47,7 @@ def digest(*arrays: ArrayLike | Piece) -> str:
 
 
 def read_description(path: Path) -> About:
-    """A run's attributes, if `path` is one that this version can read."""
+    """Read a run's description, or refuse a path that holds no run that this release can read."""
     try:
         about = json.loads((path / ".zattrs").read_text())
     except (FileNotFoundError, NotADirectoryError, ValueError):

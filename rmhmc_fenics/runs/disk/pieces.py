@@ -19,7 +19,7 @@ class Piece:
     axis: int = 0
 
     def whole_shape(self) -> tuple[int, ...]:
-        """Collective."""
+        """Return the shape of the whole array. Collective."""
         shape = list(self.values.shape)
         shape[self.axis] = self.comm.allreduce(shape[self.axis])
         return tuple(shape)

@@ -24,7 +24,7 @@ from rmhmc_fenics.runs.disk.arrays import Arrays
 from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
 from rmhmc_fenics.runs.disk.description import read_description
 from rmhmc_fenics.runs.disk.lock import require_created
-from rmhmc_fenics.runs.draws.about import About, Findings, Notes
+from rmhmc_fenics.runs.draws.about import Findings, Notes
 from rmhmc_fenics.runs.draws.fields import Fields
 from rmhmc_fenics.runs.draws.moments import Moments
 from rmhmc_fenics.runs.draws.record import Record, setup_constants
@@ -33,13 +33,17 @@ type Spaces = fem.FunctionSpace | Mapping[str, Any]
 
 
 def open_record(path: Path, comm: MPI.Intracomm, given: Spaces | None) -> Record:
-    """A stored run on the given spaces, or on its own mesh. Collective."""
+    """Open a stored run on the given spaces, or on its own mesh. Collective."""
     comm, path = shared_comm(comm), path.expanduser().absolute()
     require_seen_alike(comm, path, can_see(path / ".zattrs"))
     with together(comm):
         require_created(path)
         about, arrays = read_description(path), Arrays(path)
-    spaces = _rebuilt(comm, about, arrays) if given is None else _by_name(given, about.fields)
+    if given is None and about.fields:
+        with together(comm):
+            mesh = [arrays.piece(f"mesh/{n}", comm.rank, comm.size) for n in ("nodes", "cells")]
+        given = stored_space.rebuild(comm, about.spaces, *mesh)
+    spaces = _by_name({} if given is None else given, about.fields)
     fields = Fields(comm, {name: NaturalOrder(space) for name, space in spaces.items()})
     for name, order in fields.orders.items():
         with together(comm):
@@ -50,16 +54,6 @@ def open_record(path: Path, comm: MPI.Intracomm, given: Spaces | None) -> Record
     return read_record(path, fields)
 
 
-def _rebuilt(comm: MPI.Intracomm, about: About, arrays: Arrays) -> dict[str, fem.FunctionSpace]:
-    if not about.fields:
-        return {}
-    with together(comm):
-        nodes, cells = (arrays.piece(f"mesh/{n}", comm.rank, comm.size) for n in ("nodes", "cells"))
-    described = about.spaces
-    domain = stored_space.rebuild_mesh(comm, described[about.fields[0]], nodes, cells)
-    return {name: stored_space.rebuild(domain, described[name]) for name in about.fields}
-
-
 def _by_name(given: Spaces, names: list[str]) -> dict[str, fem.FunctionSpace]:
     if not isinstance(given, Mapping):
         return dict.fromkeys(names, given)
@@ -68,40 +62,38 @@ def _by_name(given: Spaces, names: list[str]) -> dict[str, fem.FunctionSpace]:
 
 
 def read_record(path: Path, fields: Fields, most_draws: int | None = None) -> Record:
-    """A stored run whose spaces are known. The draws stay on disk. Collective."""
+    """Read a stored run whose spaces are known. The draws stay on disk. Collective."""
     comm, large = fields.comm, {own.coordinates for own in fields.variables.values()}
     with together(comm):
         about, arrays = read_description(path), Arrays(path)
         attributes = arrays.root.attrs.asdict()
         small = [n for n in attributes["constants"] if n not in large and not n.startswith("mesh/")]
-        constants = {name: arrays.whole(name) for name in small}
+        constants = {name: arrays.read(name) for name in small}
     draws = most_draws or about.settings.draws
     about = replace(about, settings=replace(about.settings, draws=draws))
     completed = [min(count, draws) for count in on_root(comm, arrays.completed)]
 
-    setup = _own_snapshot(path, "setup", fields.layout) or Snapshot()
+    setup = _own_snapshot(path, "setup", fields.layout)
     constants |= setup_constants(setup)
     stages = on_root(comm, lambda: len(list(path.glob("checkpoints/warmup-*/manifest.json"))))
-    stage = _own_snapshot(path, f"warmup-{stages}", fields.layout) or Snapshot()
+    stage = _own_snapshot(path, f"warmup-{stages}", fields.layout)
     findings, notes = from_json(Findings, setup.facts | stage.facts), from_json(Notes, attributes)
     states = [
         _own_snapshot(path, f"chain-{chain}", fields.layout) for chain in range(len(completed))
     ]
     nothing = Cost(), Moments.empty(fields.layout.local_size)
-    totals = [totals_in(state) if state else nothing for state in states]
+    totals = [totals_in(state) if state.facts else nothing for state in states]
     moments = sum((moments for _, moments in totals), nothing[1])
     costs = [cost for cost, _ in totals]
-    running = moments if moments.count else None
-    return Record(fields, about, findings, constants, arrays, completed, costs, running, notes)
+    return Record(fields, about, findings, constants, arrays, completed, costs, moments, notes)
 
 
-def _own_snapshot(path: Path, name: str, layout: Layout) -> Snapshot | None:
-    """The part of a checkpoint that is in the fields' layout, if it can be read."""
+def _own_snapshot(path: Path, name: str, layout: Layout) -> Snapshot:
+    """Read a checkpoint's part in the fields' layout. It is empty if absent or damaged."""
     for _ in range(3):  # a running job may replace it meanwhile
         try:
-            states = Checkpoint(path, name, [layout]).load()
-            return states and states[0]
+            return (Checkpoint(path, name, [layout]).load() or [Snapshot()])[0]
         except StorageError as error:
             message = f"{error} Its costs and running moments are left out."
     warnings.warn(message, SamplingWarning, stacklevel=2)
-    return None
+    return Snapshot()

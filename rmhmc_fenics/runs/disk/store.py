@@ -1,16 +1,16 @@
 """Streaming a run to disk, and continuing one that is there."""
 
 import re
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rmhmc_fenics.core.errors import StorageError
-from rmhmc_fenics.core.layout import Layout, reslice
+from rmhmc_fenics.core.layout import Layout, even_share, reslice
 from rmhmc_fenics.core.parallel import on_root, together
 from rmhmc_fenics.core.records import to_json
 from rmhmc_fenics.core.shared_folder import require_shared
@@ -20,18 +20,17 @@ from rmhmc_fenics.runs.disk import description, lock, stored_space
 from rmhmc_fenics.runs.disk.arrays import Arrays
 from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
 from rmhmc_fenics.runs.disk.files import writing
-from rmhmc_fenics.runs.disk.pieces import Piece
 from rmhmc_fenics.runs.disk.reader import read_record
 from rmhmc_fenics.runs.draws.about import About
 from rmhmc_fenics.runs.draws.fields import Fields
-from rmhmc_fenics.runs.draws.record import Record
+from rmhmc_fenics.runs.draws.record import Record, Store
 from rmhmc_fenics.runs.draws.recorder import Recorder, Row
 from rmhmc_fenics.runs.draws.variables import LP
 from rmhmc_fenics.runs.groups import ChainGroups
 
 
-class DiskStore:
-    """See `record.Store`. The folder stays locked until `held` closes."""
+class DiskStore(Store):
+    """The `Store` of a run with a path. The folder stays locked until `held` closes."""
 
     def __init__(
         self,
@@ -52,8 +51,11 @@ class DiskStore:
         with together(groups.everyone):
             if groups.index == 0:
                 self._prepare(about, recorder.constants, row, is_new)
-        with together(groups.everyone):
-            self._arrays = Arrays(self._path, mode="r+")
+        self._edit(lambda arrays: arrays.make_room(self._draws))
+        if about.labels:
+            self.note("labels", to_json(about.labels))
+        if is_new:
+            self._edit(lambda _: lock.mark_created(self._path))
 
     def load_shared(self, name: str) -> tuple[Snapshot, Snapshot] | None:
         with together(self._groups.everyone):
@@ -82,13 +84,9 @@ class DiskStore:
             self._piece("").remove()
 
     def make_room(self, draws: int) -> None:
-        self._draws, everyone = draws, self._groups.everyone
-        everyone.Barrier()  # no group is still reading
-        with together(everyone), writing(self._path):
-            if self._groups.index == 0 and self._groups.group.rank == 0:
-                Arrays(self._path, mode="r+").make_room(draws)
-        with together(everyone):
-            self._arrays = Arrays(self._path, mode="r+")
+        self._draws = draws
+        self._groups.everyone.Barrier()  # no group is still reading
+        self._edit(lambda arrays: arrays.make_room(draws))
 
     def load_chain(self, chain: int) -> tuple[Snapshot, Snapshot] | None:
         return self._checkpoint(f"chain-{chain}").load()
@@ -105,25 +103,28 @@ class DiskStore:
                 if columns:
                     self._arrays[name][chain.index, draws, columns.start : columns.stop] = block
 
-        def write_the_rest() -> None:
-            with writing(self._path):
-                # lp goes last, since it marks the draws as whole.
-                for name in sorted(rows, key=lambda name: name == LP):
+        with together(group), writing(self._path):
+            if group.rank == 0:
+                for name in sorted(rows, key=lambda name: name == LP):  # lp marks draws as whole
                     self._arrays[name][chain.index, draws] = rows[name]
-
-        on_root(group, write_the_rest)
 
     def checkpoint(self, chain: Chain) -> None:
         self._checkpoint(f"chain-{chain.index}").save(chain.snapshots())
 
     def note(self, name: str, fact: object) -> None:
-        with together(self._groups.everyone), writing(self._path):
-            if self._groups.everyone.rank == 0:
-                Arrays(self._path, mode="r+").set_attribute(name, fact)
+        self._edit(lambda arrays: arrays.set_attribute(name, fact))
 
     def finish(self) -> Record:
         with together(self._groups.everyone):
             return read_record(self._path, self._fields, self._draws)
+
+    def _edit(self, change: Callable[[Arrays], None]) -> None:
+        """Let one rank change the run's metadata, and then let all ranks read it anew."""
+        with together(self._groups.everyone), writing(self._path):
+            if self._groups.index == self._groups.group.rank == 0:
+                change(Arrays(self._path, mode="r+"))
+        with together(self._groups.everyone):
+            self._arrays = Arrays(self._path, mode="r+")
 
     def _checkpoint(self, name: str) -> Checkpoint:
         return Checkpoint(self._path, name, self._layouts)
@@ -133,13 +134,12 @@ class DiskStore:
         return Checkpoint(self._path, f"setup-pieces/{folder}", self._layouts[1:])
 
     def _own_chunks(self, name: str) -> range:
-        """The columns that this rank writes: whole chunks, so that no two write one file."""
+        """Return the columns that this rank writes: whole chunks, so that no two write one file."""
         group, size = self._groups.group, self._fields.distributed[name].layout.size
         with together(group):
             width = self._arrays[name].chunks[-1]
-        chunks = -(-size // width)
-        first, last = (chunks * rank // group.size * width for rank in (group.rank, group.rank + 1))
-        return range(min(first, size), min(last, size))
+        chunks = even_share(-(-size // width), group.rank, group.size)
+        return range(min(chunks.start * width, size), min(chunks.stop * width, size))
 
     def _claim(self, held: ExitStack) -> bool:
         """Lock the folder, and make sure that every host sees it. Returns whether it is new."""
@@ -155,42 +155,28 @@ class DiskStore:
         return is_new
 
     def _prepare(self, about: About, constants: dict, row: Row, is_new: bool) -> None:
-        """Collective over one group, whose rank 0 writes."""
-        path, group, geometry = self._path, self._groups.group, _geometry(self._fields)
+        """Create the run, or refuse to continue another one. Collective over one group."""
+        path, group = self._path, self._groups.group
+        geometry = stored_space.geometry(self._fields)
         about = _described(about, constants, geometry, self._fields)
+        if not is_new:
+            on_root(group, lambda: description.require_same_run(path, about))
+            return
         shapes = {name: piece.whole_shape() for name, piece in geometry.items()}
-
-        created: dict[str, Any] = {}
-
-        def start() -> None:
-            with writing(path):
-                if not is_new:
-                    description.require_same_run(path, about)
-                    return
+        with together(group), writing(path):
+            if group.rank == 0:
                 arrays = self._created(about, row, [*constants, *geometry])
                 for name, values in constants.items():
                     arrays.put(name, values)
                 for name, piece in geometry.items():
-                    created[name] = arrays.create_constant(name, shapes[name], piece.values.dtype)
+                    arrays.create_constant(name, shapes[name], piece.values.dtype)
 
         def write(name: str, place: tuple[slice, ...], values: np.ndarray) -> None:
             with writing(path):
-                created[name][place] = values
+                arrays[name][place] = values
 
-        def finish() -> None:
-            with writing(path):
-                arrays = Arrays(path, mode="r+")
-                arrays.make_room(self._draws)
-                if about.labels:
-                    arrays.set_attribute("labels", to_json(about.labels))
-                if is_new:
-                    lock.mark_created(path)
-
-        on_root(group, start)
-        if is_new:
-            for name, piece in geometry.items():
-                piece.in_turn(partial(write, name))
-        on_root(group, finish)
+        for name, piece in geometry.items():
+            piece.in_turn(partial(write, name))
 
     def _created(self, about: About, row: Row, constants: list[str]) -> Arrays:
         arrays = Arrays(self._path, mode="a")
@@ -202,15 +188,6 @@ class DiskStore:
             dofs = None if order is None else (order.layout.size, self._groups.group.size)
             arrays.create_variable(name, one, about.settings.chains, dofs)
         return arrays
-
-
-def _geometry(fields: Fields) -> dict[str, Piece]:
-    """The mesh, and each field's coordinates. Collective."""
-    pieces: dict[str, Piece] = {}
-    for name, order in fields.orders.items():
-        pieces = pieces or stored_space.mesh_pieces(order.space)
-        pieces[fields.variables[name].coordinates] = Piece(fields.comm, order.coordinates(), axis=1)
-    return pieces
 
 
 def _described(about: About, constants: dict, geometry: dict, fields: Fields) -> About:

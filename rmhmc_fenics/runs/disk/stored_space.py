@@ -7,16 +7,16 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 
-from rmhmc_fenics.core.parallel import shared_comm
 from rmhmc_fenics.core.sorting import KeyOrder
 from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.spaces import input_cell_numbers, owned_cells
 from rmhmc_fenics.runs.disk.pieces import Piece
 from rmhmc_fenics.runs.draws.about import SpaceKind
+from rmhmc_fenics.runs.draws.fields import Fields
 
 
 def describe(space: fem.FunctionSpace) -> SpaceKind:
-    """What `rebuild` needs besides the arrays."""
+    """Describe the elements of a space, which `rebuild` needs besides the mesh's arrays."""
     element, shape = space.element.basix_element, internals.coordinate_map(space.mesh)
     variant = basix.LagrangeVariant(shape.variant).name if shape.degree > 2 else "unset"
     return SpaceKind(
@@ -31,40 +31,35 @@ def describe(space: fem.FunctionSpace) -> SpaceKind:
     )
 
 
-def mesh_pieces(space: fem.FunctionSpace) -> dict[str, Piece]:
-    """The nodes and the cells in the input's order. Collective."""
-    domain, geometry, comm = space.mesh, space.mesh.geometry, shared_comm(space.mesh.comm)
-    nodes = KeyOrder(comm, geometry.input_global_indices)
-    cells = nodes.positions[internals.cell_nodes(domain)[: owned_cells(space)]]
-    return {
-        "mesh/nodes": Piece(comm, nodes.arranged(geometry.x[:, : geometry.dim])),
-        "mesh/cells": Piece(comm, KeyOrder(comm, input_cell_numbers(domain)).arranged(cells)),
-    }
+def geometry(fields: Fields) -> dict[str, Piece]:
+    """Return the mesh's nodes and cells in the input's order, and the fields' coordinates."""
+    pieces, comm = dict[str, Piece](), fields.comm
+    for name, order in fields.orders.items():
+        if not pieces:
+            domain = order.space.mesh
+            nodes = KeyOrder(comm, domain.geometry.input_global_indices)
+            points = nodes.arranged(domain.geometry.x[:, : domain.geometry.dim])
+            cells = nodes.positions[internals.cell_nodes(domain)[: owned_cells(order.space)]]
+            cells = KeyOrder(comm, input_cell_numbers(domain)).arranged(cells)
+            pieces = {"mesh/nodes": Piece(comm, points), "mesh/cells": Piece(comm, cells)}
+        pieces[fields.variables[name].coordinates] = Piece(comm, order.coordinates(), axis=1)
+    return pieces
 
 
-def rebuild_mesh(
-    comm: MPI.Intracomm, described: SpaceKind, nodes: np.ndarray, cells: np.ndarray
-) -> mesh.Mesh:
-    """From each rank's piece of the nodes and of the cells."""
+def rebuild(
+    comm: MPI.Intracomm, kinds: dict[str, SpaceKind], nodes: np.ndarray, cells: np.ndarray
+) -> dict[str, fem.FunctionSpace]:
+    """Rebuild the mesh from each rank's piece of its nodes and cells, and the spaces on it."""
+    first, spaces = next(iter(kinds.values())), {}
+    variant = basix.LagrangeVariant[first.geometry_variant]
     shape = basix.ufl.element(
-        "Lagrange",
-        described.cell,
-        described.geometry_degree,
-        basix.LagrangeVariant[described.geometry_variant],
-        shape=(nodes.shape[1],),
+        "Lagrange", first.cell, first.geometry_degree, variant, shape=(nodes.shape[1],)
     )
     partitioner = internals.partitioner(comm, cells, mesh.GhostMode.none)
-    return mesh.create_mesh(comm, cells, e=shape, x=nodes, partitioner=partitioner)
-
-
-def rebuild(domain: mesh.Mesh, described: SpaceKind) -> fem.FunctionSpace:
-    """The space on that mesh."""
-    element = basix.ufl.element(
-        basix.ElementFamily[described.family],
-        described.cell,
-        described.degree,
-        basix.LagrangeVariant[described.variant],
-        basix.DPCVariant[described.dpc_variant],
-        described.discontinuous,
-    )
-    return fem.functionspace(domain, element)
+    domain = mesh.create_mesh(comm, cells, e=shape, x=nodes, partitioner=partitioner)
+    for name, kind in kinds.items():
+        variants = basix.LagrangeVariant[kind.variant], basix.DPCVariant[kind.dpc_variant]
+        family = basix.ElementFamily[kind.family]
+        element = basix.ufl.element(family, kind.cell, kind.degree, *variants, kind.discontinuous)
+        spaces[name] = fem.functionspace(domain, element)
+    return spaces

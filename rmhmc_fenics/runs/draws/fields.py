@@ -12,12 +12,12 @@ from rmhmc_fenics.runs.draws.variables import FieldVariables
 
 
 class Fields:
-    """Each is kept in natural order. Checkpoints hold them end to end, as one vector.
+    """A run's fields, each in natural order. Checkpoints hold them end to end, as one vector.
 
     Attributes:
-        variables: The names of each one's variables.
-        distributed: The orders again, by the variable that holds the draws.
-        layout: Of that one vector.
+        variables: The names of each field's variables.
+        distributed: Each field's order, by the name of the variable that holds its draws.
+        layout: The layout of that one vector.
     """
 
     def __init__(self, comm: MPI.Intracomm, orders: Mapping[str, NaturalOrder]) -> None:
@@ -29,9 +29,9 @@ class Fields:
         self.comm = self.layout.comm
 
     def join(self, parts: list[np.ndarray]) -> Block:
-        """One row, from a vector for each field. Collective."""
+        """Join a vector for each field into a block of one row. Collective."""
         return self._joined.join([part[None] for part in parts]) if parts else np.empty((1, 0))
 
     def part(self, name: str, joined: np.ndarray) -> np.ndarray:
-        """One field's part of such a vector. Collective."""
+        """Return one field's part of a joined vector. Collective."""
         return self._joined.split(joined[None])[list(self.orders).index(name)][0]

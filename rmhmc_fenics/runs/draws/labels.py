@@ -12,12 +12,7 @@ type Texts = Mapping[str, str]
 
 @dataclass(frozen=True)
 class Labels:
-    """As `sample` takes them.
-
-    Attributes:
-        units: By name.
-        log_of: For a field that is a logarithm, the name of what it is the logarithm of.
-    """
+    """The units and the names of logarithms, as `sample` describes them."""
 
     units: dict[str, str] = field(default_factory=dict)
     log_of: dict[str, str] = field(default_factory=dict)
@@ -29,26 +24,31 @@ class Labels:
         fields: Collection[str],
         others: Collection[str] = (),
     ) -> "Labels":
-        """With a user's entries, which must be for these fields and other results."""
+        """Return these labels with a user's, which must be for these fields or other results."""
         log_of = self.log_of | _checked("log_of", log_of, fields)
         known = [*fields, *log_of.values(), *others, LENGTH, TIME, READING_UNIT]
         return Labels(self.units | _checked("units", units, known), log_of)
 
     def unit(self, name: str) -> str:
-        """Empty if it is not known."""
+        """Return the unit of a name, or an empty text if it is not known."""
         if name in self.units:
             return self.units[name]
         physical = self.units.get(self.log_of.get(name, ""))
         return f"ln of {physical}" if physical else ""
 
     def with_unit(self, text: str, name: str | None = None) -> str:
-        """The text, and the unit of `name`, which by default is the text itself."""
+        """Return the text with the unit of `name`, which by default is the text itself."""
         return labelled(text, self.unit(text if name is None else name))
 
 
 def labelled(text: str, unit: str | None) -> str:
-    """As in "k [W/(m K)]", or the text alone if there is no unit."""
+    """Return the text with its unit, as in "k [W/(m K)]", or alone if it has none."""
     return f"{text} [{unit}]" if unit else text
+
+
+def counted(count: int, noun: str, ending: str = "s") -> str:
+    """Return a count with its noun, as in "1 chain" and "2 chains"."""
+    return f"{count:,} {noun}{ending * (count != 1)}"
 
 
 def _checked(label: str, given: Texts | None, known: Collection[str]) -> dict[str, str]:

@@ -10,15 +10,15 @@ from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.runs.chain import Chain, Cost
 from rmhmc_fenics.runs.draws.about import About, Findings
 from rmhmc_fenics.runs.draws.moments import Moments
-from rmhmc_fenics.runs.draws.record import Record, setup_constants
+from rmhmc_fenics.runs.draws.record import Record, Store, setup_constants
 from rmhmc_fenics.runs.draws.recorder import Recorder, Row
 from rmhmc_fenics.runs.groups import ChainGroups
 
-_DRAWS_AT_ONCE = 64
+_DRAWS_AT_ONCE = 64  # of a field, sent between groups: fewer messages against larger copies
 
 
-class MemoryStore:
-    """See `record.Store` and `record.Variables`."""
+class MemoryStore(Store):
+    """The `Store` of a run without a path. It also serves as that run's `Variables`."""
 
     def __init__(self, groups: ChainGroups, recorder: Recorder, about: About, row: Row) -> None:
         self._groups, self._about, settings = groups, about, about.settings
@@ -31,31 +31,16 @@ class MemoryStore:
         self._costs = [Cost()] * settings.chains
         self._moments = [Moments.empty(self._fields.layout.local_size)] * settings.chains
 
-    def load_shared(self, name: str) -> None:
-        return None
-
     def save_shared(self, name: str, state: tuple[Snapshot, Snapshot]) -> tuple[Snapshot, Snapshot]:
         self._found |= state[0].facts
         self._constants = self._constants | setup_constants(state[0])
         return state
-
-    def load_piece(self, name: str) -> None:
-        return None
-
-    def save_piece(self, name: str, state: Snapshot) -> None:
-        """There is nothing to resume from memory."""
-
-    def drop_pieces(self) -> None:
-        """There are none."""
 
     def make_room(self, draws: int) -> None:
         self._about = replace(self._about, settings=replace(self._about.settings, draws=draws))
         for name, array in self._arrays.items():
             self._arrays[name] = np.zeros((len(array), draws, *array.shape[2:]), array.dtype)
             self._arrays[name][:, : array.shape[1]] = array
-
-    def load_chain(self, chain: int) -> None:
-        return None
 
     def write(self, chain: Chain) -> None:
         first, rows = chain.take_rows()
@@ -64,17 +49,10 @@ class MemoryStore:
         self._completed[chain.index] = chain.draws
         self._costs[chain.index], self._moments[chain.index] = chain.cost, chain.moments
 
-    def checkpoint(self, chain: Chain) -> None:
-        """There is nothing to resume from memory."""
-
-    def note(self, name: str, fact: object) -> None:
-        """Nobody opens this run later."""
-
     def finish(self) -> Record:
-        settings = self._about.settings
-        for chain in range(settings.chains if self._groups.count > 1 else 0):
+        for chain in range(len(self._completed) if self._groups.count > 1 else 0):
             self._share(chain)
-        moments = None if settings.keep_field else sum(self._moments[1:], self._moments[0])
+        moments = sum(self._moments[1:], self._moments[0])
         facts = self._about, from_json(Findings, self._found), self._constants
         return Record(self._fields, *facts, self, self._completed, self._costs, moments)
 

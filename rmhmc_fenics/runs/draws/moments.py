@@ -7,7 +7,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Moments:
-    """A count, a mean and the summed squares about it."""
+    """The number of draws, their mean, and their summed squares about that mean."""
 
     count: int
     mean: np.ndarray
@@ -15,12 +15,12 @@ class Moments:
 
     @classmethod
     def empty(cls, size: int) -> "Moments":
-        """Of no draws."""
+        """Return the moments of no draws."""
         return cls(0, np.zeros(size), np.zeros(size))
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Moments":
-        """Of these draws."""
+        """Return the moments of these draws, which are a row each."""
         mean = rows.mean(axis=0)
         return cls(len(rows), mean, np.square(rows - mean).sum(axis=0))
 
@@ -31,5 +31,5 @@ class Moments:
         return Moments(count, self.mean + share * gap, squares)
 
     def std(self) -> np.ndarray:
-        """The sample standard deviation."""
+        """Return the sample standard deviation."""
         return np.sqrt(self.squares / max(self.count - 1, 1))

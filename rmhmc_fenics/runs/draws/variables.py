@@ -15,8 +15,7 @@ READING_POINTS = "constant_data/reading_points"
 READING_TIMES = "constant_data/reading_times"
 READING_SENSORS = "constant_data/reading_sensors"
 FAILURE_KINDS = [kind.name.lower() for kind in Failure if kind]
-PRIOR_SCORES = np.linspace(-6.0, 6.0, 241)
-"""Where the scalars' priors are tabulated."""
+PRIOR_SCORES = np.linspace(-6.0, 6.0, 241)  # where priors are tabulated, as the format has it
 
 _DIMENSIONS = {
     "sample_stats/failures": ["failure"],
@@ -27,10 +26,7 @@ _DIMENSIONS = {
     READING_POINTS: ["reading", "axis"],
     READING_TIMES: ["reading"],
     READING_SENSORS: ["reading"],
-    "constant_data/correlation_time_prior": ["correlation_time_index", "prior_score"],
     "constant_data/noise_std": ["reading"],
-    "posterior/noise_std": ["noise_std_index"],
-    "constant_data/noise_std_prior": ["noise_std_index", "prior_score"],
     EIGENVALUES: ["eigenpair"],
     "mesh/nodes": ["node", "axis"],
     "mesh/cells": ["cell", "cell_node"],
@@ -39,7 +35,7 @@ _DIMENSIONS = {
 
 @dataclass(frozen=True)
 class FieldVariables:
-    """Those of one field."""
+    """The names of the variables that belong to one field."""
 
     draws: str
     probes: str
@@ -50,7 +46,7 @@ class FieldVariables:
 
     @classmethod
     def of(cls, field: str) -> "FieldVariables":
-        """For the field of this name."""
+        """Return the variables' names for this field."""
         drawn = field, f"{field}_probe", titled(field, "coefficients")
         constant = (titled(field, one) for one in ("probe_points", "region_tags", "coordinates"))
         return cls(*(f"posterior/{n}" for n in drawn), *(f"constant_data/{n}" for n in constant))
@@ -58,11 +54,7 @@ class FieldVariables:
 
 @dataclass(frozen=True)
 class ScalarVariables:
-    """Those of one scalar, or of the inferred noise levels.
-
-    Attributes:
-        prior: Its values at `PRIOR_SCORES`.
-    """
+    """The names of a scalar's or a hyperparameter's draws, their scores, and its prior's table."""
 
     draws: str
     scores: str
@@ -70,14 +62,14 @@ class ScalarVariables:
 
     @classmethod
     def of(cls, name: str) -> "ScalarVariables":
-        """For the scalar of this name."""
+        """Return the variables' names for this scalar or hyperparameter."""
         return cls(
             f"posterior/{name}", f"unconstrained_posterior/{name}", f"constant_data/{name}_prior"
         )
 
 
 def dimensions(name: str, count: int, fields: Iterable[str]) -> list[str]:
-    """The names of a variable's `count` dimensions, other than chain and draw."""
+    """Name a variable's `count` dimensions, other than chain and draw."""
     known = dict(_DIMENSIONS)
     for field in fields:
         own = FieldVariables.of(field)
@@ -86,18 +78,19 @@ def dimensions(name: str, count: int, fields: Iterable[str]) -> list[str]:
         known |= {own.probe_points: [probe, "axis"], own.region_tags: [region]}
         known[own.coordinates] = ["axis", dof]
     group, short = name.split("/")
-    is_table = group == "constant_data" and short.endswith("_prior")
-    names = known.get(name, ["prior_score" if is_table else f"{short}_index"] * count)
+    if group == "constant_data" and short.endswith("_prior"):
+        known[name] = [f"{short.removesuffix('_prior')}_index", "prior_score"]
+    names = known.get(name, [f"{short}_index"] * count)
     return names[len(names) - count :]
 
 
 def _probe_dimension(field: str) -> str:
-    """It cannot have its variable's name, which xarray would take for a coordinate."""
+    """Name the probes' dimension. xarray would take a variable of that name for a coordinate."""
     return "probe" if field == SOLE else f"{field}_probe_index"
 
 
 def numbered(name: str, count: int) -> list[str]:
-    """Labels for the entries of a variable."""
+    """Return a label for each entry of a variable."""
     return [name] if count == 1 else [f"{name}[{index}]" for index in range(count)]
 
 
@@ -107,7 +100,7 @@ def result_names(variables: Iterable[str], group: str = "posterior") -> list[str
 
 
 def taken_names(fields: list[str], scalars: list[str]) -> list[str]:
-    """The variables and dimensions of the group "posterior", which no quantity may be named as.
+    """List the variables and dimensions of the group "posterior", whose names no quantity may take.
 
     Raises:
         ValueError: If an unknown is named as one that belongs to another.
