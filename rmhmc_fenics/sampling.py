@@ -25,7 +25,7 @@ from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
 from rmhmc_fenics.reports.run import Run
 from rmhmc_fenics.runs.disk.description import stored_sampler
-from rmhmc_fenics.runs.draws.about import SamplerKind
+from rmhmc_fenics.runs.draws.about import SamplerKind, Settings, require_room_for
 from rmhmc_fenics.runs.draws.labels import Labels, Texts
 from rmhmc_fenics.runs.draws.memory_store import MemoryStore
 from rmhmc_fenics.runs.draws.quantities import Quantities, Quantity
@@ -37,13 +37,12 @@ from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.loop import Job
 from rmhmc_fenics.runs.memory_need import memory_needs, require_memory
 from rmhmc_fenics.runs.progress import Progress
-from rmhmc_fenics.runs.settings import Settings, require_room_for
 from rmhmc_fenics.runs.shared_setup import shared_setup
 from rmhmc_fenics.runs.signals import catching
 from rmhmc_fenics.runs.stopping import StoppingRule
 from rmhmc_fenics.samplers.evidence import Bridge
 from rmhmc_fenics.samplers.integrators.dynamics import State
-from rmhmc_fenics.samplers.kernels.metropolis import Transition
+from rmhmc_fenics.samplers.kernels.trajectories import Transition
 from rmhmc_fenics.samplers.recipes.automatic import AutoHMC
 from rmhmc_fenics.samplers.recipes.base import Recipe, Sampler, describe
 from rmhmc_fenics.samplers.recipes.self_tuning import SplitHMC

@@ -14,7 +14,7 @@ from rmhmc_fenics.core import checks, limits
 from rmhmc_fenics.core.parallel import on_root
 from rmhmc_fenics.files.readings.read import PassedOverWarning
 from rmhmc_fenics.runs.disk.arrays import Arrays
-from rmhmc_fenics.runs.settings import require_room_for
+from rmhmc_fenics.runs.draws.about import require_room_for
 from rmhmc_fenics_cli import results
 from rmhmc_fenics_cli.problem.model import SECTIONS, Model
 from rmhmc_fenics_cli.problem.refinement import checked_posterior, still_holding

@@ -6,9 +6,14 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from rmhmc_fenics.approximation import marginal
+from rmhmc_fenics.approximation.marginal import (
+    LinearisedSet,
+    Rescaling,
+    headroom,
+    linearised_sets,
+    score_moments,
+)
 from rmhmc_fenics.approximation.metric import Metric
-from rmhmc_fenics.approximation.rescaling import Rescaling
 from rmhmc_fenics.approximation.shear import Shear
 from rmhmc_fenics.core.layout import Block, as_block
 from rmhmc_fenics.core.random import RandomStream
@@ -41,7 +46,7 @@ class LocalGaussian:
     score_spreads: np.ndarray
     rescaling: Rescaling
     shear: Shear
-    sets: tuple[marginal.LinearisedSet, ...] = ()
+    sets: tuple[LinearisedSet, ...] = ()
     prediction: np.ndarray | None = None
     headroom: float = 1.0
     log_weight: float = 0.0
@@ -53,8 +58,13 @@ class LocalGaussian:
     @classmethod
     def of(cls, centre: PETSc.Vec, metric: Metric, scores: np.ndarray) -> "LocalGaussian":
         """Return the plain Gaussian, which no hyperparameter changes."""
-        maps = Rescaling(centre.array_r, metric), Shear.none(metric.layout, centre)
+        maps = Rescaling(centre.array_r, metric), Shear.none(metric.layout)
         return cls(centre, metric, scores, scores, np.ones_like(scores), *maps)
+
+    @classmethod
+    def prior(cls, target: Target) -> "LocalGaussian":
+        """Return the prior of z, at a target's scores."""
+        return cls.of(target.layout.vector(), Metric.identity(target.layout), target.scores)
 
     @classmethod
     def at(
@@ -74,8 +84,8 @@ class LocalGaussian:
             # a precise direction, a hundredth of a deviation would pass for a vast prior term.
             slopes = metric.components(point.gradient().array_r)
             residual = residual - slopes / (1 + metric.values) @ jacobian
-        sets = marginal.linearised_sets(point, metric, jacobian, residual)
-        means, spreads = marginal.score_moments(point, sets)
+        sets = linearised_sets(point, metric, jacobian, residual)
+        means, spreads = score_moments(point, sets)
         owners = {one.owner for one in target.hyperparameters}
         rescaled = {index: one for index, one in enumerate(sets) if index in owners}
         return replace(
@@ -85,7 +95,7 @@ class LocalGaussian:
             rescaling=Rescaling(point.position.array_r, metric, rescaled),
             sets=tuple(sets),
             prediction=point.prediction,
-            headroom=marginal.headroom(target, means, spreads),
+            headroom=headroom(target, means, spreads),
         )
 
     def given(self, target: Target) -> "LocalGaussian":

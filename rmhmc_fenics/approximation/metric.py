@@ -6,7 +6,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.layout import Block, Layout, as_block
-from rmhmc_fenics.core.random import RandomStream
 
 _REPEATED = 1e-6  # a relative gap between eigenvalues that rounding or a loose solve could close
 
@@ -24,16 +23,16 @@ class Metric:
     """
 
     layout: Layout
-    values: np.ndarray
-    vectors: Block
+    values: np.ndarray = field(metadata={"key": "eigenvalues"})
+    vectors: Block = field(metadata={"key": "eigenvectors"})
     readings: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     missed: float = 0.0
     rotation: np.ndarray | None = None
 
     @classmethod
-    def identity(cls, layout: Layout, readings: int = 0) -> "Metric":
+    def identity(cls, layout: Layout) -> "Metric":
         """Return the prior's metric."""
-        return cls(layout, np.empty(0), np.empty((0, layout.local_size)), np.empty((0, readings)))
+        return cls(layout, np.empty(0), np.empty((0, layout.local_size)))
 
     def components(self, block: Block) -> np.ndarray:
         """Return each row's components along the vᵢ."""
@@ -50,10 +49,6 @@ class Metric:
     def times(self, exponent: float, vector: PETSc.Vec) -> PETSc.Vec:
         """Apply a power of G to one vector."""
         return self.layout.vector(self.power(exponent, as_block(vector))[0])
-
-    def velocity(self, stream: RandomStream) -> PETSc.Vec:
-        """Draw a vector with the covariance G⁻¹, which no choice of the vᵢ changes."""
-        return self.layout.vector(self.power(-0.5, stream.block(self.layout))[0])
 
     def square(self, vector: PETSc.Vec) -> float:
         """Return xᵀGx."""
@@ -82,22 +77,3 @@ class Metric:
         """Return the metric of some of the eigenpairs."""
         kept = self.values[pairs], self.vectors[pairs], self.readings[pairs]
         return Metric(self.layout, *kept, self.missed)
-
-
-@dataclass(frozen=True)
-class StoredMetric:
-    """A metric that has no rotation, under the names that checkpoints have for it."""
-
-    eigenvalues: np.ndarray
-    eigenvectors: Block
-    readings: np.ndarray
-    missed: float
-
-    @classmethod
-    def of(cls, metric: Metric) -> "StoredMetric":
-        """Take a metric's arrays."""
-        return cls(metric.values, metric.vectors, metric.readings, float(metric.missed))
-
-    def metric(self, layout: Layout) -> Metric:
-        """Rebuild the metric."""
-        return Metric(layout, self.eigenvalues, self.eigenvectors, self.readings, self.missed)

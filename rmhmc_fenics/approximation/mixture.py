@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
-from rmhmc_fenics.approximation.metric import StoredMetric
-from rmhmc_fenics.approximation.shear import StoredShear
+from rmhmc_fenics.approximation.metric import Metric
+from rmhmc_fenics.approximation.shear import Shear
 from rmhmc_fenics.core.layout import Block, as_block
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
@@ -83,22 +83,21 @@ class _StoredMode:
 
 def _snapshot(mode: LocalGaussian, others: int = 0) -> Snapshot:
     facts = mode.trouble, mode.log_weight, mode.rtol, mode.nonlinearity, others
-    own, shear = _StoredMode(as_block(mode.centre), *facts), mode.shear
+    own = _StoredMode(as_block(mode.centre), *facts)
     if mode.sets and len(mode.scores):
         jacobian = np.hstack([one.jacobian for one in mode.sets])
         own = replace(own, level_scores=mode.scores, prediction=mode.prediction, jacobian=jacobian)
-    sheared = [StoredShear(shear.basis, shear.tensor, shear.left)] if len(shear.tensor) else []
-    return Snapshot.of(own, StoredMetric.of(mode.metric), *sheared)
+    return Snapshot.of(own, mode.metric, mode.shear if len(mode.shear.tensor) else None)
 
 
 def _restored(target: Target, state: Snapshot) -> LocalGaussian:
     own, layout = state.record(_StoredMode), target.layout
-    centre, metric = layout.vector(own.centre[0]), state.record(StoredMetric).metric(layout)
+    centre, metric = layout.vector(own.centre[0]), state.record(Metric, layout=layout)
     if own.level_scores is None:
         mode = LocalGaussian.of(centre, metric, np.zeros_like(target.scores))
     else:
         mode = LocalGaussian.at(target.given(own.level_scores).at(centre), metric, own.jacobian)
-    mode = replace(mode, shear=state.record(StoredShear).shear(layout, centre), rtol=own.rtol)
-    return replace(
-        mode, trouble=own.trouble, log_weight=own.log_weight, nonlinearity=own.nonlinearity
-    )
+    if "shear_tensor" in state.shared:
+        mode = replace(mode, shear=state.record(Shear, layout=layout))
+    mode = replace(mode, trouble=own.trouble, log_weight=own.log_weight, rtol=own.rtol)
+    return replace(mode, nonlinearity=own.nonlinearity)

@@ -1,7 +1,7 @@
 """The search for other modes, from draws of the prior."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,6 @@ from rmhmc_fenics.approximation.set_up import SetUp
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import Block, Layout, as_block, combine
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.core.snapshot import remembered
 from rmhmc_fenics.core.target import Point
 
 _ROUGHLY = (
@@ -70,12 +69,13 @@ def all_modes(set_up: SetUp, first: LocalGaussian, peak: Point, budget: float) -
         if left <= 0 or len(modes) == options.most_modes or all_returned:
             break
         try:
-            ended = remembered(set_up.memo, name, _Ending, partial(search, start, left))
+            ended = set_up.memo(name, _Ending, partial(search, start, left))
             spent, searches = spent + ended.work, searches + (ended.work <= left)
             returns += ended.has_returned and len(modes) == 1
             if ended.is_new:
                 spent += ended.work / 2  # about what the rest of it takes
-                other = set_up.elsewhere(target.at(target.layout.vector(ended.end[0])), name)
+                near = target.at(target.layout.vector(ended.end[0]))
+                other = replace(set_up, start=near, part=f"{name}, ", softest=0.0)
                 mode, point = other.laplace()
                 if not is_known(found := point.on(target)):
                     modes.append(other.measured(mode, point))

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmhmc_fenics.approximation.metric import Metric
-from rmhmc_fenics.approximation.preconditioner import Preconditioner
 from rmhmc_fenics.core.errors import StepError
-from rmhmc_fenics.core.layout import combine
+from rmhmc_fenics.core.layout import Block, Layout, combine
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.target import Point
@@ -22,6 +21,7 @@ _TOO_SHORT_TO_SEE = 1e-2
 _NEAR = 3.0  # deviations, within which the full Hessian is likely to be definite
 _NUDGE = 0.01  # prior deviations, to leave a stationary point without leaving its basin
 _LOOSER = 10  # than a trajectory's solves, since the next Newton step corrects this one
+_MOST_DIRECTIONS = 200  # each holds two vectors; more save CG steps, but cost memory
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def minimise(
 
 
 def _newton_step(
-    point: Point, memory: Preconditioner, full: bool, accuracy: float, enough: float, rtol: float
+    point: Point, memory: "Preconditioner", full: bool, accuracy: float, enough: float, rtol: float
 ) -> tuple[np.ndarray, bool, int]:
     """Return CG's step, whether its error fell to `accuracy` times it or `enough`, and its count.
 
@@ -139,3 +139,29 @@ def _line_search(point: Point, step: np.ndarray, length: float) -> Point | None:
         except StepError:
             continue
     return None
+
+
+class Preconditioner:
+    """Limited-memory BFGS, a block of conjugate directions at a time (Morales and Nocedal 2000)."""
+
+    def __init__(self, layout: Layout, known: Metric | None = None) -> None:
+        self.layout = layout
+        self._blocks: list[tuple[Block, Block]] = []
+        if known is not None:
+            roots = np.sqrt(1 + known.values)[:, None]
+            self.learn(known.vectors / roots, known.vectors * roots)
+
+    def learn(self, directions: Block, images: Block) -> None:
+        """Add directions that are orthonormal in a Hessian, with its action on each."""
+        if sum(len(known) for known, _ in self._blocks) < _MOST_DIRECTIONS:
+            self._blocks.append((directions.copy(), images.copy()))
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        """Apply the estimate of the inverse Hessian, which is positive definite."""
+        amounts = []
+        for directions, images in reversed(self._blocks):
+            amounts.append(self.layout.inner(vector, directions))
+            vector = vector - amounts[-1] @ images
+        for directions, images in self._blocks:
+            vector = vector + (amounts.pop() - self.layout.inner(vector, images)) @ directions
+        return vector

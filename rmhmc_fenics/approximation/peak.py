@@ -70,7 +70,7 @@ def find_peak(
     search = minimise(point, tolerance, most, known=known, rtol=wanted.loose_rtol(point))
     if not search.converged:
         search = replace(search, message=f"{search.message}. {first.likely_trouble()}")
-    plain = LocalGaussian.of(search.point.position, Metric.identity(wanted.layout), wanted.scores)
+    plain = replace(LocalGaussian.prior(wanted), centre=search.point.position)
     search = replace(search, iterations=search.iterations + steps)
     return search, replace(plain, score_spreads=spreads, headroom=headroom)
 

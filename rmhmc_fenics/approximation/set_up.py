@@ -1,23 +1,28 @@
 """The steps of the set-up, which is the work before any chain starts."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from rmhmc_fenics.approximation import peak
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
-from rmhmc_fenics.approximation.metric import Metric, StoredMetric
+from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.mixture import Mixture
-from rmhmc_fenics.approximation.nonlinearity import nonlinearity_left
 from rmhmc_fenics.approximation.shear_fit import fitted_shear
 from rmhmc_fenics.approximation.spectrum import MetricRecipe
+from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import Block, as_block
 from rmhmc_fenics.core.options import Options
-from rmhmc_fenics.core.snapshot import Memo, Snapshot, remembered, unsaved
+from rmhmc_fenics.core.parallel import free_dropped, total
+from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.core.snapshot import Memo
 from rmhmc_fenics.core.target import Point
 
 _LAST_STEP_IF_LARGE = 0.05  # deviations; a nearer centre would not lengthen a trajectory's steps
+_MOST_LIFTED = 128  # directions; each costs two PDE solves in every step
+_DRAWS = 3  # each costs a solve per direction, and warm-up's trials correct the estimate
+_UNSOLVABLE = 1e6  # a square that stands for an overflow, and rules out leaving it unlifted
 
 
 @dataclass(frozen=True)
@@ -43,35 +48,32 @@ class SetUp:
         start: Where the search for the MAP point starts, which is the prior's mean for the first.
         metric: The metric to build there. Without one, the Gaussian is the prior.
         memo: Each long piece of work goes through it, so that a kill loses one at most.
+        part: It begins the name of each piece.
         softest: The width from which the edges of level sets are sharpened.
     """
 
     start: Point
     metric: MetricRecipe | None
     options: Options
-    memo: Memo = unsaved
+    memo: Memo = field(default_factory=Memo)
+    part: str = ""
     softest: float = peak.SOFTEST
 
     def one_mode(self) -> Mixture:
         """Approximate the posterior by one Gaussian, with a shear if the options ask for it."""
         if self.metric is None:
-            start = self.start
-            metric = Metric.identity(start.target.layout, len(start.residual))
-            return Mixture([LocalGaussian.of(start.position, metric, start.target.scores)])
+            return Mixture([LocalGaussian.prior(self.start.target)])
         gaussian, point = self.laplace()
         return Mixture([self.straightened(gaussian, point)])
 
     def laplace(self) -> tuple[LocalGaussian, Point]:
         """Find the MAP point, and return the Laplace approximation and the point there."""
-        found, target = remembered(self.memo, "MAP point", _Peak, self._peak), self.start.target
+        found, target = self.memo(f"{self.part}MAP point", _Peak, self._peak), self.start.target
         point = target.given(found.level_scores).at(target.layout.vector(found.position[0]))
-
-        def build() -> StoredMetric:
-            assert self.metric is not None
-            return StoredMetric.of(self.metric.build(point.loosened(found.rtol), found.headroom))
-
+        assert self.metric is not None
         with peak.blaming(self.start):
-            metric = remembered(self.memo, "metric", StoredMetric, build).metric(target.layout)
+            build = partial(self.metric.build, point.loosened(found.rtol), found.headroom)
+            metric = self.memo(f"{self.part}metric", Metric, build)
             gaussian = LocalGaussian.at(point, metric)
         log_weight = found.log_spreads - point.joint_potential - metric.log_determinant() / 2
         gaussian = replace(gaussian, trouble=found.trouble, headroom=found.headroom)
@@ -85,7 +87,7 @@ class SetUp:
                 loose = point.loosened(gaussian.rtol)
                 return _Nonlinearity(nonlinearity_left(loose, gaussian.metric, gaussian.headroom))
 
-        found = remembered(self.memo, "nonlinearity", _Nonlinearity, measure)
+        found = self.memo(f"{self.part}nonlinearity", _Nonlinearity, measure)
         return replace(gaussian, nonlinearity=found.left)
 
     def straightened(self, gaussian: LocalGaussian, point: Point) -> LocalGaussian:
@@ -96,14 +98,6 @@ class SetUp:
         return replace(
             gaussian, shear=fitted_shear(loose, gaussian.metric, self.options, self.memo)
         )
-
-    def elsewhere(self, start: Point, part: str) -> "SetUp":
-        """Return the set-up of another mode, from a start near it. `part` names its pieces."""
-
-        def memo(name: str, work: Callable[[], Snapshot]) -> Snapshot:
-            return self.memo(f"{part}, {name}", work)
-
-        return replace(self, start=start, memo=memo, softest=0.0)
 
     def _peak(self) -> _Peak:
         tolerance = _LAST_STEP_IF_LARGE if self.start.target.is_large else peak.LAST_STEP
@@ -116,3 +110,30 @@ class SetUp:
             gaussian.headroom,
             search.point.target.loose_rtol(search.point) if search.converged else 0.0,
         )
+
+
+def nonlinearity_left(point: Point, metric: Metric, headroom: float) -> np.ndarray:
+    """Measure how far the other directions' gradients move at a draw, if r directions are lifted.
+
+    Entry r is for that r. Lengths are in deviations of the Laplace Gaussian, as for the shear.
+    """
+    target, layout = point.target, metric.layout
+    count = metric.whole_rank(min(int(np.sum(headroom * metric.values > 1)), _MOST_LIFTED))
+    squares = []
+    for draw in RandomStream(0, Purpose.NONLINEARITY).block(layout, _DRAWS if count else 0):
+        free_dropped(layout.comm)
+        (offset,) = metric.power(-0.5, draw[None])
+        try:
+            there = target.at(layout.vector(point.position.array_r + offset))
+            parts = []
+            for rows in layout.batches(count):
+                at_map = np.sqrt(metric.values[rows, None]) * metric.vectors[rows]
+                turns = metric.power(-0.5, there.pull(metric.readings[rows]).gradients() - at_map)
+                parts.append(np.einsum("ij,ij->i", turns, turns))
+            squares.append(
+                np.nan_to_num(total(layout.comm, np.concatenate(parts)), nan=_UNSOLVABLE)
+            )
+        except StepError:
+            continue
+    mean = np.minimum(np.mean(squares, axis=0), _UNSOLVABLE) if squares else np.ones(count)
+    return np.sqrt(np.append(np.cumsum(mean[::-1])[::-1], 0.0))

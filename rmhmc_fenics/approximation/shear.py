@@ -6,7 +6,7 @@ a straight line follows the sheet. It is triangular, hence one to one with deter
 the quadratics are, the posterior stays exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,26 +19,30 @@ class Shear:
     """z = y + ½ Σᵢ (sᵀTᵢs) bᵢ, where s = B(y - centre) and bᵢ is row i of B.
 
     Attributes:
+        centre: One row.
         basis: B. Each of its first rows, one for each Tᵢ, is orthogonal to all others.
         tensor: The symmetric Tᵢ, each with zeros in the rows and columns up to i.
         left: The nonlinearity that it leaves in the directions that it moves.
     """
 
     layout: Layout
-    centre: PETSc.Vec
-    basis: Block
-    tensor: np.ndarray
-    left: float = 0.0
+    centre: Block
+    basis: Block = field(metadata={"key": "shear_basis"})
+    tensor: np.ndarray = field(metadata={"key": "shear_tensor"})
+    left: float = field(default=0.0, metadata={"key": "shear_left"})
 
     @classmethod
-    def none(cls, layout: Layout, centre: PETSc.Vec) -> "Shear":
+    def none(cls, layout: Layout) -> "Shear":
         """Return the identity."""
-        return cls(layout, centre, np.empty((0, layout.local_size)), np.empty((0, 0, 0)))
+        no_rows = np.empty((0, layout.local_size))
+        return cls(layout, no_rows, no_rows, np.empty((0, 0, 0)))
 
     def apply(self, position: PETSc.Vec) -> tuple[PETSc.Vec, np.ndarray]:
         """Return z at y, and the slopes Tᵢs there."""
+        if not len(self.tensor):
+            return position, np.empty((0, 0))
         values = position.array_r
-        along = self.layout.inner(values - self.centre.array_r, self.basis)
+        along = self.layout.inner(values - self.centre[0], self.basis)
         slopes = self.tensor @ along
         return self.layout.vector(values + slopes @ along / 2 @ self.basis[: len(slopes)]), slopes
 
@@ -53,20 +57,7 @@ class Shear:
 
     def pull_back(self, slopes: np.ndarray, gradients: Block) -> Block:
         """Turn gradients with respect to z into those with respect to y."""
+        if not len(self.tensor):
+            return gradients
         along = self.layout.inner(gradients, self.basis[: len(slopes)])
         return gradients + along @ slopes @ self.basis
-
-
-@dataclass(frozen=True)
-class StoredShear:
-    """A shear under the names that checkpoints have for it. The identity has no entries."""
-
-    shear_basis: Block | None = None
-    shear_tensor: np.ndarray | None = None
-    shear_left: float | None = None
-
-    def shear(self, layout: Layout, centre: PETSc.Vec) -> Shear:
-        """Rebuild the shear."""
-        if self.shear_basis is None or self.shear_tensor is None:
-            return Shear.none(layout, centre)
-        return Shear(layout, centre, self.shear_basis, self.shear_tensor, self.shear_left or 0.0)

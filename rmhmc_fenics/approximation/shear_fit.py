@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 
 from rmhmc_fenics.approximation.metric import Metric
-from rmhmc_fenics.approximation.shear import Shear, StoredShear
+from rmhmc_fenics.approximation.shear import Shear
 from rmhmc_fenics.core.errors import StepError
-from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.layout import Block, as_block
 from rmhmc_fenics.core.options import Options
 from rmhmc_fenics.core.parallel import free_dropped, on_root
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.core.snapshot import Memo, remembered
+from rmhmc_fenics.core.snapshot import Memo
 from rmhmc_fenics.core.target import Point
 
 # The rows solved for at a draw of the fit, those at a draw of the test, and the test's draws, if
@@ -45,7 +45,7 @@ class _Test:
 
 def fitted_shear(point: Point, metric: Metric, options: Options, memo: Memo) -> Shear:
     """Fit a shear at the MAP point. It is the identity if it is not needed, or would not help."""
-    none, values = Shear.none(metric.layout, point.position), metric.values
+    none, values = Shear.none(metric.layout), metric.values
     floor = values[options.sheared_directions :].max(initial=1.0)
     if count := int(np.sum(values * (1 - _LEAST_GAP) > floor)):
         with suppress(StepError), np.errstate(all="ignore"):
@@ -75,17 +75,15 @@ class _Fit:
         basis, nonlinearity = self._basis(none)
         if basis is None:
             return None
-        work = partial(self._quadratics, basis)
-        stored = remembered(self._memo, "shear, curvature", StoredShear, work)
-        shear, squares = stored.shear(self._layout, self._centre), list[float]()
+        shear = self._memo("shear, quadratics", Shear, partial(self._quadratics, basis))
+        squares: list[float] = []
 
         def test(draw: np.ndarray, count: int) -> None:
             def work() -> _Test:
                 turn = self._turn(shear, draw, count, self._draws + len(squares))
                 return _Test(self._square(turn))
 
-            name = f"shear, test {len(squares) + 1}"
-            squares.append(remembered(self._memo, name, _Test, work).square)
+            squares.append(self._memo(f"shear, test {len(squares) + 1}", _Test, work).square)
 
         for _ in range(self._tests):
             test(self._draw(), self._to_test)
@@ -97,7 +95,7 @@ class _Fit:
         helps = left < self._options.most_share_left * nonlinearity
         return replace(shear, left=float(left)) if fits and helps else None
 
-    def _quadratics(self, basis: Block) -> StoredShear:
+    def _quadratics(self, basis: Block) -> Shear:
         """Compute the tensor. It overwrites the basis, as a set-up's memory peaks here."""
         levels = np.append(self._values, np.zeros(len(basis) - len(self._values)))
         less_informed = levels < self._values[:, None] * (1 - _LEAST_GAP)
@@ -109,7 +107,8 @@ class _Fit:
             basis[rows] = self._unmoved(self._metric.power(1.0, basis[rows]))
         basis[: len(self._moved)] = np.sqrt(1 + self._values)[:, None] * self._moved
         tensor *= less_informed[:, :, None] & less_informed[:, None, :]
-        return StoredShear(basis, tensor / -(1 + self._values)[:, None, None], 0.0)
+        shifts = tensor / -(1 + self._values)[:, None, None]
+        return Shear(self._layout, as_block(self._centre), basis, shifts)
 
     def _far_point(self, shear: Shear) -> np.ndarray:
         """Return a point out along the most curved direction, where few draws go.
@@ -132,7 +131,7 @@ class _Fit:
 
         for index in range(self._draws):
             work = partial(turned, self._draw(), index)
-            turn = remembered(self._memo, f"shear, draw {index + 1}", _Turn, work).turn
+            turn = self._memo(f"shear, draw {index + 1}", _Turn, work).turn
             squares.append(self._square(turn))
             nonlinearity = math.sqrt(np.mean(squares))
             if not nonlinearity < _HOPELESS_NONLINEARITY or (

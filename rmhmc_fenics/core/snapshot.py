@@ -1,12 +1,13 @@
 """State in a form that can be written to disk and read back on any number of ranks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any, get_args
 
 import numpy as np
 
-from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.layout import Block, Layout
+from rmhmc_fenics.core.records import from_json, key_of, to_json
 
 
 @dataclass
@@ -25,27 +26,23 @@ class Snapshot:
 
     @classmethod
     def of(cls, *records: Any) -> "Snapshot":
-        """Hold the fields of some dataclasses under their names, but for those that are None."""
+        """Hold the fields of some records, but for None, and for layouts."""
         state = cls()
-        for record in records:
+        for record in filter(None, records):
             for one in fields(record):
-                if (value := getattr(record, one.name)) is None:
+                if (value := getattr(record, one.name)) is None or isinstance(value, Layout):
                     continue
                 is_spread = Block in (one.type, *get_args(one.type))
                 whole = state.shared if isinstance(value, np.ndarray) else state.facts
-                (state.spread if is_spread else whole)[one.name] = value
+                stored: Any = to_json(value) if is_dataclass(value) else value
+                (state.spread if is_spread else whole)[key_of(one)] = stored
         return state
 
-    def record[R](self, kind: type[R]) -> R:
-        """Rebuild a dataclass. A field that an older format lacks takes its default."""
-        # Arrays come in C's order, which decides that of BLAS's sums, and so the last bits.
-        arrays, names = self.shared | self.spread, [one.name for one in fields(kind)]  # type: ignore[arg-type]
-        found = {name: np.ascontiguousarray(arrays[name]) for name in names if name in arrays}
-        return kind(**found, **{name: self.facts[name] for name in names if name in self.facts})
-
-    def __or__(self, other: "Snapshot") -> "Snapshot":
-        arrays = self.shared | other.shared, self.spread | other.spread
-        return Snapshot(self.facts | other.facts, *arrays)
+    def record[R](self, kind: type[R], **others: Any) -> R:
+        """Rebuild a record, with these other fields. What an older format lacks has its default."""
+        # C's order is restored, since the order decides that of BLAS's sums, and so the last bits.
+        arrays = {k: np.ascontiguousarray(v) for k, v in (self.shared | self.spread).items()}
+        return from_json(kind, self.facts | arrays | others)
 
     def add(self, name: str, part: "Snapshot") -> None:
         """Take in another snapshot, under a name."""
@@ -55,26 +52,17 @@ class Snapshot:
 
     def part(self, name: str) -> "Snapshot":
         """Return the snapshot that was added under this name."""
+        prefix = f"{name}/"
         shared, spread = (
-            {
-                key[len(name) + 1 :]: array
-                for key, array in kind.items()
-                if key.startswith(f"{name}/")
-            }
+            {key.removeprefix(prefix): x for key, x in kind.items() if key.startswith(prefix)}
             for kind in (self.shared, self.spread)
         )
         return Snapshot(self.facts.get(name, {}), shared, spread)
 
 
-type Memo = Callable[[str, Callable[[], Snapshot]], Snapshot]
-"""Does a named piece of work, or gives what it came to before the job was killed."""
+class Memo:
+    """Does the named pieces of a long set-up. A subclass keeps them, to go on after a kill."""
 
-
-def unsaved(name: str, work: Callable[[], Snapshot]) -> Snapshot:
-    """Do the work, as a `Memo` that keeps nothing."""
-    return work()
-
-
-def remembered[R](memo: Memo, name: str, kind: type[R], work: Callable[[], R]) -> R:
-    """Pass work whose result is a dataclass through a memo."""
-    return memo(name, lambda: Snapshot.of(work())).record(kind)
+    def __call__[R](self, name: str, kind: type[R], work: Callable[[], R]) -> R:
+        """Return the record that `work` makes, or that it made before the job was killed."""
+        return work()

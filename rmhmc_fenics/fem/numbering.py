@@ -4,9 +4,8 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from rmhmc_fenics.core.layout import Layout
+from rmhmc_fenics.core.layout import KeyOrder, Layout
 from rmhmc_fenics.core.parallel import anywhere
-from rmhmc_fenics.core.sorting import KeyOrder
 from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.locate import coordinate_rounding
 from rmhmc_fenics.fem.spaces import (

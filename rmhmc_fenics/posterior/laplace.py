@@ -17,7 +17,7 @@ from rmhmc_fenics.fem.linear_map import Product
 from rmhmc_fenics.model.unknowns import chosen
 from rmhmc_fenics.posterior.map_point import Fit, fitted, point_of
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
-from rmhmc_fenics.prior.variance import pointwise_std
+from rmhmc_fenics.prior.base import pointwise_std
 
 
 class Laplace:

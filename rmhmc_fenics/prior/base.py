@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
+from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.distribution import Distribution
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.linear_map import LinearMap
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.spaces import to_function
-from rmhmc_fenics.prior.variance import pointwise_std
 
 _WATCHED = 32  # more would find slower values, but lengthen the summary and warm-up's notes
 _GOLDEN_SECTION = (5**0.5 - 1) / 2  # whose multiples fill an interval most evenly
+_EXACT_UP_TO = 5000  # unknowns; the exact sum applies the factor once for each
+_ROWS_AT_ONCE = 50  # trades the memory of a block against the overhead of a call
 
 
 @dataclass(frozen=True)
@@ -86,3 +88,29 @@ def scattered(size: int) -> np.ndarray:
     # Even spacing could line the points up along one edge of a structured mesh.
     spread = (np.arange(_WATCHED - 1) * _GOLDEN_SECTION % 1 * size).astype(int)
     return np.unique([*spread, size - 1])
+
+
+def pointwise_std(factor: LinearMap, domain: Layout, image: Layout, samples: int) -> np.ndarray:
+    """The norm of each of this rank's rows of `factor`.
+
+    For a large one, the leading directions are found and summed exactly, and only the rest is
+    sampled (the idea of Hutch++, Meyer et al. 2021).
+    """
+    checks.count("samples", samples)
+    variance = np.zeros(image.local_size)
+    if domain.size <= max(_EXACT_UP_TO, 3 * samples):
+        for first in range(0, domain.size, _ROWS_AT_ONCE):
+            rows = min(_ROWS_AT_ONCE, domain.size - first)
+            units = np.eye(rows, domain.local_size, first - domain.start)
+            variance += np.square(factor.apply(units)).sum(axis=0)
+        return np.sqrt(variance)
+
+    stream = RandomStream(0, Purpose.PROBES)
+    sketch = [factor.apply_transpose(factor.apply(stream.block(domain))) for _ in range(samples)]
+    *_, leading = domain.svd(np.vstack(sketch))
+    for direction in leading:
+        rest = stream.block(domain)
+        rest -= domain.inner(rest, leading) @ leading
+        exact, sampled = np.square(factor.apply(np.vstack([direction, rest])))
+        variance += exact + sampled / samples
+    return np.sqrt(variance)

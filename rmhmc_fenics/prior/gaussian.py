@@ -22,7 +22,7 @@ from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.prior import factors
 from rmhmc_fenics.prior.base import Prior, Whitening, scattered
-from rmhmc_fenics.prior.interpolation import interpolation_map
+from rmhmc_fenics.prior.factors import interpolation_map
 from rmhmc_fenics.prior.pencil import Pencil
 
 # The sizes up to which one dense product is quicker than the sparse solves.

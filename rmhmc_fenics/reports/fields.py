@@ -12,7 +12,7 @@ from rmhmc_fenics.core.parallel import same_everywhere, together, total
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.spaces import owned, require_same_space
 from rmhmc_fenics.prior.level_set import LevelSetPrior, same_phases
-from rmhmc_fenics.runs.draws.moments import Moments
+from rmhmc_fenics.runs.draws.fields import Moments
 from rmhmc_fenics.runs.draws.record import Record
 
 _NUMBERS_FOR_QUANTILES = 2**23  # 64 MB held at once: memory against passes over the draws

@@ -9,9 +9,9 @@ from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.records import from_json, to_json
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
-from rmhmc_fenics.runs.draws.moments import Moments
+from rmhmc_fenics.runs.draws.about import Settings
+from rmhmc_fenics.runs.draws.fields import Moments
 from rmhmc_fenics.runs.draws.recorder import Counts, Recorder, Row
-from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.samplers.adaptation.schedule import Schedule
 from rmhmc_fenics.samplers.evidence import Bridge, bridge_statistics
 from rmhmc_fenics.samplers.markov_chain import MarkovChain

@@ -1,21 +1,69 @@
 """The set-up of a run, and what its reader is told of it."""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+
+from mpi4py import MPI
 
 import numpy as np
 
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
 from rmhmc_fenics.approximation.set_up import SetUp
-from rmhmc_fenics.core.parallel import together
+from rmhmc_fenics.core.parallel import anywhere, together, total
 from rmhmc_fenics.core.records import to_json
-from rmhmc_fenics.core.snapshot import Snapshot
+from rmhmc_fenics.core.snapshot import Memo, Snapshot
 from rmhmc_fenics.posterior.criticism import criticise
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
 from rmhmc_fenics.runs.draws.about import Findings, Modes
 from rmhmc_fenics.runs.loop import Job, choice_in
-from rmhmc_fenics.runs.setup_memo import SetupMemo, SetupStoppedError
+
+
+class SetupStoppedError(Exception):
+    """A signal has come. Raised on every rank of the group."""
+
+
+class SetupMemo(Memo):
+    """Shows each piece of a set-up, can stop it, and keeps it once the wait is long.
+
+    All methods are collective over the group that makes the set-up.
+    """
+
+    def __init__(self, job: Job, solves_before: int) -> None:
+        self._job, self._uncounted = job, solves_before
+        self._began, self._piece = time.monotonic(), ""
+        self._unsaved: dict[str, Snapshot] = {}
+
+    @property
+    def solves(self) -> int:
+        """The PDE solves of the set-up so far, in this job and before it."""
+        return self._job.target.model.solves - self._uncounted
+
+    def __call__[R](self, name: str, kind: type[R], work: Callable[[], R]) -> R:
+        job, before, self._piece = self._job, self.solves, name
+        self.report()
+        if (state := job.store.load_piece(name)) is not None:
+            self._uncounted -= state.facts["solves"]
+        else:
+            state = self._unsaved[name] = Snapshot.of(work())
+            state.facts["solves"] = self.solves - before
+            if anywhere(job.groups.group, time.monotonic() >= self._began + job.interval):
+                self._save()
+        return state.record(kind, layout=job.target.layout)
+
+    def report(self) -> None:
+        """Show the progress, and stop if any rank has had a signal."""
+        job = self._job
+        job.progress.note_setup(self._piece, self.solves)
+        if number := total(job.groups.group, np.array([job.stop.signal]), MPI.MAX).item():
+            job.stop.signal = number
+            self._save()
+            raise SetupStoppedError
+
+    def _save(self) -> None:
+        for name in list(self._unsaved):
+            self._job.store.save_piece(name, self._unsaved.pop(name))
 
 
 def shared_setup(

@@ -13,8 +13,7 @@ from rmhmc_fenics.core.target import Target
 from rmhmc_fenics.samplers.adaptation.adapter import Notes
 from rmhmc_fenics.samplers.adaptation.schedule import Schedule
 from rmhmc_fenics.samplers.kernels.kernel import ChainState, Context, Proposals
-from rmhmc_fenics.samplers.kernels.metropolis import Transition
-from rmhmc_fenics.samplers.kernels.trajectories import TrajectoryMove
+from rmhmc_fenics.samplers.kernels.trajectories import TrajectoryMove, Transition
 from rmhmc_fenics.samplers.recipes.base import Recipe
 from rmhmc_fenics.samplers.tuning import Stage, Tuning
 
@@ -57,7 +56,7 @@ class MarkovChain:
         stage, gaussian = schedule.first(), schedule.mixture.modes[0]
         proposals, target = recipe.proposals(schedule, stage.tuning), target.given(gaussian.scores)
         state, metric = proposals.state_at(0, target, gaussian.centre), gaussian.metric
-        offset = metric.velocity(stream)
+        offset = gaussian.velocity(stream)
         for share in 0.5 ** np.arange(20 if recipe.options.starts_from_draw else 0):
             try:
                 trial = proposals.state_at(0, target, combine(1.0, gaussian.centre, share, offset))
@@ -121,8 +120,10 @@ class MarkovChain:
         scores = self.state.point.target.scores
         place = as_block(self.state.local.coordinates())
         own = Snapshot.of(_StoredState(place, self.state.mode, scores if len(scores) else None))
-        self.notes.write_to(own)
-        return own | self.schedule.snapshot(replace(self.stage, tuning=self.tuning))
+        state = self.schedule.snapshot(replace(self.stage, tuning=self.tuning))
+        notes = {f"notes/{name}": np.array(rows) for name, rows in self.notes.columns.items()}
+        spread = state.spread | own.spread | {"sums": self.notes.sums}
+        return Snapshot(state.facts | own.facts, state.shared | own.shared | notes, spread)
 
 
 def _no_notes(target: Target) -> Notes:

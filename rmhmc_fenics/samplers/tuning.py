@@ -1,7 +1,7 @@
 """What warm-up sets, and the stages in which it does."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -58,11 +58,11 @@ class Tuning:
         refit: It takes the place of the first mode's centre and metric.
     """
 
-    step: StepTuner
-    hyperparameter_step: StepTuner = field(default_factory=lambda: StepTuner(0.0))
+    step: StepTuner = field(metadata={"key": "tuner"})
+    hyperparameter_step: StepTuner = field(default=StepTuner(0.0), metadata={"key": "level_tuner"})
     length: float = QUARTER_TURN
     lifted: int = 0
-    modes: tuple[int, ...] = (0,)
+    modes: list[int] = field(default_factory=lambda: [0])
     most_steps: int = MOST_STEPS
     refit: Refit | None = None
 
@@ -72,29 +72,13 @@ class Tuning:
 
     def snapshot(self) -> Snapshot:
         """Return what `restored` needs."""
-        tuners = asdict(self.step), self.length, asdict(self.hyperparameter_step)
-        stored = _StoredTuning(*tuners, self.lifted, list(self.modes), self.most_steps)
-        return Snapshot.of(stored, *[self.refit] * (self.refit is not None))
+        return Snapshot.of(replace(self, refit=None), self.refit)
 
     @classmethod
     def restored(cls, state: Snapshot) -> "Tuning":
-        """Rebuild the tuning that gave a snapshot."""
-        own = state.record(_StoredTuning)
+        """Rebuild the tuning that gave a snapshot. Format 1 has a step, a length and a refit."""
         refit = state.record(Refit) if "rotation" in state.shared else None
-        tuners = StepTuner(**own.tuner), StepTuner(**own.level_tuner)
-        return cls(*tuners, own.length, own.lifted, tuple(own.modes), own.most_steps, refit)
-
-
-@dataclass(frozen=True)
-class _StoredTuning:
-    """A tuning under the names that checkpoints have for it. Format 1 has the first two only."""
-
-    tuner: dict
-    length: float
-    level_tuner: dict = field(default_factory=lambda: {"log_step": 0.0})
-    lifted: int = 0
-    modes: list[int] = field(default_factory=lambda: [0])
-    most_steps: int = MOST_STEPS
+        return replace(state.record(cls), refit=refit)
 
 
 @dataclass(frozen=True)

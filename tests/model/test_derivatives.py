@@ -9,7 +9,6 @@ from scipy.sparse.linalg import spsolve
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
-from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.core.misfit import Misfit
 from rmhmc_fenics.samplers.integrators.geometry import Geometry
 from rmhmc_fenics.samplers.integrators.lifted_leapfrog import LiftedLeapfrog
@@ -175,9 +174,7 @@ class TestLogDeterminant:
     def parts(self):
         target = unit_fin(1, 5).target()
         z = np.random.default_rng(0).normal(size=(2, 6))
-        layout = target.layout
-        prior = LocalGaussian.of(layout.vector(), Metric.identity(layout), target.scores)
-        dynamics = LiftedLeapfrog(target, np.eye(12), prior)
+        dynamics = LiftedLeapfrog(target, np.eye(12), LocalGaussian.prior(target))
         return target, z, lambda values: dynamics.state(target.layout.vector(values))
 
     def test_its_gradient_matches_the_dense_tensor(self, parts):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from paper_two_parameter import CASES, make_posterior
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.approximation.preconditioner import Preconditioner
+from rmhmc_fenics.approximation.newton_cg import Preconditioner
 from rmhmc_fenics.approximation.spectrum import MetricRecipe
 from rmhmc_fenics.core.layout import Layout
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import linalg, special
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.prior import variance
+from rmhmc_fenics.prior import base
 from rmhmc_fenics.prior.rational import fractions_for_power
 
 TENSOR = np.array([[0.125, 0.075], [0.075, 0.125]])
@@ -142,7 +142,7 @@ def test_matern_has_the_deviation_and_the_correlation_asked_for(dim, cells, nu):
 def test_the_estimate_for_large_meshes_is_within_its_stated_error(monkeypatch):
     prior = rf.GaussianPrior.matern(unit_space(2, 30), 1.0, 0.2)
     exact = prior.std().x.array
-    monkeypatch.setattr(variance, "_EXACT_UP_TO", 0)
+    monkeypatch.setattr(base, "_EXACT_UP_TO", 0)
     errors = prior.std(samples=100).x.array / exact - 1
     assert 0 < np.sqrt(np.mean(errors**2)) < 1 / np.sqrt(200)
     assert abs(errors.mean()) < 0.01

@@ -9,7 +9,7 @@ import rmhmc_fenics as rf
 from rmhmc_fenics.core.errors import Failure
 from rmhmc_fenics.samplers.integrators import langevin, lifted_leapfrog
 from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint
-from rmhmc_fenics.samplers.kernels import metropolis
+from rmhmc_fenics.samplers.kernels import trajectories
 
 
 def worst_error(sampler, target, draws):
@@ -54,13 +54,13 @@ def test_retries_keep_the_moments():
 
 def one_way_retries():
     """How many moves of a retried trajectory the same rule would not make backwards."""
-    target, trajectory, count = toy.banana(4.0), metropolis.Trajectory(0.8, 2, retries=2), 0
+    target, trajectory, count = toy.banana(4.0), trajectories.Trajectory(0.8, 2, retries=2), 0
     (gaussian,) = toy.set_up(TOO_LONG, target).modes
     dynamics = TOO_LONG.recipe().dynamics(target, gaussian)
     state = dynamics.state(gaussian.centre)
     for seed in range(500):
         start = dynamics.draw_momentum(state, toy.RandomStream(seed, toy.Purpose.TRANSITION))
-        move = metropolis.transition(
+        move = trajectories.transition(
             dynamics, state, toy.RandomStream(seed, toy.Purpose.TRANSITION), trajectory
         )
         if move.accepted:
@@ -72,26 +72,28 @@ def one_way_retries():
 
 
 def first_that_works(dynamics, start, trajectory):
-    ends = (metropolis._follow(dynamics, start, trajectory, level).end for level in range(3))
+    ends = (trajectories._follow(dynamics, start, trajectory, level).end for level in range(3))
     return next((level, end) for level, end in enumerate(ends) if end is not None)
 
 
 def test_a_retry_counts_only_if_the_way_back_needs_it_too(monkeypatch):
     assert one_way_retries() == 0
-    follow = metropolis._follow
+    follow = trajectories._follow
 
     def forward_only(*args, direction=1, **kwargs):
         return (
-            follow(*args, **kwargs) if direction > 0 else metropolis._Try(None, 0, Failure.DIVERGED)
+            follow(*args, **kwargs)
+            if direction > 0
+            else trajectories._Try(None, 0, Failure.DIVERGED)
         )
 
-    monkeypatch.setattr(metropolis, "_follow", forward_only)
+    monkeypatch.setattr(trajectories, "_follow", forward_only)
     assert one_way_retries() > 0
 
 
 def test_without_the_metropolis_test_the_moments_are_wrong(monkeypatch):
     monkeypatch.setattr(
-        metropolis, "acceptance_probability", lambda start, end: float(end is not None)
+        trajectories, "acceptance_probability", lambda start, end: float(end is not None)
     )
     assert worst_error(rf.PCN(0.5), toy.banana(), 5000)[0] > 4
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.samplers.integrators import implicit, lifted_leapfrog
-from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint
+from rmhmc_fenics.samplers.integrators import lifted_leapfrog
+from rmhmc_fenics.samplers.integrators.dynamics import TIGHT, PhasePoint, Tolerances
 from rmhmc_fenics.samplers.integrators.geometry import Geometry
 
 HAMILTONIAN = {
@@ -30,7 +30,7 @@ def launched(name, seed=0):
     gaussian = toy.set_up(sampler, target, **toy.ALWAYS_SHEARED).modes[0]
     free = gaussian.without_leading(getattr(sampler, "lifted", 0))
     dynamics = sampler.recipe().dynamics(target, free)
-    dynamics._tolerances = implicit.TIGHT
+    dynamics._tolerances = TIGHT
     state = dynamics.state(gaussian.centre + target.layout.vector(np.array([0.2, -0.1, 0.3])))
     return target, dynamics, dynamics.draw_momentum(state, RandomStream(seed, Purpose.TRANSITION))
 
@@ -94,7 +94,7 @@ def test_a_negative_step_undoes_a_step(name):
 @each_integrator
 def test_volume_is_preserved(name):
     target, dynamics, start = launched(name)
-    dynamics._tolerances = implicit.Tolerances(1e-13, 1e-12)
+    dynamics._tolerances = Tolerances(1e-13, 1e-12)
 
     def flow(both):
         return canonical(

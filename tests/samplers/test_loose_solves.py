@@ -24,7 +24,7 @@ from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.posterior import whitened
 from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
 from rmhmc_fenics.samplers.integrators.leapfrog import Leapfrog
-from rmhmc_fenics.samplers.kernels import metropolis
+from rmhmc_fenics.samplers.kernels import trajectories
 from rmhmc_fenics.samplers.kernels.kernel import ChainState
 
 FIXED = rf.SplitHMC(step_size=0.4, steps=3)
@@ -60,11 +60,11 @@ def test_a_loose_trajectory_runs_back_to_its_start(monkeypatch):
         target = unit_fin(2, 16).target()
         (gaussian,) = toy.set_up(FIXED, target).modes
         dynamics = FIXED.recipe().dynamics(target, gaussian)
-        state, trajectory = dynamics.state(gaussian.centre), metropolis.Trajectory(0.4, 4)
+        state, trajectory = dynamics.state(gaussian.centre), trajectories.Trajectory(0.4, 4)
         start = dynamics.draw_momentum(state, toy.RandomStream(1, toy.Purpose.TRANSITION))
-        end = metropolis._follow(dynamics, start, trajectory, 0).end
+        end = trajectories._follow(dynamics, start, trajectory, 0).end
         flipped = PhasePoint(end.state, -1.0 * end.momentum, end.energy)
-        back = metropolis._follow(dynamics, flipped, trajectory, 0).end
+        back = trajectories._follow(dynamics, flipped, trajectory, 0).end
     assert gaussian.rtol > 1e-3
     np.testing.assert_allclose(back.state.place.array, state.place.array, atol=1e-10)
 

@@ -84,8 +84,7 @@ def _figure(
     same_scale: int,
     path: str | os.PathLike | None,
 ) -> "Figure":
-    from rmhmc_fenics.reports.figures.figure import InlineFigure
-    from rmhmc_fenics.reports.figures.panels import Panel, draw_panel, grid_of
+    from rmhmc_fenics.reports.figures.panels import InlineFigure, Panel, draw_panel, grid_of
 
     panels = []
     for title, parts in drawn.items():

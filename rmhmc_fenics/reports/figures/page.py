@@ -12,9 +12,8 @@ from numpy.typing import ArrayLike
 from rmhmc_fenics.core.parallel import together
 from rmhmc_fenics.reports.fields import FieldDraws
 from rmhmc_fenics.reports.figures.fields import slice_point
-from rmhmc_fenics.reports.figures.figure import InlineFigure
 from rmhmc_fenics.reports.figures.pairs import draw_pairs
-from rmhmc_fenics.reports.figures.panels import Panel, draw_panel, grid_of
+from rmhmc_fenics.reports.figures.panels import InlineFigure, Panel, draw_panel, grid_of
 from rmhmc_fenics.reports.figures.readings import draw_readings
 from rmhmc_fenics.reports.figures.sections import sections
 from rmhmc_fenics.reports.scalars import scalar_draws

@@ -1,17 +1,23 @@
-"""Drawing fields: a curve in 1D, and else a coloured map of each section."""
+"""A figure that needs no screen, and a field in it: a curve in 1D, and else coloured maps."""
 
+import io
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import colors, ticker
+from matplotlib.axis import Axis, Tick
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from rmhmc_fenics.reports.figures.figure import plain_ticks
 from rmhmc_fenics.reports.figures.sections import Section
 from rmhmc_fenics.runs.draws.labels import LENGTH, Labels
 
+_DPI = 110  # the report is then about 1,200 pixels wide: sharpness against the file's size
 # Width over height, by whether it is one of three slices. Beyond the true shapes, the short axis
 # is stretched.
 _TRUE_SHAPES = {False: (1 / 3, 8.0), True: (1 / 2, 2.0)}
@@ -19,6 +25,38 @@ _STRETCHED_SHAPES = {False: (1 / 2, 4.0), True: (0.7, 1.4)}
 _WIDE = 2.2  # width over height: a wider field would be too flat in half a row
 _WIDTH, _WIDE_WIDTH, _HEIGHT = 3.6, 8.2, 2.9  # inches: with labels, a row fits a page 11 wide
 _LABELS_WIDTH, _LABELS_HEIGHT = 1.9, 1.0  # inches, for ticks, titles and the colour bar
+
+
+class InlineFigure(Figure):
+    """A figure that shows in a notebook even if pyplot was never loaded."""
+
+    def __init__(self, width: float, height: float) -> None:
+        super().__init__(figsize=(width, height), layout="constrained")
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=_DPI)
+        return image.getvalue()
+
+    def finished(self, path: str | os.PathLike | None) -> Figure:
+        """Return the figure, and write it if there is a path. Users' dollar signs stay text."""
+        # Only what a formatter writes is mathematics, as on a logarithmic axis.
+        of_ticks = {text for tick in self.findobj(Tick) for text in tick.findobj(Text)}
+        of_ticks |= {axis.get_offset_text() for axis in self.findobj(Axis)}
+        for text in set(self.findobj(Text)) - of_ticks:
+            text.set(parse_math=False, usetex=False)
+        if path is not None:
+            file = Path(path).expanduser()
+            file.parent.mkdir(parents=True, exist_ok=True)
+            self.savefig(file, dpi=_DPI)
+        return self
+
+
+def plain_ticks(axis: Any, bins: int) -> None:
+    """Label an axis with whole values, as on a map, in place of an offset in a corner."""
+    axis.get_major_locator().set_params(nbins=bins, min_n_ticks=2)
+    axis.get_major_formatter().set_useOffset(False)
+    axis.get_major_formatter().set_powerlimits((-3, 9))
 
 
 @dataclass(frozen=True)

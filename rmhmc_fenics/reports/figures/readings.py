@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rmhmc_fenics.fem.locate import point_label
-from rmhmc_fenics.reports.figures.figure import plain_ticks
+from rmhmc_fenics.reports.figures.panels import plain_ticks
 from rmhmc_fenics.runs.draws.labels import LENGTH, READING_UNIT, TIME, Labels
 from rmhmc_fenics.runs.draws.record import Record
 from rmhmc_fenics.runs.draws.variables import (

@@ -25,8 +25,7 @@ from rmhmc_fenics.runs.disk.checkpoints import Checkpoint
 from rmhmc_fenics.runs.disk.description import read_description
 from rmhmc_fenics.runs.disk.lock import require_created
 from rmhmc_fenics.runs.draws.about import Findings, Notes
-from rmhmc_fenics.runs.draws.fields import Fields
-from rmhmc_fenics.runs.draws.moments import Moments
+from rmhmc_fenics.runs.draws.fields import Fields, Moments
 from rmhmc_fenics.runs.draws.record import Record, setup_constants
 
 type Spaces = fem.FunctionSpace | Mapping[str, Any]

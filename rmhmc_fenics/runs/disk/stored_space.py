@@ -7,7 +7,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 
-from rmhmc_fenics.core.sorting import KeyOrder
+from rmhmc_fenics.core.layout import KeyOrder
 from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.spaces import input_cell_numbers, owned_cells
 from rmhmc_fenics.runs.disk.pieces import Piece

@@ -1,6 +1,7 @@
-"""The fields of a run, of which there may be none."""
+"""The fields of a run, of which there may be none, and their running moments."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -35,3 +36,33 @@ class Fields:
     def part(self, name: str, joined: np.ndarray) -> np.ndarray:
         """Return one field's part of a joined vector. Collective."""
         return self._joined.split(joined[None])[list(self.orders).index(name)][0]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The number of draws, their mean, and their summed squares about that mean."""
+
+    count: int
+    mean: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def empty(cls, size: int) -> "Moments":
+        """Return the moments of no draws."""
+        return cls(0, np.zeros(size), np.zeros(size))
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "Moments":
+        """Return the moments of these draws, which are a row each."""
+        mean = rows.mean(axis=0)
+        return cls(len(rows), mean, np.square(rows - mean).sum(axis=0))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / max(count, 1)
+        squares = self.squares + other.squares + self.count * share * gap**2
+        return Moments(count, self.mean + share * gap, squares)
+
+    def std(self) -> np.ndarray:
+        """Return the sample standard deviation."""
+        return np.sqrt(self.squares / max(self.count - 1, 1))

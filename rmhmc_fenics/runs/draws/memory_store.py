@@ -9,7 +9,7 @@ from rmhmc_fenics.core.records import from_json
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.runs.chain import Chain, Cost
 from rmhmc_fenics.runs.draws.about import About, Findings
-from rmhmc_fenics.runs.draws.moments import Moments
+from rmhmc_fenics.runs.draws.fields import Moments
 from rmhmc_fenics.runs.draws.record import Record, Store, setup_constants
 from rmhmc_fenics.runs.draws.recorder import Recorder, Row
 from rmhmc_fenics.runs.groups import ChainGroups

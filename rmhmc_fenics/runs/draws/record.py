@@ -16,9 +16,8 @@ from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.model.readings.noise import CORRELATION_TIME
 from rmhmc_fenics.runs.chain import Chain, Cost
 from rmhmc_fenics.runs.draws.about import About, Findings, Notes
-from rmhmc_fenics.runs.draws.fields import Fields
+from rmhmc_fenics.runs.draws.fields import Fields, Moments
 from rmhmc_fenics.runs.draws.labels import READING_UNIT, TIME, Labels, Texts
-from rmhmc_fenics.runs.draws.moments import Moments
 from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS, ScalarVariables, result_names
 
 MAP = "constant_data/map"

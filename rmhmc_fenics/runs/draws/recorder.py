@@ -16,7 +16,7 @@ from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.prior.base import Prior
 from rmhmc_fenics.prior.regions import RegionPrior
-from rmhmc_fenics.runs.draws.about import About, NoiseKind, SamplerKind
+from rmhmc_fenics.runs.draws.about import About, NoiseKind, SamplerKind, Settings
 from rmhmc_fenics.runs.draws.fields import Fields
 from rmhmc_fenics.runs.draws.quantities import Quantities
 from rmhmc_fenics.runs.draws.variables import (
@@ -28,9 +28,8 @@ from rmhmc_fenics.runs.draws.variables import (
     READINGS,
     ScalarVariables,
 )
-from rmhmc_fenics.runs.settings import Settings
 from rmhmc_fenics.samplers.evidence import Bridge
-from rmhmc_fenics.samplers.kernels.metropolis import Transition
+from rmhmc_fenics.samplers.kernels.trajectories import Transition
 
 type Row = dict[str, np.ndarray]
 

@@ -37,11 +37,6 @@ class Notes:
         columns = [np.array(self.columns.get(name, [])) for name in kind._fields]
         return kind(*columns) if len(columns[0]) >= fewest else None
 
-    def write_to(self, state: Snapshot) -> None:
-        """Add the notes to a chain's snapshot."""
-        state.shared |= {f"notes/{name}": np.array(rows) for name, rows in self.columns.items()}
-        state.spread["sums"] = self.sums
-
     @classmethod
     def pooled(cls, *states: Snapshot) -> "Notes":
         """Join the notes in the snapshots of some chains."""

@@ -35,4 +35,4 @@ class ReachableModes(Adapter):
             own, expected = chances[goals == mode], math.exp(weights[mode] - weights[0])
             return not mode or len(own) < _FEWEST_TRIES or own.mean() > _REACHABLE * expected
 
-        return replace(tuning, modes=tuple(filter(is_kept, tuning.modes)))
+        return replace(tuning, modes=list(filter(is_kept, tuning.modes)))

@@ -28,7 +28,7 @@ class SettlingStages(Schedule):
 
     def first(self) -> Stage:
         lifted = lifting.next_trial(self._predicted, {}) or 0
-        modes = tuple(range(len(self.mixture.modes)))
+        modes = list(range(len(self.mixture.modes)))
         tuning = Tuning(self._predicted_step(lifted), lifted=lifted, modes=modes)
         start = Stage(-1, "trial", Window(0), tuning)
         return self._then(start, "trial", tuning, self.options.trial_stage)

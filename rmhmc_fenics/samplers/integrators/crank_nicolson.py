@@ -5,13 +5,12 @@ import math
 from petsc4py import PETSc
 
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
-from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.target import Point, Target
 from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, PhasePoint, State
 from rmhmc_fenics.samplers.integrators.leapfrog import rotate
 
-type Momentum = tuple[Metric | LocalGaussian, PETSc.Vec]
+type Momentum = tuple[LocalGaussian, PETSc.Vec]
 
 
 class CrankNicolson(Dynamics[State, Momentum]):
@@ -29,7 +28,7 @@ class CrankNicolson(Dynamics[State, Momentum]):
 
     def draw_momentum(self, state: State, stream: RandomStream) -> PhasePoint[State, Momentum]:
         is_wide = stream.uniform() < self._wide_share
-        metric = Metric.identity(self._target.layout) if is_wide else self._gaussian
+        metric = LocalGaussian.prior(self._target) if is_wide else self._gaussian
         return _phase(state.point, metric, metric.velocity(stream))
 
     def step(self, phase: PhasePoint[State, Momentum], size: float) -> PhasePoint[State, Momentum]:
@@ -38,9 +37,7 @@ class CrankNicolson(Dynamics[State, Momentum]):
         return _phase(self._target.at(position), metric, velocity)
 
 
-def _phase(
-    point: Point, metric: Metric | LocalGaussian, velocity: PETSc.Vec
-) -> PhasePoint[State, Momentum]:
+def _phase(point: Point, metric: LocalGaussian, velocity: PETSc.Vec) -> PhasePoint[State, Momentum]:
     return PhasePoint(
         State(point), (metric, velocity), point.potential + metric.square(velocity) / 2
     )

@@ -1,5 +1,6 @@
 """What an integrator is: a random momentum, and a reversible map of position and momentum."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -8,6 +9,8 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.target import Point
+
+_POLISHING = 10  # further iterations, for a search that is nearly there to finish
 
 
 @dataclass(frozen=True)
@@ -52,3 +55,42 @@ class Dynamics[S: State, M](ABC):
     def guided_step(self, phase: PhasePoint[S, M], size: float) -> PhasePoint[S, M]:
         """Take a step whose end is never tested, so that it may lie on a cheaper target."""
         return self.step(phase, size)
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The distances, in posterior deviations, at which the search of an implicit step is done.
+
+    Methods take squared distances.
+
+    Attributes:
+        miss: At which a search is done.
+        rounding: At which it is done if it stalls, as the PDE's errors make it on a fine mesh.
+        start: Within which a backward search has found the step's start, a known solution.
+        readings: What a lifted search may miss the readings by, in deviations of the noise.
+    """
+
+    miss: float = 1e-8
+    rounding: float = 1e-5
+    start: float = 1e-4
+    readings: float = math.inf
+
+    def converged(self, square: float, previous_square: float, of_readings: float = 0.0) -> bool:
+        """Whether a search is done, given its last two misses."""
+        is_near = square <= self.miss**2 and of_readings <= self.readings**2
+        return is_near or previous_square <= square <= self.rounding**2
+
+    def may_go_on(self, iterations: int, most: int, square: float) -> bool:
+        """Whether a search has iterations left.
+
+        They count only until it is as near as a backward search must come, so that a step is not
+        allowed in one direction alone.
+        """
+        return iterations < most + _POLISHING * self.returned(square)
+
+    def returned(self, square: float) -> bool:
+        """Whether a backward search is near enough to the step's start."""
+        return square <= self.start**2
+
+
+TIGHT = Tolerances()

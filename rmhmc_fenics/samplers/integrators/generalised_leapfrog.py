@@ -8,9 +8,8 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.target import Point, Target
-from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, PhasePoint
+from rmhmc_fenics.samplers.integrators.dynamics import TIGHT, Dynamics, PhasePoint, Tolerances
 from rmhmc_fenics.samplers.integrators.geometry import Geometry, solve
-from rmhmc_fenics.samplers.integrators.implicit import TIGHT, Tolerances
 
 _MOST_ITERATIONS = 12  # Newton's method converges in a few, or the step is too long
 

@@ -35,7 +35,7 @@ class Leapfrog(Dynamics[GradientState, PETSc.Vec]):
     """The Störmer-Verlet method, which takes one gradient, or two PDE solves, per step.
 
     Its kicks come from a guide, which is the target with loose solves. Any kicks that depend on
-    the position alone leave the draws exact.
+    the position alone leave the draws exact. It moves the variables before the shear.
     """
 
     def __init__(self, target: Target, gaussian: LocalGaussian) -> None:
@@ -61,8 +61,10 @@ class Leapfrog(Dynamics[GradientState, PETSc.Vec]):
         return self._phase(state, velocity)
 
     def _state(self, target: Target, place: PETSc.Vec, solved: Point | None) -> GradientState:
-        point = target.at(place, solved)
+        position, slopes = self._gaussian.shear.apply(place)
+        point = target.at(position, solved)
         gradient = as_block(point.on(self._guide).gradient())
+        gradient = self._gaussian.shear.pull_back(slopes, gradient)
         kick = target.layout.vector(self._gaussian.covariance(gradient)[0])
         return GradientState(point, place, gradient[0], kick)
 
@@ -79,17 +81,13 @@ class Leapfrog(Dynamics[GradientState, PETSc.Vec]):
 class SplitLeapfrog(Leapfrog):
     """Rotates the Gaussian exactly and kicks with the rest, so the mesh does not limit the step.
 
-    See Beskos et al. 2011 and Shahbaba et al. 2014. It moves the variables before the shear.
+    See Beskos et al. 2011 and Shahbaba et al. 2014.
     """
 
     def _state(self, target: Target, place: PETSc.Vec, solved: Point | None) -> GradientState:
-        position, slopes = self._gaussian.shear.apply(place)
-        point = target.at(position, solved)
-        gradient = as_block(point.on(self._guide).gradient())
-        gradient = self._gaussian.shear.pull_back(slopes, gradient)
-        kick = target.layout.vector(self._gaussian.covariance(gradient)[0])
-        kick.maxpy((-1.0, 1.0), (place, self._gaussian.mean))
-        return GradientState(point, place, gradient[0], kick)
+        state = super()._state(target, place, solved)
+        state.kick.maxpy((-1.0, 1.0), (place, self._gaussian.mean))
+        return state
 
     def _drift(
         self, position: PETSc.Vec, velocity: PETSc.Vec, size: float

@@ -17,9 +17,14 @@ from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.target import Point, Target
-from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, PhasePoint, State
+from rmhmc_fenics.samplers.integrators.dynamics import (
+    TIGHT,
+    Dynamics,
+    PhasePoint,
+    State,
+    Tolerances,
+)
 from rmhmc_fenics.samplers.integrators.geometry import solve
-from rmhmc_fenics.samplers.integrators.implicit import TIGHT, Tolerances
 
 _LOST = 1e3  # posterior deviations, from which no search comes back
 

@@ -56,7 +56,7 @@ class Proposals:
         self._dynamics, self.options = dynamics, options
         modes = [mixture.modes[index] for index in tuning.modes]
         if tuning.lifted or len(modes) > 1:  # the shear serves one mode with a constant metric
-            modes = [replace(m, shear=Shear.none(m.metric.layout, m.centre)) for m in modes]
+            modes = [replace(m, shear=Shear.none(m.metric.layout)) for m in modes]
         self._free = [mode.without_leading(tuning.lifted) for mode in modes]
         if (refit := tuning.refit) is not None:
             metric = replace(self._free[0].metric, values=refit.values, rotation=refit.rotation)

@@ -16,8 +16,7 @@ from rmhmc_fenics.samplers.adaptation.reachable import ReachableModes
 from rmhmc_fenics.samplers.adaptation.refit import GaussianRefit
 from rmhmc_fenics.samplers.adaptation.settling import SettlingStages
 from rmhmc_fenics.samplers.adaptation.step_size import StepSizes
-from rmhmc_fenics.samplers.integrators.dynamics import Dynamics
-from rmhmc_fenics.samplers.integrators.implicit import Tolerances
+from rmhmc_fenics.samplers.integrators.dynamics import Dynamics, Tolerances
 from rmhmc_fenics.samplers.integrators.leapfrog import SplitLeapfrog
 from rmhmc_fenics.samplers.integrators.lifted_leapfrog import LiftedLeapfrog
 from rmhmc_fenics.samplers.kernels.hyperparameters import move_hyperparameters

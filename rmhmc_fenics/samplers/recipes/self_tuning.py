@@ -80,10 +80,9 @@ class LiftedRMHMC(_Rotating):
         return Recipe(self._dynamics, replace(self._options(False), retries=1), _metric(self.rank))
 
     def _dynamics(self, target: Target, gaussian: LocalGaussian) -> Dynamics:
-        metric, layout = gaussian.metric, target.layout
+        metric = gaussian.metric
         rank = metric.whole_rank(self.rank or _cheapest_rank(metric, gaussian.headroom))
-        prior = LocalGaussian.of(layout.vector(), Metric.identity(layout), target.scores)
-        return LiftedLeapfrog(target, metric.readings[:rank], prior)
+        return LiftedLeapfrog(target, metric.readings[:rank], LocalGaussian.prior(target))
 
 
 def _metric(rank: int | None) -> MetricRecipe:
