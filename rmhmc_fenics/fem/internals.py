@@ -30,7 +30,7 @@ CAN_SOLVE_TRANSPOSED_BLOCKS = PETSc.Sys.getVersion() >= (3, 24)
 
 # The compiled assemblers are called directly: their Python wrappers take longer than a small mesh.
 
-_BATCH = 2**14  # cells or facets
+_BATCH = 2**14  # cells or facets: fewer take more calls, and more overflow the cache
 _MOST_COEFFICIENTS = 127  # DOLFINx numbers them with one byte
 
 type _Integral = tuple[Any, int, np.ndarray, list[int]]
@@ -79,7 +79,7 @@ class Batches:
 
 
 def has_cell_matrices(form: CompiledForm) -> bool:
-    """Whether each kernel fills one cell's matrix, which needs no transformation afterwards."""
+    """Say whether each kernel fills one cell's matrix, which needs no later transformation."""
     is_transformed = any(space.element.needs_dof_transformations for space in form.spaces)
     return not is_transformed and all(map(_can_split, form.parts))
 
@@ -90,7 +90,7 @@ def _can_split(form: fem.Form) -> bool:
 
 
 def _numbered(space: Any, places: Callable[[], np.ndarray]) -> Any:
-    """The space with these as its cells' degrees of freedom. They are large, and copied twice."""
+    """Return the space with these as its cells' dofs. They are large, and copied twice."""
     topology, table = space.mesh.topology, places()
     counts = [cpp.mesh.cell_num_entities(topology.cell_type, dim) for dim in range(topology.dim)]
     inside = [*([[]] * count for count in counts), [list(range(table.shape[1]))]]
@@ -126,7 +126,7 @@ def _integrals(form: fem.Form) -> Iterator[_Integral]:
 
 
 def _joined(form: fem.Form, spaces: list[Any], integrals: list[_Integral]) -> Any:
-    """A form of these integrals, with the coefficients and the mesh of another."""
+    """Return a form of these integrals, with the coefficients and the mesh of another."""
     whole, by_kind = form._cpp_object, dict[Any, list]()
     for kind, kernel, entities, read in integrals:
         found = by_kind.setdefault(kind, [])
@@ -137,7 +137,7 @@ def _joined(form: fem.Form, spaces: list[Any], integrals: list[_Integral]) -> An
 
 
 def sparsity_pattern(form: CompiledForm) -> Any:
-    """Of all parts of a bilinear form, and not yet finalised."""
+    """Return the pattern of all parts of a bilinear form, not yet finalised."""
     if _RELEASE < (0, 10):
         integrals = [(*one[:3], list[int]()) for part in form.parts for one in _integrals(part)]
         return cpp.fem.create_sparsity_pattern(_joined(form.parts[0], form.spaces, integrals))
@@ -175,7 +175,7 @@ def assemble_petsc(matrix: PETSc.Mat, form: CompiledForm, bcs: Sequence[fem.Diri
 
 
 def petsc_matrix(comm: MPI.Intracomm, pattern: Any) -> PETSc.Mat:
-    """An empty matrix with this sparsity pattern, on any communicator. Collective."""
+    """Create an empty matrix with this sparsity pattern, on any communicator. Collective."""
     immortal = cpp.la.petsc.create_matrix(comm, pattern, "aij")
     # DOLFINx 0.11 never releases that Python object, so the matrix moves to another.
     matrix = copy.copy(immortal)
@@ -184,34 +184,34 @@ def petsc_matrix(comm: MPI.Intracomm, pattern: Any) -> PETSc.Mat:
 
 
 def constrained_part(space: fem.FunctionSpace, bc: fem.DirichletBC) -> list[int] | None:
-    """The indices that lead to the subspace that a condition is on; None if it is on no such."""
+    """Return the indices that lead to a condition's subspace, or None if it is on no such."""
     part = bc._cpp_object.function_space
     return list(part.component()) if space._cpp_object.contains(part) else None
 
 
 def owned_dofs(bc: fem.DirichletBC) -> np.ndarray:
-    """The owned ones that it constrains. 0.9's own count of them is wrong for a vector."""
+    """Return the owned dofs that a condition constrains. 0.9 miscounts them for a vector."""
     dofs, dofmap = bc.dof_indices()[0], bc._cpp_object.function_space.dofmap
     return dofs[dofs < dofmap.index_map.size_local * dofmap.index_map_bs]
 
 
 def tags_belong_to(tags: mesh.MeshTags, domain: Any) -> bool:
-    """Whether the tags were made for this mesh, which may be the one that a form holds."""
+    """Say whether the tags were made for this mesh, which may be the one that a form holds."""
     return tags._cpp_object.topology is getattr(domain, "_cpp_object", domain).topology
 
 
 def cell_nodes(domain: mesh.Mesh) -> np.ndarray:
-    """Each cell's rows of the geometry's points."""
+    """Return each cell's rows of the geometry's points."""
     return domain.geometry.dofmap if _RELEASE < (0, 11) else domain.geometry.dofmaps[0]
 
 
 def coordinate_map(domain: mesh.Mesh) -> Any:
-    """From the reference cell to the mesh's."""
+    """Return the map from the reference cell to the mesh's cells."""
     return domain.geometry.cmap if _RELEASE < (0, 11) else domain.geometry.cmaps[0]
 
 
 def partitioner(comm: MPI.Intracomm, cells: np.ndarray, ghost_mode: mesh.GhostMode) -> Any:
-    """For `create_mesh`, from each rank's cells. Collective."""
+    """Return the partitioner for `create_mesh`, given each rank's cells. Collective."""
     if comm.size == 1:
         return None
     # ParMETIS, which DOLFINx prefers where it has it, fails on a single cell.

@@ -39,7 +39,7 @@ _FLAGS = (
 _IF_NOTHING_IS_COMPARED = "-ffinite-math-only"
 _COMPARISONS = (ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue)
 _CONTENTS = "contents.json"
-_ABANDONED_AFTER = 86400  # seconds
+_ABANDONED_AFTER = 86400  # seconds: a day, which no compilation takes
 
 
 def compile_form(form: ufl.Form) -> CompiledForm:
@@ -58,7 +58,7 @@ def _compiled(form: ufl.Form) -> fem.Form:
     keeper = comm.allgather(place).index(place)
 
     def loaded(reuse: bool) -> fem.Form:
-        """From the entry if it is whole, and else through a draft that then becomes the entry."""
+        """Load the entry if it is whole, and else compile a draft that becomes the entry."""
         is_keeper = comm.rank == keeper
         name = entry.name if reuse and is_keeper and _is_whole(entry) else f"draft-{uuid.uuid4()}"
         folder = cache / comm.allgather(name)[keeper]
@@ -108,7 +108,7 @@ def _publish(draft: Path, entry: Path, replace: bool) -> None:
 
 @functools.cache
 def _settings() -> tuple[Path, dict]:
-    """The cache's folder, and DOLFINx's options."""
+    """Return the cache's folder, and DOLFINx's options for the compiler."""
     defaults, features = jit.get_options(), _processor_features()
     flags = defaults["cffi_extra_compile_args"]
     if features and flags == jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"][0]:

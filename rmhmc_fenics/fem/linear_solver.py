@@ -27,9 +27,9 @@ from rmhmc_fenics.fem.solver_choice import (
 # A direct solver reports success on a singular matrix. Rounding alone leaves about 1e-16 times
 # the condition number, so a residual above this means that the solution has few digits left.
 _LARGEST_RESIDUAL = 1e-4
-_GRADED = 1e9
-_ASYMMETRY = 1e-12
-_COLUMNS_AT_ONCE = 32
+_GRADED = 1e9  # a diagonal that spans more leaves its small rows fewer than seven digits
+_ASYMMETRY = 1e-12  # of a row's size: above what rounding leaves in a symmetric assembly
+_COLUMNS_AT_ONCE = 32  # more share a pass over the factors, but take more memory
 _DIRECT = ("lu", "cholesky", "redundant")
 _ADVICE = (
     "It is singular or nearly so: a boundary condition may be missing, or a coefficient far too "
@@ -42,7 +42,7 @@ _FELL_BACK = (
 
 
 class LinearSolver:
-    """Owns the KSPs of one matrix. All methods are collective.
+    """The solver of one matrix, which owns its KSPs. All methods are collective.
 
     What it returns depends on the matrix's present values alone, except that multigrid keeps the
     interpolation that it built for the first ones.
@@ -128,7 +128,7 @@ class LinearSolver:
         return after * self._solve_somehow(before * loads, transpose, rtol)
 
     def generic_load(self) -> np.ndarray:
-        """A right-hand side with a part in every direction, in the equations' units."""
+        """Return a right-hand side with a part in every direction, in the equations' units."""
         return self.generic.array_r / (1.0 if self._scales is None else self._scales[0])
 
     def _spans_many_orders(self, diagonal: np.ndarray) -> bool:
@@ -149,7 +149,7 @@ class LinearSolver:
             self._scaled.diagonalScale(self._load, self._solution)
 
     def _solve_somehow(self, loads: Block, transpose: bool, rtol: float) -> Block:
-        """If the first choice fails, a factorisation with pivoting is tried."""
+        """Solve with the first choice, or by a factorisation with pivoting if that fails."""
         if rtol and self._first_kind in self._exact_tests:
             self._kind = self._first_kind  # a loose result must not depend on earlier failures
         kind = self._kind
@@ -288,6 +288,6 @@ class LinearSolver:
 
 
 def reason_name(solver: type, reason: int) -> str:
-    """PETSc's name for why a KSP or SNES stopped."""
+    """Return PETSc's name for why a KSP or SNES stopped."""
     names = vars(solver.ConvergedReason).items()  # type: ignore[attr-defined]
     return next((name for name, value in names if value == reason), str(reason))

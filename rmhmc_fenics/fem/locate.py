@@ -24,9 +24,9 @@ from rmhmc_fenics.fem.spaces import input_cell_numbers
 _SHARE_OF_CELL = 0.05
 _SHARE_OF_MESH = 0.01
 _SHARE_OF_DEPTH = 0.15  # beyond which a move is warned of
-_ROUNDING = 1e-9
-_ULPS = 16
-_NEAR_CELLS = 200
+_ROUNDING = 1e-9  # of the mesh's extent or of the reference cell: far below any cell's size
+_ULPS = 16  # of a coordinate, for meshes that lie far from the origin
+_NEAR_CELLS = 200  # searched for a refused point's distance, which only its message needs
 _BULGE = 0.25  # of a curved cell's diameter: how far it may reach past the box of its nodes
 _DIFFERENCE = 1e-4  # in the reference cell, for slopes that are right to 1e-8
 _MOST_STEPS = 30  # each gains a digit or more for a point within a cell's tolerance

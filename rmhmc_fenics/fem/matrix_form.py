@@ -15,7 +15,7 @@ from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.spaces import constrained_dofs, owned_size
 
-_CELLS_AT_ONCE = 2**14
+_CELLS_AT_ONCE = 2**14  # bounds the temporary arrays of indices
 
 
 class MatrixForm(Protocol):

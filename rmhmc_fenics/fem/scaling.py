@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.parallel import shared_comm, total
 from rmhmc_fenics.fem.spaces import component_dofs, owned_size
 
-_HARMLESS_OCTAVES = 8
+_HARMLESS_OCTAVES = 8  # scales within 2⁸ of each other are not worth a scaled copy of the matrix
 
 
 class Components:

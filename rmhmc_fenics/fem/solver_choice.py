@@ -13,12 +13,14 @@ from petsc4py import PETSc
 type Options = Mapping[str, object]
 
 # In unknowns, by the mesh's dimension. benchmarks/solvers.py compares the solvers.
-_SMALL = {1: math.inf, 2: 5_000, 3: 2_000}
-_PETSC_UP_TO = {1: math.inf, 2: 120_000, 3: 2_000}
-_COPIED_UP_TO = {1: math.inf, 2: 120_000, 3: 20_000}
-_DIRECT_UP_TO = {1: math.inf, 2: 2_000_000, 3: 20_000}
-_LAST_RESORT_UP_TO = {1: math.inf, 2: 4_000_000, 3: 400_000}
-_LASTING_IN_ALL_COPIES = 400_000
+_SMALL = {1: math.inf, 2: 5_000, 3: 2_000}  # each rank factors a copy
+_PETSC_UP_TO = {1: math.inf, 2: 120_000, 3: 2_000}  # beyond, MUMPS factors
+_COPIED_UP_TO = {1: math.inf, 2: 120_000, 3: 20_000}  # beyond, a copy gives way to multigrid
+_DIRECT_UP_TO = {1: math.inf, 2: 2_000_000, 3: 20_000}  # beyond, multigrid is used
+_LAST_RESORT_UP_TO = {1: math.inf, 2: 4_000_000, 3: 400_000}  # if multigrid fails
+_LASTING_IN_ALL_COPIES = (
+    400_000  # bounds the memory of a prior's factors, which save its iterations
+)
 
 _FACTOR_OPTIONS = {"pc_type", "pc_factor_mat_solver_type"}
 

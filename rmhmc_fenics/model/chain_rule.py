@@ -1,37 +1,31 @@
 """The derivatives of a PDE's readings, by the implicit function theorem (the paper's §3)."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache
+from operator import call
 from typing import Any
 
 import numpy as np
 
-from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.core.maps import Adjoints, Tangents
 from rmhmc_fenics.model.protocol import Responses, Solution
 from rmhmc_fenics.model.readings.sensors import Sensors
 
-
-class Lazy:
-    """A function of no arguments that remembers its result."""
-
-    def __init__(self, compute: Callable[[], Any]) -> None:
-        self._compute, self._result = compute, None
-
-    def __call__(self) -> Any:
-        if self._result is None:
-            self._result = self._compute()
-        return self._result
+type Lazy = Callable[[], Any]
 
 
 class Readings:
     """The `LocalMap` from one PDE's unknowns to this rank's share of its readings.
 
-    The `states` of its tangents and adjoints are `Lazy`, so nothing is solved before it is needed.
+    The `states` of its tangents and adjoints are functions, which solve when first called.
+
+    Args:
+        layout: That of u.
     """
 
-    def __init__(self, u: np.ndarray, solution: Solution, sensors: Sensors) -> None:
-        self.solution, self._sensors = solution, sensors
+    def __init__(self, u: np.ndarray, layout: Layout, solution: Solution, sensors: Sensors) -> None:
+        self.solution, self._sensors, self._layout = solution, sensors, layout
         self._solver, self._terms, self._direct = solution.solver, solution.terms, sensors.direct
         (self.value,) = sensors.read(solution.states)
         if self._direct is not None:
@@ -41,14 +35,15 @@ class Readings:
         def solved(some: Block) -> Any:
             return self._solver.forward(self._terms.sources(some), rtol)
 
-        states = Lazy(partial(self._solver.in_batches, solved, directions))
+        in_batches: Any = self._layout.in_batches if self._sensors.has_one_frame else call
+        states = cache(lambda: in_batches(solved, directions))
         images = self._images(directions, states, rtol)
         if self._direct is not None:
             images = images + (self._direct.matrix @ directions.T).T
         return Tangents(directions, images, states)
 
     def pull(self, weights: np.ndarray, rtol: float, once: bool = False) -> Adjoints:
-        states = Lazy(partial(self._adjoints, weights, rtol))
+        states = cache(lambda: self._adjoints(weights, rtol))
         return Adjoints(
             weights,
             lambda: self._with_direct(self._gradients(weights, states, rtol, once), weights),

@@ -18,7 +18,7 @@ from rmhmc_fenics.model.weak_form.givens import KnownValues
 
 
 class ForwardMap:
-    """Pairs PDEs with sets of observations. A PDE that is listed twice is solved once.
+    """The map from u to the readings of PDEs. A PDE that is listed twice is solved once.
 
     Attributes:
         entries: Where each PDE's own unknowns are in u.
@@ -56,7 +56,7 @@ class ForwardMap:
 
     @property
     def solves(self) -> int:
-        """The PDE solves so far."""
+        """The number of PDE solves so far."""
         return sum(one.solves for one in self.equations)
 
     @property
@@ -92,10 +92,8 @@ class ForwardMap:
         for index, (pde, sensors) in enumerate(zip(self.equations, self._sensors, strict=True)):
             own, warm = u[self.entries[index]], start.parts[index].solution if start else None
             solution = pde.solve(own, fidelity, warm, [part.solution for part in parts])
-            if pde.load_count:
-                parts.append(ReciprocalReadings(own, solution, sensors, pde.unknowns.layout.size))
-            else:
-                parts.append(Readings(own, solution, sensors))
+            kind = ReciprocalReadings if pde.load_count else Readings
+            parts.append(kind(own, pde.unknowns.layout, solution, sensors))
         return Predictions(self.comm, u, parts, self.entries)
 
     def forget(self, repeatable: bool) -> None:
@@ -115,7 +113,7 @@ class ForwardMap:
 
 
 def _all_unknowns(each: list[Unknowns]) -> Unknowns:
-    """Experiments share the unknowns that have the same name, and may have others of their own."""
+    """Join the experiments' unknowns, of which those with the same name are shared."""
     first = each[0]
     declared = dict(first.declared)
     for one in each[1:]:
@@ -143,7 +141,7 @@ def _require_same_loads(count: int | None, readings: Observations) -> None:
 
 
 def _points(readings: Observations, gdim: int) -> np.ndarray:
-    """Where each reading is taken, or NaN if that is no point."""
+    """Return where each reading is taken, or NaN if that is no point."""
     points = np.full((len(readings.values), gdim), np.nan)
     if isinstance(readings, PointObservations):
         points[:, : readings.points.shape[1]] = readings.points[:, :gdim]

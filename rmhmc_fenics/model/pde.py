@@ -13,7 +13,7 @@ from rmhmc_fenics.core.fidelity import EXACT
 from rmhmc_fenics.core.parallel import free_dropped, shared_comm
 from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
-from rmhmc_fenics.model.loads.tabled import Loads, TabledLoads, checked_loads
+from rmhmc_fenics.model.loads.tabled import Loads, checked_loads, tabled_loads
 from rmhmc_fenics.model.protocol import Equations
 from rmhmc_fenics.model.stationary.equations import Stationary
 from rmhmc_fenics.model.unknowns import Declaration, Unknowns, Values
@@ -24,7 +24,7 @@ from rmhmc_fenics.model.weak_form.workspace import Workspace
 
 
 class AnyPDE:
-    """What every kind has.
+    """The base of stationary and transient PDEs, which holds their spaces and unknowns.
 
     Attributes:
         equations: What it hands over to the package: not part of the public interface.
@@ -112,7 +112,7 @@ class PDE(AnyPDE):
         self.equations: Stationary = (
             Stationary(workspace, self._choice, guess)
             if table is None
-            else TabledLoads(workspace, self._choice, table)
+            else tabled_loads(workspace, self._choice, table)
         )
 
     @property
@@ -121,7 +121,7 @@ class PDE(AnyPDE):
         return self.equations.is_linear
 
     def solve(self, u: Values) -> Any:
-        """The state for a Function u, or for a dict of Functions and numbers. Collective.
+        """Solve for the state, given a Function u or a dict of Functions and numbers. Collective.
 
         It is a Function, or with `loads` a list of one for each.
 

@@ -63,9 +63,6 @@ class Solver(Protocol):
     def adjoint(self, sources: Any, rtol: float, more: Any = None) -> Any:
         """Solve (∂R/∂w)ᵀλ + s = 0 for each row s, to which a `Varied.on_states` may be added."""
 
-    def in_batches(self, function: Callable[[Block], Any], directions: Block) -> Any:
-        """Compute states from directions, a few rows at a time if that saves memory."""
-
 
 @dataclass(slots=True)
 class Solution:
@@ -88,6 +85,7 @@ class Equations(Protocol):
     Attributes:
         givens: The user's Constants and known Functions in it.
         load_count: The number of rows in its table of loads, if it has one.
+        is_linear: Whether the PDE has one solution, wherever a solve starts.
     """
 
     unknowns: Unknowns
@@ -95,6 +93,7 @@ class Equations(Protocol):
     choice: SolverChoice
     givens: list[Any]
     load_count: int | None
+    is_linear: bool
 
     @property
     def solves(self) -> int:
@@ -103,10 +102,6 @@ class Equations(Protocol):
     @property
     def solve_cost(self) -> float:
         """The cost of one more solve, as a share of a forward one, whatever the partition."""
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the PDE has one solution, wherever a solve starts."""
 
     @property
     def may_be_loose(self) -> bool:

@@ -14,8 +14,8 @@ from rmhmc_fenics.fem.solver_choice import Options
 from rmhmc_fenics.fem.spaces import require_space
 from rmhmc_fenics.model.pde import PDE
 
-_ROOT, _COOLED = 1, 2
-_PAPERS_BIOT = 0.1
+_ROOT, _COOLED = 1, 2  # the facets' tags
+_PAPERS_BIOT = 0.1  # as in Bui-Thanh and Girolami (2014)
 
 
 def thermal_fin(

@@ -32,7 +32,7 @@ _SYMBOLIC = SymbolicFunction, SymbolicConstant
 
 
 class Unknowns:
-    """On each rank, u holds each field's owned entries in turn. The scalars follow on rank 0.
+    """The layout of u: on each rank each field's owned entries, and then on rank 0 the scalars.
 
     Attributes:
         named: Whether the user gave a dict, and so is handed one back.
@@ -60,7 +60,7 @@ class Unknowns:
         self.layout = Layout(domain.comm, bounds[-1])
 
     def scalar_values(self, u: np.ndarray) -> np.ndarray:
-        """The scalars of a vector or of a block's rows, on every rank. Collective."""
+        """Return the scalars of a vector or of a block's rows, on every rank. Collective."""
         values = np.empty((*u.shape[:-1], len(self.scalars)))
         if self.scalars:
             if self.layout.comm.rank == 0:
@@ -69,7 +69,7 @@ class Unknowns:
         return values
 
     def vector(self, label: str, given: Any) -> np.ndarray:
-        """u from a user's Function or dict. A noise level in it is passed over. Collective."""
+        """Make u from a user's Function or dict, passing over any noise level. Collective."""
         values = self.by_name(label, given, "a dolfinx Function", also=INFERRED)
         parts = [
             spaces.parameter_values(self.label(label, name), values[name], space)
@@ -79,14 +79,14 @@ class Unknowns:
         return self.joined(label, parts, numbers)
 
     def joined(self, label: str, parts: list[np.ndarray], numbers: list[float]) -> np.ndarray:
-        """u from the fields' owned entries and the scalars. Collective."""
+        """Make u from the fields' owned entries and the scalars. Collective."""
         if self.scalars:
             same_everywhere(self.layout.comm, f"The scalars in {label}", numbers)
             parts = [*parts, np.array(numbers if self.layout.comm.rank == 0 else [])]
         return side_by_side(parts)
 
     def values(self, u: np.ndarray, label: str) -> dict[str, Any]:
-        """New Functions and floats. Collective."""
+        """Return the unknowns in u by name, as new Functions and floats. Collective."""
         found: dict[str, Any] = dict(zip(self.scalars, self.scalar_values(u).tolist(), strict=True))
         for name, space in self.fields.items():
             found[name] = spaces.to_function(space, u[self.parts[name]], titled(name, label))
@@ -95,7 +95,7 @@ class Unknowns:
     def by_name(
         self, label: str, given: Any, kind: str, also: tuple[str, ...] = ()
     ) -> Mapping[str, Any]:
-        """A dict with an entry for each unknown, or the entry itself for a sole unknown."""
+        """Return a user's argument as a dict by unknown. A sole unknown's may be given bare."""
         if isinstance(given, Mapping):
             checks.same_names(label, [key for key in given if key not in also], self.declared)
             return given
@@ -107,11 +107,11 @@ class Unknowns:
         return dict.fromkeys(self.declared, given)
 
     def label(self, label: str, name: str) -> str:
-        """How a message refers to one unknown's entry in an argument."""
+        """Say how a message refers to one unknown's entry in an argument."""
         return f"{label}[{name!r}]" if self.named else label
 
     def indices_of(self, other: "Unknowns") -> np.ndarray | slice:
-        """Where in u the entries of some of the unknowns are."""
+        """Return where in u the entries of some of the unknowns are."""
         if (list(other.fields), other.scalars) == (list(self.fields), self.scalars):
             return slice(None)
         scalars = [self.scalar_part.start + self.scalars.index(name) for name in other.scalars]
@@ -165,7 +165,7 @@ class Symbols:
         )
 
     def traced(self, name: str, call: Callable[[], Any]) -> Any:
-        """What a user's function returns, unless it takes a number from a symbol. Collective."""
+        """Call a user's function, and refuse it if it takes a number from a symbol. Collective."""
         return traced(name, call, [*self.all.values(), *self.others])
 
     def with_stand_ins(self, stated: Any) -> Any:
@@ -217,12 +217,12 @@ class Parameters:
 
 
 def titled(name: str, label: str) -> str:
-    """The name of something that belongs to a field. A sole field's needs no prefix."""
+    """Name something that belongs to a field. A sole field's needs no prefix."""
     return label if name == SOLE else f"{name}_{label}"
 
 
 def chosen(name: str | None, fields: list[str], scalars: list[str]) -> str:
-    """The unknown that a user's `name` means. A sole field needs none."""
+    """Return the unknown that a user's `name` means. A sole field needs none."""
     if name is None:
         if len(fields) != 1:
             listed = ", ".join(fields + scalars)

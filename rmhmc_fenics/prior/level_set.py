@@ -72,7 +72,7 @@ class LevelSetPrior(Prior):
             )
 
     def describe(self) -> dict[str, Any]:
-        """What tells it from others on the same field, as JSON holds it."""
+        """Return what tells this prior from others on the same field, as JSON holds it."""
         levels = [self._average(spaces.owned(level)) for level in self.levels]
         return {"phases": list(map(str, self.phases)), "levels": levels, "width": self.width}
 
@@ -81,7 +81,7 @@ class LevelSetPrior(Prior):
         return dofs.comm.allreduce(float(values.sum())) / dofs.size
 
     def fractions(self, u: Any) -> dict[str, Any]:
-        """Each phase's share of a point as UFL, given the field. They add up to one."""
+        """Return each phase's share of a point as UFL, given the field. They add up to one."""
         beyond = (ufl.max_value(self._steepness * (u - one), -_SATURATED) for one in self.levels)
         odds_below = [ufl.exp(-widths) for widths in beyond]
         above = [1 / (1 + odds) for odds in odds_below]
@@ -90,7 +90,7 @@ class LevelSetPrior(Prior):
 
 
 def same_phases(first: dict[str, Any] | None, second: dict[str, Any] | None) -> bool:
-    """Whether two results of `describe` agree."""
+    """Say whether two results of `describe` agree."""
     if first is None or second is None or first["phases"] != second["phases"]:
         return first is second
     numbers = ([one["width"], *one["levels"]] for one in (first, second))

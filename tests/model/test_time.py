@@ -92,7 +92,7 @@ def test_a_linear_problem_is_factored_once_for_each_step_size():
     pde = decay(1.7e9 + np.r_[np.linspace(0, 1, 11), np.linspace(1.3, 4, 10)], scheme="euler")
     readings = rf.PointObservations([0.5], [0.1], 0.1, times=[1.7e9 + 3])
     rf.Posterior(pde, readings, {"a": stats.norm()}).linearize({"a": 1.0}).gradient()
-    assert [slot.operator.factorisations for slot in pde.equations._slots.values()] == [1, 1]
+    assert [one.factorisations for one in pde.equations.operators.values()] == [1, 1]
 
 
 def test_a_mixed_state_and_a_table_of_pumping_rates(tmp_path):

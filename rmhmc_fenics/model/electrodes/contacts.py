@@ -23,7 +23,7 @@ from rmhmc_fenics.model.unknowns import Unknowns
 
 
 class Contacts:
-    """Every rank holds the *nodes*: each electrode's degrees of freedom in turn. Collective.
+    """The electrodes' matrices on their *nodes*, the dofs that every rank holds. Collective.
 
     Attributes:
         dofs, electrodes: Each node's global number, and its electrode.
@@ -50,21 +50,21 @@ class Contacts:
         self.means = _along_diagonal([mean[None] for mean in means]) @ self._scatter.T
 
     def gather(self, states: np.ndarray) -> np.ndarray:
-        """The values at the nodes, along the last axis."""
+        """Return the states' values at the nodes, along the last axis."""
         values = np.zeros((*states.shape[:-1], len(self.dofs)))
         values[..., self._own] = states[..., self._local]
         return total(self.layout.comm, values)
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
-        """The transpose of `gather`."""
+        """Apply the transpose of `gather`."""
         return _applied(self._scatter, values)
 
     def currents(self, states: np.ndarray) -> np.ndarray:
-        """What each node's contact would carry at z = 1."""
+        """Return the current that each node's contact would carry at z = 1."""
         return _applied(self.matrix, self.gather(states))
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """Over each electrode's nodes."""
+        """Sum the values over each electrode's nodes."""
         return np.add.reduceat(values, self._starts, axis=-1)
 
 
@@ -81,11 +81,11 @@ class Impedances:
         self.selection = np.array([[one == n for n in unknowns.scalars] for one in stated], float)
 
     def changes(self, directions: np.ndarray) -> np.ndarray:
-        """Of z, along a direction or rows of them. Collective."""
+        """Return the change of z along a direction, or along rows of them. Collective."""
         return self.unknowns.scalar_values(directions) @ self.selection.T
 
     def gradients(self, slopes: np.ndarray) -> np.ndarray:
-        """The transpose of `changes`."""
+        """Apply the transpose of `changes`."""
         result = np.zeros((*slopes.shape[:-1], self.unknowns.layout.local_size))
         if self.unknowns.layout.comm.rank == 0:
             result[..., self.unknowns.scalar_part] = slopes @ self.selection
@@ -155,12 +155,12 @@ class WithContactTerms:
         return rates[:, None, self._contacts.electrodes]
 
     def _powers(self, potentials: np.ndarray, currents: np.ndarray) -> np.ndarray:
-        """For each electrode, summed over the loads."""
+        """Return the product of potential and current at each electrode, summed over the loads."""
         return self._contacts.sums(np.sum(potentials * currents, axis=-2))
 
 
 def _mass(space: fem.FunctionSpace, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An electrode's global degrees of freedom and its dense mass matrix, on every rank."""
+    """Return an electrode's global dofs and its dense mass matrix, on every rank."""
     domain = space.mesh
     ds = ufl.ds(
         domain=domain, subdomain_data=mesh.meshtags(domain, domain.topology.dim - 1, facets, 1)

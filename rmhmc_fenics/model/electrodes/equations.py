@@ -16,7 +16,7 @@ from rmhmc_fenics.model.electrodes.contacts import Contacts, Impedances, WithCon
 from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
 from rmhmc_fenics.model.loads.basis import Basis
 from rmhmc_fenics.model.loads.equations import ManyLoads
-from rmhmc_fenics.model.loads.stated import LoadForms, Stated
+from rmhmc_fenics.model.loads.stated import Stated
 from rmhmc_fenics.model.protocol import Terms
 from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.readings.sensors import Direct
@@ -42,7 +42,7 @@ class Electrodes(ManyLoads):
     ) -> None:
         # The ground takes what is left, so its own current adds nothing but rounding errors.
         basis = Basis.spanning(contacts.layout.comm, currents[:, 1:])
-        super().__init__(LoadForms(workspace, None, currents[basis.rows]), choice, basis)
+        super().__init__(workspace, choice, currents, basis)
         self._contacts, self._impedances, self._currents = contacts, impedances, currents
         self._sources = -(contacts.means.T @ currents[self.basis.rows].T).T.copy()
         self.forms.has_fixed_operator &= not impedances.selection.any()

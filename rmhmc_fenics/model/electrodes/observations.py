@@ -10,7 +10,7 @@ from scipy import sparse
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.model.readings.observations import Observations
 
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # of a row's size, so that a table in single precision passes
 
 
 class ElectrodeObservations(Observations):

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from rmhmc_fenics.core.parallel import on_root
 
-_DEPENDENT = 1e-12
+_DEPENDENT = 1e-12  # of a load's size: a smaller remainder is taken for rounding
 
 
 @dataclass(frozen=True)

@@ -15,15 +15,18 @@ from rmhmc_fenics.model.protocol import Solution, Terms
 from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.readings.sensors import Direct, Sensors
 from rmhmc_fenics.model.stationary.equations import Factored, Stationary
-from rmhmc_fenics.model.weak_form.workspace import Inputs
+from rmhmc_fenics.model.weak_form.workspace import Inputs, Workspace
 
 
 class ManyLoads(Stationary):
-    """A basis of the loads is solved with one factorisation. A subclass says what the loads are."""
+    """A PDE with a table of loads, a basis of which is solved for with one factorisation."""
 
-    def __init__(self, forms: LoadForms, choice: SolverChoice, basis: Basis) -> None:
-        super().__init__(forms.workspace, choice)
-        self.load_forms, self.basis, self.load_count = forms, basis, len(basis.weights)
+    def __init__(
+        self, workspace: Workspace, choice: SolverChoice, table: np.ndarray, basis: Basis
+    ) -> None:
+        super().__init__(workspace, choice)
+        self.load_forms = LoadForms(workspace, table[basis.rows])
+        self.basis, self.load_count = basis, len(table)
 
     @property
     def solve_cost(self) -> float:
@@ -53,8 +56,7 @@ class ManyLoads(Stationary):
             )
 
     def _states(self, solver: Factored, rtol: float) -> Block:
-        """Solve for each load of the basis."""
-        raise NotImplementedError
+        return self._linear_states(solver, self.load_forms.each(solver.inputs), rtol)
 
     def _terms(self, inputs: Inputs, states: Block) -> Terms:
         return Stated(self.load_forms, inputs, states)

@@ -1,13 +1,12 @@
 """Reciprocity: under many loads, one adjoint solve for each sensor serves them all."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.model.chain_rule import Lazy, Readings
-from rmhmc_fenics.model.protocol import Solution
-from rmhmc_fenics.model.readings.sensors import Sensors
 
 # The Jacobian is formed outright if that is no dearer than a few of its products by solves.
 _SENSORS_PER_LOAD = 8  # so that it takes the solves of at most eight products
@@ -20,17 +19,15 @@ class ReciprocalReadings(Readings):
 
     If the Jacobian is formed, tangents and adjoints are solved for only where a second derivative
     needs them.
-
-    Args:
-        size: The number of unknowns, over all ranks.
     """
 
-    def __init__(self, u: np.ndarray, solution: Solution, sensors: Sensors, size: int) -> None:
-        super().__init__(u, solution, sensors)
-        loads, count = sensors.shape
+    _known: tuple[float, Block, Lazy] | None = None
+
+    @property
+    def _is_outright(self) -> bool:
+        loads, count = self._sensors.shape
         is_few = count <= min(_SENSORS_PER_LOAD * loads, _MOST_SENSORS)
-        self._is_outright = is_few and loads * count * size <= _MOST_ENTRIES
-        self._known: dict[float, tuple[Block, Lazy]] = {}
+        return is_few and loads * count * self._layout.size <= _MOST_ENTRIES
 
     def _images(self, directions: Block, states: Lazy, rtol: float) -> np.ndarray:
         if not self._is_outright:
@@ -55,10 +52,10 @@ class ReciprocalReadings(Readings):
 
     def _of_sensors(self, rtol: float) -> tuple[Block, Lazy]:
         """Return the sensors' adjoints and their Jacobian. Only the latest accuracy's are kept."""
-        if rtol not in self._known:
-            self._known.clear()
+        if self._known is None or self._known[0] != rtol:
+            self._known = None
             terms: Any = self._terms
             sources = self._sensors.sources(np.eye(self._sensors.shape[1]))
             adjoints = self._solver.adjoint(sources, rtol)
-            self._known[rtol] = adjoints, Lazy(lambda: terms.jacobian(adjoints))
-        return self._known[rtol]
+            self._known = rtol, adjoints, cache(lambda: terms.jacobian(adjoints))
+        return self._known[1:]

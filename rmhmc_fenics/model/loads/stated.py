@@ -12,57 +12,53 @@ from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.model.protocol import Responses, Varied
 from rmhmc_fenics.model.weak_form.derivatives import Derivatives
 from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
-from rmhmc_fenics.model.weak_form.workspace import Couplings, Inputs, ReusedMatrix, Workspace
+from rmhmc_fenics.model.weak_form.workspace import Inputs, ReusedMatrix, Workspace
 
 
 class LoadForms:
     """Forms that take all loads in one or a few passes over the mesh. Each is made when first used.
 
     Args:
-        constant: The package's Constant that holds a load, if there is one.
         table: A row for each solved load.
 
     Attributes:
         constants: For each solved load, its `Inputs.constants`.
     """
 
-    def __init__(
-        self, workspace: Workspace, constant: fem.Constant | None, table: np.ndarray
-    ) -> None:
-        self.workspace, self._forms, self._constant = workspace, workspace.forms, constant
-        self._table, is_integrated = table, any(c is constant for c in self._forms.form.constants())
-        self.numbers = table.reshape(len(table), -1)[:, : None if is_integrated else 0]
-        self.constants = [[] if constant is None else [(constant, row)] for row in table]
-        self.couplings = [Couplings(self._forms) for _ in table]
+    def __init__(self, workspace: Workspace, table: np.ndarray) -> None:
+        self.workspace, self._forms = workspace, workspace.forms
+        own = [] if self._forms.load is None else [self._forms.u.stand_ins[self._forms.load]]
+        self._integrated = [one for one in own if one in self._forms.form.constants()]
+        self.numbers = table.reshape(len(table), -1)[:, : None if self._integrated else 0]
+        self.constants = [[(one, row) for one in own] for row in table]
+
+    def each(self, inputs: Inputs) -> list[Inputs]:
+        """Return these inputs under each solved load."""
+        return [Inputs(inputs.u, inputs.edge_width, constants) for constants in self.constants]
 
     @cached_property
     def gradient(self) -> Summed:
         """The gradient of Σ λ·R, given each load's λ and state."""
-        forms = self._forms
-        return self._summed(forms.lagrangian, [forms.adjoint, forms.w])
+        return self._summed(self._forms.lagrangian)
 
     @cached_property
     def varied_gradient(self) -> Summed:
         """That gradient's change along the first variation, given each load's response too."""
-        forms, first = self._forms, self._forms.first
-        varied = expand_derivatives(forms.along(forms.lagrangian, first.w, first.u.all))
-        return self._summed(varied, [forms.adjoint, forms.w, first.w])
+        return self._summed(self._forms.varied_lagrangian, self._forms.first.w)
 
     @cached_property
     def varied_operator(self) -> ReusedMatrix | None:
         """The change of ∂R/∂w along that variation, which is the same for all loads."""
-        forms, first = self._forms, self._forms.first
-        form = expand_derivatives(forms.along(forms.operator_forms[0], first.w, first.u.all))
+        form = expand_derivatives(
+            self._forms.along(self._forms.operator_forms[0], self._forms.first)
+        )
         return None if form.empty() else ReusedMatrix(compile_form(form))
 
-    def _summed(self, form: ufl.Form, own: list[fem.Function]) -> Summed:
-        def term(functions: list, numbers: list) -> ufl.Form:
-            load = {self._constant: _tensor(numbers, self._table.shape[1:])} if numbers else {}
-            return ufl.replace(form, dict(zip(own, functions, strict=True)) | load)
-
-        count, spaces = len(self._table), [function.function_space for function in own]
+    def _summed(self, form: ufl.Form, *others: fem.Function) -> Summed:
+        forms, count = self._forms, len(self.constants)
         size = 1 if count <= 2 else BATCH if count <= BATCH else 2 * BATCH
-        return Summed(term, spaces, self.numbers.shape[1], self._forms.variables, size)
+        own = [forms.adjoint, forms.w, *others]
+        return Summed(form, own, self._integrated, forms.variables, size)
 
 
 class Stated:
@@ -115,13 +111,8 @@ class Stated:
 
     @cached_property
     def _each(self) -> list[Derivatives]:
-        u, edge_width, forms = self._inputs.u, self._inputs.edge_width, self._forms
-        return [
-            Derivatives(self._workspace, Inputs(u, edge_width, constants, w), couplings)
-            for constants, w, couplings in zip(
-                forms.constants, self._states, forms.couplings, strict=True
-            )
-        ]
+        each = enumerate(zip(self._forms.each(self._inputs), self._states, strict=True))
+        return [Derivatives(self._workspace, own.with_state(w), load) for load, (own, w) in each]
 
     @property
     def _points(self) -> list:
@@ -130,10 +121,3 @@ class Stated:
 
 def _by_load(responses: Responses) -> list[Responses]:
     return [Responses(responses.directions, one) for one in responses.states.swapaxes(0, 1)]
-
-
-def _tensor(entries: list, shape: tuple[int, ...]) -> ufl.core.expr.Expr:
-    if not shape:
-        return entries[0]
-    size = len(entries) // shape[0]
-    return ufl.as_tensor([_tensor(entries[i * size :][:size], shape[1:]) for i in range(shape[0])])

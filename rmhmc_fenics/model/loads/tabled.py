@@ -1,6 +1,5 @@
 """Loads that a user states: a Constant, which takes each row of a table in turn."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,10 @@ from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_type
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.core.parallel import anywhere, same_everywhere
+from rmhmc_fenics.core.parallel import same_everywhere
 from rmhmc_fenics.fem.solver_choice import SolverChoice
-from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.loads.basis import Basis
 from rmhmc_fenics.model.loads.equations import ManyLoads
-from rmhmc_fenics.model.loads.stated import LoadForms
-from rmhmc_fenics.model.stationary.equations import Factored
 from rmhmc_fenics.model.weak_form.residual import is_affine
 from rmhmc_fenics.model.weak_form.workspace import Workspace
 
@@ -26,47 +21,27 @@ type Loads = tuple[fem.Constant, ArrayLike]
 _SEPARATE = "Give each experiment a PDE of its own, and pass them to Posterior as a list."
 
 
-class TabledLoads(ManyLoads):
-    """A PDE whose Constant of loads may be in its integrals, point sources and Dirichlet values."""
-
-    def __init__(self, workspace: Workspace, choice: SolverChoice, table: np.ndarray) -> None:
-        forms, comm = workspace.forms, workspace.forms.unknowns.layout.comm
-        constant = forms.u.stand_ins[forms.load]
-        same_everywhere(comm, "The table in loads", table.tobytes())
-        if not forms.is_linear:
-            raise ValueError(f"loads need a PDE that is linear in the state. {_SEPARATE}")
-        if constant in forms.operator_forms[0].constants():
-            raise ValueError(f"The Constant in loads is part of the PDE's operator. {_SEPARATE}")
-        stated = [forms.form, *(one.expression for one in workspace.formulas)]
-        stated = [part for part in stated if constant in extract_type(part, ufl.Constant)]
-        values = [bc.g.value for bc in workspace.dirichlet.bcs if hasattr(bc.g, "value")]
-        if not stated and not any(np.shares_memory(one, constant.value) for one in values):
-            raise ValueError("The Constant in loads is in none of residual, bcs and point_sources")
-        rows = table.reshape(len(table), -1)
-        if all(_is_affine_in(constant, part, forms.unknowns.mesh) for part in stated):
-            # The weights add up to one, and so keep what all loads have in common.
-            basis = Basis.spanning(comm, np.column_stack([np.ones(len(rows)), rows]))
-        else:
-            basis = Basis.distinct(rows)
-        super().__init__(LoadForms(workspace, constant, table[basis.rows]), choice, basis)
-        self._lifting = VectorForm(ufl.Form([]), self.space)
-
-    def _states(self, solver: Factored, rtol: float) -> Block:
-        workspace, bcs, comm = self.workspace, self.workspace.dirichlet.bcs, self.space.mesh.comm
-        sources, given = np.empty((2, len(self.basis.rows), len(self.guess)))
-        lifted, lifting = self.guess, self.guess
-        for index, constants in enumerate(self.load_forms.constants):
-            workspace.load(inputs := replace(solver.inputs, constants=constants))
-            points = workspace.point_residual(inputs)
-            own = workspace.with_boundary_values(inputs, self.guess)
-            if bcs and anywhere(comm, (own != lifted).any()):
-                lifted, lifting = own, self._lifting.assemble(self.forms.operator, bcs)
-            integrals = self.forms.residual_at_zero.assemble() + lifting
-            sources[index] = self._source(inputs, integrals, points)
-            given[index] = workspace.with_boundary_values(inputs, self.guess, points)
-        states = self._checked_solve(solver, sources, rtol)
-        states[:, workspace.fixed] = given[:, workspace.fixed]
-        return states
+def tabled_loads(workspace: Workspace, choice: SolverChoice, table: np.ndarray) -> ManyLoads:
+    """Return a PDE whose load is in its integrals, point sources or Dirichlet values."""
+    forms, comm = workspace.forms, workspace.forms.unknowns.layout.comm
+    constant = forms.u.stand_ins[forms.load]
+    same_everywhere(comm, "The table in loads", table.tobytes())
+    if not forms.is_linear:
+        raise ValueError(f"loads need a PDE that is linear in the state. {_SEPARATE}")
+    if constant in forms.operator_forms[0].constants():
+        raise ValueError(f"The Constant in loads is part of the PDE's operator. {_SEPARATE}")
+    stated = [forms.form, *(one.expression for one in workspace.formulas)]
+    stated = [part for part in stated if constant in extract_type(part, ufl.Constant)]
+    values = [bc.g.value for bc in workspace.dirichlet.bcs if hasattr(bc.g, "value")]
+    if not stated and not any(np.shares_memory(one, constant.value) for one in values):
+        raise ValueError("The Constant in loads is in none of residual, bcs and point_sources")
+    rows = table.reshape(len(table), -1)
+    if all(_is_affine_in(constant, part, forms.unknowns.mesh) for part in stated):
+        # The weights add up to one, and so keep what all loads have in common.
+        basis = Basis.spanning(comm, np.column_stack([np.ones(len(rows)), rows]))
+    else:
+        basis = Basis.distinct(rows)
+    return ManyLoads(workspace, choice, table, basis)
 
 
 def checked_loads(loads: Any) -> tuple[fem.Constant, np.ndarray]:
@@ -86,7 +61,7 @@ def checked_loads(loads: Any) -> tuple[fem.Constant, np.ndarray]:
 
 
 def _is_affine_in(constant: fem.Constant, stated: Any, domain: Any) -> bool:
-    """UFL differentiates by Functions only."""
+    """Say whether a term is affine in a Constant, by way of a Function, which UFL can vary."""
     field = fem.Function(fem.functionspace(domain, ("DG", 0, constant.ufl_shape or None)))
     form = stated if isinstance(stated, ufl.Form) else stated * ufl.dx(domain=domain)
     return is_affine(ufl.replace(form, {constant: field}), field)

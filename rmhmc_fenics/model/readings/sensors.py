@@ -28,7 +28,7 @@ class Direct:
 
 
 class Sensors:
-    """Each distinct sensor is read in each frame, and the readings are combinations of those.
+    """A PDE's sensors, each of which is read in each frame. The readings combine those values.
 
     Args:
         matrices: For each set, this rank's columns of the matrix from a state to its readings.
@@ -57,10 +57,10 @@ class Sensors:
         places = rows[own], frame * size + numbers[own]
         picks = sparse.csr_array((weights.data, places), (count, weights.shape[1] * size))
         self.shape = weights.shape[1] if mixing is None else mixing.shape[1], size
-        self.direct, self._mixing, self._is_single = direct, mixing, frames is None
-        self.own_rows = rows if self._is_single and len(rows) < count else None
+        self.direct, self._mixing, self.has_one_frame = direct, mixing, frames is None
+        self.own_rows = rows if self.has_one_frame and len(rows) < count else None
         self._is_read = np.isin(np.arange(self.shape[0]), frame).tolist()
-        matrix = picks @ matrix if self._is_single else matrix  # which saves a product
+        matrix = picks @ matrix if self.has_one_frame else matrix  # which saves a product
         self._reads, self._spreads = _quickest(matrix), _quickest(matrix.T)
         self._picks, self._places = picks, sparse.csr_array(picks.T)
 
@@ -69,7 +69,7 @@ class Sensors:
         if isinstance(states, np.ndarray):
             stacked = states.reshape(math.prod(states.shape[:-1]), states.shape[-1])
             values = (self._reads @ stacked.T).T
-            return values if self._is_single else self.combine(values)
+            return values if self.has_one_frame else self.combine(values)
         for number, block in enumerate(states):
             if not number:
                 values = np.zeros((len(block), *self.shape))
@@ -79,7 +79,7 @@ class Sensors:
 
     def spread(self, weights: np.ndarray) -> Any:
         """Return the adjoint equation's sources for rows of weights: the transpose of `read`."""
-        if self._is_single:
+        if self.has_one_frame:
             return self.sources(weights)
         values = self.reduce(weights)
         if self._mixing is None:

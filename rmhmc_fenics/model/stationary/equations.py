@@ -2,17 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import ufl
 
 from rmhmc_fenics.core.errors import SamplingWarning, SolveError
 from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.fem.linear_map import SparseMap
+from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
+from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.protocol import Solution
 from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.readings.sensors import Sensors
@@ -41,6 +43,7 @@ class Stationary:
         self.is_linear, self._split_is_checked = self.forms.is_linear, False
         self.load_count: int | None = None
         self._alike: dict[Stationary, bool] = {}
+        self._lifting = VectorForm(ufl.Form([]), self.space)
 
     @cached_property
     def operator(self) -> Operator:
@@ -82,51 +85,52 @@ class Stationary:
         self, u: np.ndarray, fidelity: Fidelity, start: Solution | None, others: Sequence[Solution]
     ) -> Solution:
         workspace, inputs = self.workspace, Inputs(u, fidelity.edge_width)
-        token, points = workspace.operator_token(inputs), workspace.point_residual(inputs)
+        token = workspace.operator_token(inputs)
         if self.is_linear:
             alike = (one.solver for one in others if isinstance(one.solver, Factored))
             shared = next((one for one in alike if self._shares_with(one.equations)), None)
-            solver, bcs = Factored(self, inputs, token, shared), workspace.dirichlet.bcs
-            workspace.load(inputs)
-            integrals = self.forms.residual_at_zero.assemble(self.forms.operator, bcs)
-            source = self._source(inputs, integrals, points)
-            (w,) = self._checked_solve(solver, source[None], fidelity.rtol)
-            w = workspace.with_boundary_values(inputs, w, points) if bcs else w
+            solver = Factored(self, inputs, token, shared)
+            (w,) = self._linear_states(solver, [inputs], fidelity.rtol)
         else:
-            w, last = self._iterate(inputs, points, token, fidelity.rtol, start)
+            w, last = self._iterate(inputs, token, fidelity.rtol, start)
             solver = Factored(self, inputs.with_state(w), token, None, inputs.with_state(last))
         return Solution(w[None], solver, Derivatives(workspace, inputs.with_state(w)), lambda: w)
 
     def forget(self, repeatable: bool) -> None:
         self.operator.forget(repeatable)
 
-    def _source(
-        self, inputs: Inputs, integrals: np.ndarray, points: np.ndarray | None
-    ) -> np.ndarray:
-        """Return a linear PDE's source, given its lifted integrals at w = 0 and its point terms."""
+    def _linear_states(self, solver: "Factored", loads: Sequence[Inputs], rtol: float) -> Block:
+        """Solve a linear PDE for each load, and check the first time that it is truly linear."""
         workspace = self.workspace
-        source, varying = workspace.free_rows(integrals), workspace.varying
-        if varying is not None:  # what is solved for is the change from the given values
-            source[varying] = workspace.with_boundary_values(inputs, 0 * source)[varying]
-        return source if points is None else source + points
-
-    def _checked_solve(self, solver: "Factored", sources: Block, rtol: float) -> Block:
-        """Solve for a linear PDE's states, and check the first time that it is truly linear."""
+        bcs, varying = workspace.dirichlet.bcs, workspace.varying
+        sources, given = np.empty((2, len(loads), workspace.size))
+        zero = lifted = lifting = np.zeros(workspace.size)
+        for index, inputs in enumerate(loads):
+            workspace.load(inputs)
+            points = workspace.point_residual(inputs)
+            own = workspace.with_boundary_values(inputs, zero) if bcs else zero
+            if bcs and anywhere(self.unknowns.layout.comm, (own != lifted).any()):
+                lifted, lifting = own, self._lifting.assemble(self.forms.operator, bcs)
+            sources[index] = self.forms.residual_at_zero.assemble() + lifting
+            if varying is not None:  # what is solved for is the change from the conditions' own
+                sources[index, varying] = own[varying]
+                own = workspace.with_boundary_values(inputs, zero, points)
+            if points is not None:
+                sources[index] += points
+            given[index] = own
         states = solver.forward(sources, rtol)
         if solver.shared is None and not self._split_is_checked:
-            require_exact_split(self.workspace, self.operator, solver.inputs)
+            require_exact_split(workspace, self.operator, solver.inputs)
             self._split_is_checked = True
+        if bcs:
+            states[:, workspace.fixed] = given[:, workspace.fixed]
         return states
 
     def _iterate(
-        self,
-        inputs: Inputs,
-        points: np.ndarray | None,
-        token: object,
-        rtol: float,
-        start: Solution | None,
+        self, inputs: Inputs, token: object, rtol: float, start: Solution | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Run Newton's method from the warm start, or from the guess if that fails."""
+        points = self.workspace.point_residual(inputs)
         first = self.guess if start is None else start.w()
         first = self.workspace.with_boundary_values(inputs, first, points)
         try:
@@ -135,7 +139,7 @@ class Stationary:
             if start is None:
                 message = f"{error} A better `initial_guess` may help."
                 raise SolveError(message, error.kind) from None
-        return self._iterate(inputs, points, token, rtol, None)
+        return self._iterate(inputs, token, rtol, None)
 
     def _shares_with(self, other: "Stationary") -> bool:
         """Say whether the two have the same operator at the same unknowns."""
@@ -182,7 +186,7 @@ class Factored:
             return self.operator().solve(loads, rtol=rtol).reshape(sources.shape)
         boundary = np.zeros_like(loads)
         boundary[:, varying] = loads[:, varying]
-        loads -= self._unconstrained().apply(boundary)
+        loads -= self._workspace.filled(self.equations.unconstrained, self.inputs).apply(boundary)
         return (boundary + self.operator().solve(loads, rtol=rtol)).reshape(sources.shape)
 
     def adjoint(
@@ -192,17 +196,9 @@ class Factored:
         given = None if (varying := self._workspace.varying) is None else loads[:, varying]
         adjoints = self.operator().solve(loads, rtol=rtol, transpose=True)
         if given is not None:
-            fluxes = self._unconstrained().apply_transpose(adjoints)
-            adjoints[:, varying] = given - fluxes[:, varying]
+            whole = self._workspace.filled(self.equations.unconstrained, self.inputs)
+            adjoints[:, varying] = given - whole.apply_transpose(adjoints)[:, varying]
         return adjoints.reshape(sources.shape)
-
-    def in_batches(self, function: Callable[[Block], np.ndarray], directions: Block) -> np.ndarray:
-        if self.equations.load_count:
-            return function(directions)
-        return self.equations.unknowns.layout.in_batches(function, directions)
-
-    def _unconstrained(self) -> SparseMap:
-        return self._workspace.filled(self.equations.unconstrained, self.inputs)
 
 
 def _negated_rows(sources: np.ndarray) -> Block:

@@ -14,18 +14,18 @@ from rmhmc_fenics.fem.spaces import layout_of
 from rmhmc_fenics.model.stationary.operator import Operator
 from rmhmc_fenics.model.weak_form.workspace import Inputs, Workspace
 
-_DEFAULTS = {
+_DEFAULTS = {  # these only end SNES's round; `_examine` decides whether the state is found
     "snes_rtol": 1e-9,
     "snes_stol": 1e-8,
     "snes_atol": 1e-300,
     "snes_max_it": 50,
     "snes_divergence_tolerance": -3,  # none: the line search already refuses a growing residual
 }
-_LARGEST_LAST_STEP = 1e-6
-_SHORT_STEP = 1e-3  # which needs no line search
-_ROUNDS = 60
-_IGNORED = 1e100
-_ROUNDING = 1e-11
+_LARGEST_LAST_STEP = 1e-6  # of each entry; the error that such a step leaves is about its square
+_SHORT_STEP = 1e-3  # of the state: so near the solution, a step needs no line search
+_ROUNDS = 60  # of SNES or of single steps: a bound on the time that a failure takes
+_IGNORED = 1e100  # the size given to an equation that no step reaches, so that it weighs nothing
+_ROUNDING = 1e-11  # of an equation's terms: a smaller miss is taken for rounding
 
 
 class _Equations:
@@ -63,12 +63,12 @@ class _Equations:
         self.is_factored = False
 
     def mult(self, _: PETSc.Mat, step: PETSc.Vec, result: PETSc.Vec) -> None:
-        """As SNES's Jacobian."""
+        """Apply the scaled operator, as SNES's Jacobian."""
         (image,) = self._product.apply(self.units * step.array_r[None])
         result.array[:] = self.weights * image
 
     def apply(self, _: PETSc.PC, load: PETSc.Vec, step: PETSc.Vec) -> None:
-        """As SNES's preconditioner: the operator's own solve, checked and counted."""
+        """Solve with the operator, checked and counted, as SNES's preconditioner."""
         step.set(0.0)  # stops the iteration if the solve fails
         loads = load.array_r[None] / self.weights
         self._attempt(lambda: step.setArray(self.step(loads) / self.units))
@@ -85,7 +85,7 @@ class _Equations:
 
 
 class NewtonSolver:
-    """Owns the SNES of one PDE."""
+    """Newton's method for one PDE, with a line search and a last step that verifies the state."""
 
     def __init__(self, workspace: Workspace, operator: Operator, options: Options) -> None:
         self.operator, self._components = operator, operator.solver.components
@@ -145,7 +145,7 @@ class NewtonSolver:
         raise SolveError(f"Newton's method for the state did not converge ({why}).")
 
     def _examine(self, state: np.ndarray, token: object) -> np.ndarray | None:
-        """The state after a last step, if that is small. Otherwise weigh the equations anew."""
+        """Return the state after a last step if that is small, and else weigh the equations."""
         components, matrix = self._components, self.operator.solver.matrix
         misses = self._equations.misses(state)
         self.operator.factor(token)

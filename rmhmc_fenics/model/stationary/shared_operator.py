@@ -12,7 +12,7 @@ from rmhmc_fenics.model.weak_form.workspace import Workspace
 
 
 def same_structure(first: Workspace, second: Workspace) -> bool:
-    """Whether two operators are equal as long as their Constants are. Collective."""
+    """Say whether two operators are equal as long as their Constants are. Collective."""
     one, other = first.forms.operator_forms[0], second.forms.operator_forms[0]
     space = first.forms.w.function_space
     same = (
@@ -28,7 +28,7 @@ def same_structure(first: Workspace, second: Workspace) -> bool:
 
 
 def same_constants(first: Workspace, second: Workspace) -> bool:
-    """Whether the given Constants of two operators of the same structure are equal now."""
+    """Say whether the given Constants of two operators of the same structure are equal now."""
     one, other = (space.forms.operator_forms[0].constants() for space in (first, second))
     unknown = set(first.forms.u.scalars.values())
     pairs = zip(one, other, strict=True)
@@ -42,7 +42,7 @@ def _is_same(a: Any, b: Any) -> bool:
 
 
 def _terminals(workspace: Workspace) -> list[object]:
-    """The name of each unknown in the operator, and the identity of each given Function."""
+    """List the name of each unknown in the operator, and the identity of each given Function."""
     form = workspace.forms.operator_forms[0]
     names = {id(symbol): name for name, symbol in workspace.forms.u.all.items()}
     functions = [names.get(id(function), id(function)) for function in form.coefficients()]

@@ -13,8 +13,8 @@ NOT_A_SUM = (
     "its solution would be wrong. Does it hold a function of w whose derivative is zero? If not, "
     "please report this."
 )
-_TOLERANCE = 1e-8
-_NUDGE = 1e-3
+_TOLERANCE = 1e-8  # of the terms' sizes: well above rounding, and below a term that matters
+_NUDGE = 1e-3  # of each unknown: enough to end a cancellation, and little enough to stay valid
 
 
 def require_exact_split(workspace: Workspace, operator: Operator, inputs: Inputs) -> None:

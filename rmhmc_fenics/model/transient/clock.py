@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.model.weak_form.symbols import SymbolicConstant
 
-_UNSEEN = 0.25  # of a table's range
+_UNSEEN = 0.25  # of a table's range: a smaller share would also warn of harmless wiggles
 
 type Spans = tuple[tuple[float, float, float], ...]
 """The weight, the start and the end of each stretch of time that a step averages, latest first."""
@@ -78,7 +78,7 @@ class TimeTable:
         return t.tables[self]
 
     def value_at(self, time: float) -> float:
-        """At a jump it is the earlier value, which is that of the step that ends there."""
+        """Return the value at a time. At a jump it is that of the step that ends there."""
         slack, last = self._slack(time), np.inf if self.between == "steps" else self.times[-1]
         if not self.times[0] - slack <= time <= last + slack:
             raise ValueError(
@@ -90,17 +90,17 @@ class TimeTable:
         return float(self.values[max(int(np.searchsorted(self.times, time - slack)) - 1, 0)])
 
     def mean(self, start: float, end: float) -> float:
-        """Of a table of steps, between two times."""
+        """Return the mean of a table of steps between two times."""
         ends = np.r_[start, self.jumps(start, end), end]
         return float(np.average([self.value_at(one) for one in ends[1:]], weights=np.diff(ends)))
 
     def jumps(self, start: float, end: float) -> np.ndarray:
-        """The times of those that lie between these two, and at neither."""
+        """Return the times of the jumps that lie strictly between these two."""
         slack = self._slack(end)
         return self._jumps[slice(*np.searchsorted(self._jumps, [start + slack, end - slack]))]
 
     def unseen_time(self, grid: np.ndarray) -> float | None:
-        """One within a step at which the table is far from the line between the step's ends."""
+        """Find a time at which the table is far from the line between its step's ends."""
         allowed = _UNSEEN * np.ptp(self.values)
         for time, value in zip(self.times, self.values, strict=True):
             slack = self._slack(time)

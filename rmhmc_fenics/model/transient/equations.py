@@ -26,24 +26,7 @@ from rmhmc_fenics.model.weak_form.givens import givens_of
 from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
 from rmhmc_fenics.model.weak_form.workspace import Constants, ReusedMatrix, Workspace
 
-_BYTES_PER_ENTRY = 200  # of an operator, with its factors and its two parts
-
-
-class Slot:
-    """The matrices of one step, made when they are first used."""
-
-    def __init__(self, equations: "Equations") -> None:
-        self._equations = equations
-
-    @cached_property
-    def operator(self) -> Operator:
-        """The derivative of the step's equation by its new state."""
-        return self._equations.new_operator()
-
-    @cached_property
-    def parts(self) -> list[ReusedMatrix]:
-        """∂R/∂w and ∂R/∂ẇ, with all their columns."""
-        return [ReusedMatrix(form) for form in self._equations.part_forms]
+_BYTES_PER_ENTRY = 200  # a rough allowance for an operator, with its factors and its two parts
 
 
 class Equations:
@@ -56,6 +39,7 @@ class Equations:
 
     Attributes:
         steps: Those of the grid, and a step 0 whose residual is the initial state's projection.
+        steps_at_once: How many steps `summed_gradient` may be given.
         has_steady_parts: Whether ∂R/∂w and ∂R/∂ẇ are the same at every step.
         has_steady_load, has_steady_points: Whether the integrals, and the point terms, lack t.
     """
@@ -86,66 +70,40 @@ class Equations:
         self.has_steady_parts = self.forms.is_linear and is_steady(*self.forms.operator_forms)
         self.has_steady_load = is_steady(self.forms.form)
         self.has_steady_points = is_steady(*(formula.expression for formula in workspace.formulas))
-        self._has_steady_couplings = is_steady(*self.forms.coupling_forms)
+        self.steps_at_once = BATCH if is_steady(*self.forms.coupling_forms) else 1
         # The same on every rank, whose choices must agree.
         size = self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
         size /= self.space.mesh.comm.size
         self.room = memory / 8 / (8 * size + 100)
         entries = 3 * self.space.element.space_dimension * size + 500
         self._capacity = max(int(memory / 2 / _BYTES_PER_ENTRY / entries), 1)
-        self.split_is_checked = False
+        self.is_linear, self.split_is_checked = self.forms.is_linear, False
+        self.solve_cost = 0.5 if self.is_linear else 0.1
         self.load_count: int | None = None
-        self._slots: dict[int, Slot] = {}
-
-    @property
-    def is_linear(self) -> bool:
-        return self.forms.is_linear
-
-    @property
-    def solve_cost(self) -> float:
-        return 0.5 if self.forms.is_linear else 0.1
-
-    @cached_property
-    def part_forms(self) -> list[CompiledForm]:
-        """Those of `Slot.parts`."""
-        zero = fem.Constant(self.space.mesh, 0.0) * next(
-            f for f in self.forms.operator_forms if not f.empty()
-        )
-        return [compile_form(zero if form.empty() else form) for form in self.forms.operator_forms]
+        self.operators: dict[int, Operator] = {}  # Newton's is under -1
+        self._parts: dict[int, list[ReusedMatrix]] = {}
 
     @cached_property
     def newton(self) -> NewtonSolver:
-        """For the steps of a nonlinear PDE."""
-        return NewtonSolver(self.workspace, self.new_operator(), self.choice.user_options())
+        """The solver for the steps of a nonlinear PDE."""
+        return NewtonSolver(self.workspace, self._operator_in(-1), self.choice.user_options())
 
     @cached_property
     def summed_gradient(self) -> Summed:
         """(∂R/∂u)ᵀλ, summed over steps that each give λ, w and ẇ."""
         forms = self.forms
+        own = forms.adjoint, forms.w, forms.u.fields[RATE]
+        return Summed(forms.lagrangian, own, (), forms.variables[1:], self.steps_at_once)
 
-        def term(members: list, _: list) -> ufl.Form:
-            symbols = forms.adjoint, forms.w, forms.u.fields[RATE]
-            return ufl.replace(forms.lagrangian, dict(zip(symbols, members, strict=True)))
+    def operator(self, key: int) -> Operator:
+        """Return room for a step's operator. Keys take turns in it if there is none for all."""
+        return self._operator_in(key % self._capacity)
 
-        return Summed(term, [self.space] * 3, 0, forms.variables[1:], self.steps_at_once)
-
-    @property
-    def steps_at_once(self) -> int:
-        """That `summed_gradient` may be given."""
-        return BATCH if self._has_steady_couplings else 1
-
-    def new_operator(self) -> Operator:
-        """An empty one."""
-        bcs = self.workspace.dirichlet.bcs
-        operator = Operator(matrix_form(self._step_form, bcs), bcs, self.choice)
-        operator.forget(self._repeatable)
-        return operator
-
-    def slot(self, key: int) -> Slot:
-        """Keys take turns in it if there is no room for all."""
-        if key % self._capacity not in self._slots:
-            self._slots[key % self._capacity] = Slot(self)
-        return self._slots[key % self._capacity]
+    def parts(self, key: int) -> list[ReusedMatrix]:
+        """Return room for a step's ∂R/∂w and ∂R/∂ẇ, with all their columns, in the same way."""
+        if (slot := key % self._capacity) not in self._parts:
+            self._parts[slot] = [ReusedMatrix(form) for form in self._part_forms]
+        return self._parts[slot]
 
     def constants_at(self, step: Step) -> Constants:
         """Pair the forms' Constants with this step's weights, times and tables' values."""
@@ -159,12 +117,23 @@ class Equations:
 
     def forget(self, repeatable: bool) -> None:
         self._repeatable = repeatable
-        owners = [*self._slots.values(), vars(self).get("newton")]
-        for operator in (vars(owner).get("operator") for owner in owners if owner is not None):
-            if operator is not None:
-                operator.forget(repeatable)
+        for operator in self.operators.values():
+            operator.forget(repeatable)
         if isinstance(self.initial, Stationary):
             self.initial.forget(repeatable)
+
+    def _operator_in(self, slot: int) -> Operator:
+        if slot not in self.operators:
+            bcs = self.workspace.dirichlet.bcs
+            self.operators[slot] = Operator(matrix_form(self._step_form, bcs), bcs, self.choice)
+            self.operators[slot].forget(self._repeatable)
+        return self.operators[slot]
+
+    @cached_property
+    def _part_forms(self) -> list[CompiledForm]:
+        forms = self.forms.operator_forms
+        zero = fem.Constant(self.space.mesh, 0.0) * next(one for one in forms if not one.empty())
+        return [compile_form(zero if form.empty() else form) for form in forms]
 
     @cached_property
     def _step_form(self) -> CompiledForm:

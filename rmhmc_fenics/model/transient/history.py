@@ -15,19 +15,17 @@ from rmhmc_fenics.fem.spaces import to_function
 from rmhmc_fenics.fem.vtk import write_pvd
 from rmhmc_fenics.model.readings.observations import PointObservations
 from rmhmc_fenics.model.transient.marching import March
+from rmhmc_fenics.model.weak_form.givens import KnownValues
 
 
 class History(Sequence):
     """`history[n]` is a Function at `times[n]`, and `history(t)` one at any time. Collective."""
 
     def __init__(self, march: March) -> None:
-        self._states, self._grid, self._space = (
-            march.states,
-            march.equations.grid,
-            march.equations.space,
-        )
-        self._comm, self.times = march.equations.unknowns.layout.comm, self._grid.times
-        self._givens = march.givens()
+        equations, self._states = march.equations, march.states
+        self._grid, self._space = equations.grid, equations.space
+        self._comm, self.times = equations.unknowns.layout.comm, self._grid.times
+        self._givens = KnownValues(self._comm, equations.givens)
         self._values(len(self) - 1)
 
     def __len__(self) -> int:
@@ -44,7 +42,7 @@ class History(Sequence):
         return to_function(self._space, weights.data @ states, "w")
 
     def at(self, points: ArrayLike, *, component: ArrayLike | None = None) -> np.ndarray:
-        """The state at points, with a row for each of `times`, on every rank."""
+        """Return the state at points, with a row for each of `times`, on every rank."""
         zeros = np.zeros(len(as_points(points)))
         matrix = PointObservations(points, zeros, 1.0, component=component).matrix(self._space)
         return total(self._comm, np.array([matrix @ self._values(n) for n in range(len(self))]))
@@ -61,7 +59,7 @@ class History(Sequence):
 
 
 def _viewable(state: fem.Function) -> list[fem.Function]:
-    """VTK takes Lagrange elements, of one kind in a file."""
+    """Return the state's parts in Lagrange elements of one kind, as VTK takes them."""
     space = state.function_space
     if not space.ufl_element().is_mixed and space.element.interpolation_ident:
         return [state]

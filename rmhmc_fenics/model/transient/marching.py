@@ -1,7 +1,6 @@
 """The state through time at one value of the unknowns, and linearised steps along it."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,12 +18,11 @@ from rmhmc_fenics.model.transient.equations import Equations
 from rmhmc_fenics.model.transient.recurrence import Recurrence, Window
 from rmhmc_fenics.model.transient.schemes import Weights
 from rmhmc_fenics.model.weak_form.derivatives import Derivatives
-from rmhmc_fenics.model.weak_form.givens import KnownValues
 from rmhmc_fenics.model.weak_form.point_terms import PointTermsAt
 from rmhmc_fenics.model.weak_form.workspace import Inputs
 
-_STATE, _RATE = 0, 1
-_SPLIT_ERROR = 1e-6
+_STATE, _RATE = 0, 1  # the places of ∂R/∂w and ∂R/∂ẇ in `Equations.parts`
+_SPLIT_ERROR = 1e-6  # of the terms' sizes: well above rounding, and below a term that matters
 _CHECKED_EVERY = 16  # steps with the same factors, whose accuracy does not change
 
 type Pulls = tuple[Block | None, Block | None]
@@ -32,7 +30,7 @@ type Pulls = tuple[Block | None, Block | None]
 
 
 def combination(weights: Weights, window: Window) -> Block:
-    """Σ weights[j] · window[j]."""
+    """Return Σ weights[j] · window[j]."""
     result = weights[0] * window[0]
     for weight, values in zip(weights[1:], window[1:], strict=False):
         result += weight * values
@@ -69,10 +67,6 @@ class March:
         advance = self._linear_step if equations.is_linear else self._nonlinear_step
         self.states = self.recurrence(advance, first[None])
         self.backwards = range(self.last, -1 if self._start_varies else 0, -1)
-
-    def givens(self) -> KnownValues:
-        """Note what the user's Constants and Functions hold now."""
-        return KnownValues(self.equations.unknowns.layout.comm, self.equations.givens)
 
     def recurrence(self, advance: Callable[[int, Window], Block], first: Block) -> Recurrence:
         """Return a recurrence over these steps that stays within the budget of memory."""
@@ -159,9 +153,9 @@ class March:
         return values
 
     def _require_exact_split(self, number: int, window: Window) -> None:
-        """The step must solve the residual as it was written."""
+        """Refuse a residual that is not the sum of its two parts and its load at this step."""
         equations, parts = self.equations, [self._part(number, which) for which in (_STATE, _RATE)]
-        components, step = equations.slot(0).operator.solver.components, self.steps[number]
+        components, step = equations.operator(0).solver.components, self.steps[number]
         (size,) = combination((1.0,) * 3, tuple(map(np.abs, window)))
         self._workspace.load(self.inputs(number, window))
         load = equations.forms.residual_at_zero.assemble()
@@ -185,8 +179,10 @@ class March:
         def inputs_at(new: np.ndarray) -> Inputs:
             return inputs.with_state(state + step.state[0] * new, rate + step.rate[0] * new)
 
-        with self._naming(number, " Shorter steps may help."):
+        try:
             return self.equations.newton.solve(start, points, inputs_at)[0][None]
+        except SolveError as error:
+            raise self._with_time(error, number, " Shorter steps may help.") from None
 
     def _load(self, inputs: Inputs) -> np.ndarray:
         self._workspace.load(inputs)
@@ -208,7 +204,7 @@ class March:
 
     def _part(self, number: int, which: int) -> SparseMap:
         key = 0 if self.equations.has_steady_parts else number
-        matrix = self.equations.slot(key).parts[which]
+        matrix = self.equations.parts(key)[which]
         if matrix.holds != (self._token, key):
             self._load_matrices(number)
             matrix.form.assemble()
@@ -217,27 +213,20 @@ class March:
 
     def _solve(self, number: int, loads: Block, transpose: bool) -> Block:
         key = self.steps[number].kind if self.equations.has_steady_parts else number
-        operator = self.equations.slot(key).operator
+        operator = self.equations.operator(key)
         is_new = operator.holds != (self._token, key)
         has_new_load = not (self.equations.has_steady_load and self.equations.has_steady_points)
-        if is_new or has_new_load or number % _CHECKED_EVERY == 0 or number == self.last:
+        is_checked = is_new or has_new_load or number % _CHECKED_EVERY == 0 or number == self.last
+        if is_new:
+            self._load_matrices(number)
+        try:
             if is_new:
-                self._load_matrices(number)
-            with self._naming(number):
-                if is_new:
-                    operator.factor((self._token, key))
-                return operator.solve(loads, transpose=transpose)
-        try:
-            return operator.solve(loads, transpose=transpose, checked=False)
-        except SolveError:
-            with self._naming(number):
-                raise
-
-    @contextmanager
-    def _naming(self, number: int, advice: str = "") -> Iterator[None]:
-        try:
-            yield
+                operator.factor((self._token, key))
+            return operator.solve(loads, transpose=transpose, checked=is_checked)
         except SolveError as error:
-            advice = "" if error.kind is Failure.OVERFLOW else advice
-            message = f"In the step to t = {self.steps[number].end:.12g}: {error}{advice}"
-            raise SolveError(message, error.kind) from None
+            raise self._with_time(error, number) from None
+
+    def _with_time(self, error: SolveError, number: int, advice: str = "") -> SolveError:
+        advice = "" if error.kind is Failure.OVERFLOW else advice
+        message = f"In the step to t = {self.steps[number].end:.12g}: {error}{advice}"
+        return SolveError(message, error.kind)

@@ -97,7 +97,7 @@ class TransientPDE(AnyPDE):
 
     @property
     def times(self) -> np.ndarray:
-        """The grid."""
+        """The times of the grid."""
         return self.equations.grid.times
 
     @property
@@ -106,7 +106,7 @@ class TransientPDE(AnyPDE):
         return self._workspace.forms.is_linear
 
     def solve(self, u: Values) -> History:
-        """The state through time, for a Function u or a dict of Functions and numbers. Collective.
+        """Solve through time, for a Function u or a dict of Functions and numbers. Collective.
 
         Raises:
             SolveError: With the time, if a step has no solution that can be trusted.
@@ -114,7 +114,7 @@ class TransientPDE(AnyPDE):
         return History(March(self.equations, self._vector(u)))
 
     def with_times(self, times: ArrayLike) -> "TransientPDE":
-        """The same on another grid."""
+        """Return the same PDE on another grid of times."""
         other = copy.copy(self)
         other._use(times)  # noqa: SLF001
         return other
@@ -182,7 +182,7 @@ class TransientPDE(AnyPDE):
 
 
 def _is_nonlinear_in(workspace: Workspace, clock: Clock, table: TimeTable) -> bool:
-    """Whether a table is squared, say, or multiplies another, so that its mean is not enough."""
+    """Say whether a table is squared, say, or multiplies another, so that its mean won't do."""
     parts = [one.integrand() for one in workspace.forms.form.integrals()]
     parts += [formula.expression for formula in workspace.formulas]
     slopes = (pointwise.partial(part, clock.tables[table]) for part in parts)
@@ -191,7 +191,7 @@ def _is_nonlinear_in(workspace: Workspace, clock: Clock, table: TimeTable) -> bo
 
 
 def _lacks_storage(workspace: Workspace, clock: Clock) -> bool:
-    """Whether any one equation lacks ẇ, at values that hide no term."""
+    """Say whether any one equation lacks ẇ, at values that hide no term."""
     forms = workspace.forms
     space, size = forms.w.function_space, workspace.size
     constants = [(constant, 0.7) for constant in (clock, *clock.tables.values())]
@@ -203,7 +203,7 @@ def _lacks_storage(workspace: Workspace, clock: Clock) -> bool:
 
 
 def _at_time(pair: Any, clock: Clock) -> Any:
-    """A source or a condition whose value is a function of the unknowns alone."""
+    """Make a source's or a condition's value a function of the unknowns alone."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         return pair
     place, value = pair

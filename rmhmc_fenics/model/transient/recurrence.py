@@ -12,11 +12,11 @@ from rmhmc_fenics.core.layout import Block
 type Window = tuple[Block, ...]
 """The values at steps n, n - 1 and n - 2, as far as there are any."""
 
-_WIDTH = 3
+_WIDTH = 3  # the states in a step of BDF2, the widest scheme
 
 
 class Recurrence:
-    """Checkpoints lie on nested grids, each `radix` times as fine as the last. Collective.
+    """A sequence with checkpoints on nested grids, each `radix` times finer. Collective.
 
     Args:
         advance: Takes n and the window before it, and gives the value at n.

@@ -12,7 +12,7 @@ from rmhmc_fenics.core import checks, limits
 from rmhmc_fenics.model.transient.clock import Spans, TimeTable
 
 SCHEMES = ("bdf2", "euler", "midpoint")
-_LARGEST_GROWTH = 20.0
+_LARGEST_GROWTH = 20.0  # of a step over the last; beyond, BDF2 would magnify the last one's error
 _SMOOTH = 0.5  # of a table's mean; BDF2 goes on by under such a change, and so keeps the sign
 _NOISE_AT_ZERO = 0.01  # of a table's largest mean, which a logger's noise stays below
 _FEW = 10  # of Euler's steps, which a short grid may have without harm

@@ -1,9 +1,9 @@
-"""The `Solver` and the `Terms` of a march through time, which give its discrete adjoints.
+"""The tangents and the discrete adjoints of a march through time.
 
 Sources and states are lazy. Adjoints are not kept: whatever needs them sweeps backwards once more.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import batched, islice
 from typing import Any
 
@@ -26,26 +26,8 @@ class Transient(Equations):
     def solve(self, u: np.ndarray, fidelity: Fidelity, *_: Any) -> Solution:
         march = March(self, u, fidelity.edge_width)
         self.solves += 1
-        return Solution(march.states, _Solver(march), _Terms(march), lambda: march.states.last()[0])
-
-
-class _Solver:
-    def __init__(self, march: March) -> None:
-        self._march = march
-
-    def forward(self, sources: InTime, rtol: float) -> Recurrence:
-        march = self._march
-        first = np.zeros((sources.rows, march.size))
-        if march.start is not None and march.has_unknowns(0):
-            first = march.start.solver.forward(sources.at(0), 0.0)
-        march.equations.solves += sources.rows
-        return march.recurrence(lambda n, before: march.forward(n, before, sources.at(n)), first)
-
-    def adjoint(self, sources: InTime, rtol: float, more: Any = None) -> "_Sweep":
-        return _Sweep(self._march, sources, more)
-
-    def in_batches(self, function: Callable[[Block], Any], directions: Block) -> Any:
-        return function(directions)
+        linearised = _Linearised(march)
+        return Solution(march.states, linearised, linearised, lambda: march.states.last()[0])
 
 
 class _Sweep:
@@ -107,9 +89,22 @@ class _Variation:
         return self._sum
 
 
-class _Terms:
+class _Linearised:
+    """The `Solver` and the `Terms` of a march, in which all steps make one equation."""
+
     def __init__(self, march: March) -> None:
         self._march = march
+
+    def forward(self, sources: InTime, rtol: float) -> Recurrence:
+        march = self._march
+        first = np.zeros((sources.rows, march.size))
+        if march.start is not None and march.has_unknowns(0):
+            first = march.start.solver.forward(sources.at(0), 0.0)
+        march.equations.solves += sources.rows
+        return march.recurrence(lambda n, before: march.forward(n, before, sources.at(n)), first)
+
+    def adjoint(self, sources: InTime, rtol: float, more: Any = None) -> _Sweep:
+        return _Sweep(self._march, sources, more)
 
     def sources(self, directions: Block) -> InTime:
         march = self._march

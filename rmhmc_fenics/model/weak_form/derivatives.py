@@ -1,5 +1,7 @@
 """The residual's derivatives at one state and one value of the unknowns. Nothing is solved here."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block, side_by_side
@@ -7,7 +9,8 @@ from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.fem.spaces import fill, owned_size
 from rmhmc_fenics.model.protocol import Responses, Varied
 from rmhmc_fenics.model.weak_form.forms import Variation
-from rmhmc_fenics.model.weak_form.workspace import Couplings, Inputs, ReusedMatrix, Workspace
+from rmhmc_fenics.model.weak_form.variables import Variable
+from rmhmc_fenics.model.weak_form.workspace import Inputs, ReusedMatrix, Workspace
 
 _VECTORS_PER_MATRIX = 30  # which take about as long to assemble
 
@@ -19,22 +22,19 @@ class Derivatives:
     is w - g(u) instead.
 
     Args:
-        couplings: Where ∂R/∂u is assembled. By default in the workspace's matrices.
+        load: The number of the solved load, each of which keeps its own ∂R/∂u.
 
     Attributes:
         points: The derivatives of the point terms, if those hold an unknown.
     """
 
-    def __init__(
-        self, workspace: Workspace, inputs: Inputs, couplings: Couplings | None = None
-    ) -> None:
+    def __init__(self, workspace: Workspace, inputs: Inputs, load: int = 0) -> None:
         self._workspace, self._forms, self._inputs = workspace, workspace.forms, inputs
-        self._couplings = couplings or workspace.couplings
-        self.points = workspace.varying_points(inputs)
+        self._load, self.points = load, workspace.varying_points(inputs)
 
     def sources(self, directions: Block) -> Block:
         sources = np.zeros((len(directions), self._workspace.size))
-        for variable, matrix in zip(self._forms.variables, self._couplings.matrices, strict=True):
+        for variable, matrix in self._couplings():
             if matrix is not None:
                 coupling = self._workspace.filled(matrix, self._inputs)
                 sources += coupling.apply(variable.expand(directions))
@@ -54,7 +54,7 @@ class Derivatives:
                 np.zeros((len(free), owned_size(variable.space)))
                 if matrix is None
                 else workspace.filled(matrix, self._inputs).apply_transpose(free)
-                for variable, matrix in zip(forms.variables, self._couplings.matrices, strict=True)
+                for variable, matrix in self._couplings()
             ]
         found = side_by_side([x.reduce(p) for x, p in zip(forms.variables, parts, strict=True)])
         return found if self.points is None else found + self.points.gradients(adjoints)
@@ -88,7 +88,7 @@ class Derivatives:
     def second_derivatives(
         self, adjoints: Block, responses: Responses, matrices: dict | None = None
     ) -> np.ndarray:
-        """Do as `Terms` says, and keep the matrices that are made in `matrices`, if it is given."""
+        """Return this rank's share of λ·R″. `matrices` keeps those made here for the next call."""
         (directions, tangents), size = responses, len(responses.directions)
         halves = np.zeros((len(adjoints), size, size))
         if size * (size + 1) / 2 <= _VECTORS_PER_MATRIX * len(adjoints):
@@ -114,6 +114,9 @@ class Derivatives:
         if self.points is not None:
             halves += self.points.second_derivatives(adjoints, directions) / 2
         return halves + halves.mT
+
+    def _couplings(self) -> Iterator[tuple[Variable, ReusedMatrix | None]]:
+        return zip(self._forms.variables, self._workspace.couplings(self._load), strict=True)
 
 
 def _set(variation: Variation, responses: Responses, row: int) -> None:

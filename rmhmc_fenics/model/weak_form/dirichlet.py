@@ -17,7 +17,7 @@ type Condition = fem.DirichletBC | tuple[fem.DirichletBC, Any]
 
 
 class Dirichlet:
-    """Where conditions overlap the last one holds, as in DOLFINx. Collective.
+    """A PDE's Dirichlet conditions. Where they overlap the last holds, as in DOLFINx. Collective.
 
     A value g(u) makes its rows of the residual w - g(u).
 
@@ -100,7 +100,7 @@ def _formulas(
 
 
 def _points_of(leaf: fem.FunctionSpace, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the degrees of freedom that belong to a scalar subspace, and where they are."""
+    """Return those of the dofs that belong to a scalar subspace, and where they are."""
     alone = leaf.collapse()[0] if len(leaf.component()) else leaf
     numbers, first = np.unique(leaf.dofmap.list, return_index=True)
     wanted = np.isin(numbers, dofs)

@@ -101,7 +101,7 @@ class Forms:
 
     @cached_property
     def residual(self) -> VectorForm:
-        """R."""
+        """The residual R."""
         return VectorForm(self.form, self._states)
 
     @cached_property
@@ -117,35 +117,24 @@ class Forms:
         """∂R/∂u, tested with the adjoint."""
         return [VectorForm(x.derivative(self.lagrangian), x.space) for x in self.variables]
 
+    @cached_property
+    def varied_lagrangian(self) -> ufl.Form:
+        """The change of R·adjoint along the first variation."""
+        return expand_derivatives(self.along(self.lagrangian, self.first))
+
     def varied_sum(self, count: int) -> Summed:
-        """The change of (∂R/∂w)ᵀλ and of (∂R/∂u)ᵀλ along a variation, summed over this many.
-
-        Each term has its λ, the state's response, and the direction's fields and scalars.
-        """
-        size, unknowns = BATCH if count > 2 else 1, self.unknowns
-
-        def term(functions: list, numbers: list) -> ufl.Form:
-            adjoint, response, *fields = functions
-            direction = dict(
-                zip([*unknowns.fields, *unknowns.scalars], fields + numbers, strict=True)
-            )
-            return self.along(
-                ufl.replace(self.lagrangian, {self.adjoint: adjoint}), response, direction
-            )
-
-        if size not in self._sums:
-            spaces = [self._states, self._states, *unknowns.fields.values()]
+        """Return the gradient of `varied_lagrangian` by w and u, summed over `count` variations."""
+        if (size := BATCH if count > 2 else 1) not in self._sums:
+            own = [self.adjoint, self.first.w, *self.first.u.fields.values()]
+            scalars = list(self.first.u.scalars.values())
             wanted = [Field("w", self.w, slice(None)), *self.variables]
-            self._sums[size] = Summed(term, spaces, len(unknowns.scalars), wanted, size)
+            self._sums[size] = Summed(self.varied_lagrangian, own, scalars, wanted, size)
         return self._sums[size]
 
     @cached_property
     def twice_varied_residual(self) -> VectorForm:
         """R's second derivative along both variations."""
-        varied = self.form
-        for variation in (self.first, self.second):
-            varied = self.along(varied, variation.w, variation.u.all)
-        return VectorForm(varied, self._states)
+        return VectorForm(self.along(self.along(self.form, self.first), self.second), self._states)
 
     @cached_property
     def hessian_blocks(self) -> dict[tuple[int, int], CompiledForm]:
@@ -160,7 +149,7 @@ class Forms:
                 blocks[row, column] = compile_form(form)
         return blocks
 
-    def along(self, form: ufl.Form, response: Any, direction: dict[str, Any]) -> ufl.Form:
-        """Its derivative along a direction of the unknowns and the state's response."""
-        parts = (x.along(form, direction) for x in self.variables)
-        return sum(parts, ufl.derivative(form, self.w, response))
+    def along(self, form: ufl.Form, variation: Variation) -> ufl.Form:
+        """Differentiate a form along a direction of the unknowns and the state's response."""
+        parts = (x.along(form, variation.u.all) for x in self.variables)
+        return sum(parts, ufl.derivative(form, self.w, variation.w))

@@ -41,7 +41,7 @@ class Formula:
 
 
 def entries_of(name: str, given: Any, symbols: Symbols, count: int) -> list[Any]:
-    """The `count` scalar expressions in a number, a list, UFL, or a function that returns such."""
+    """Return the `count` scalar expressions in a number, a list, UFL or a function's result."""
     if callable(given) and not isinstance(given, ufl.core.expr.Expr):
         given = symbols.traced(name, partial(given, symbols.argument))
     for part in given if isinstance(given, list | tuple) else [given]:
@@ -76,7 +76,7 @@ class PointTerms:
         self._orders: dict[int, _Order] = {}
 
     def order(self, order: int) -> "_Order":
-        """The derivatives of this order."""
+        """Return the formulas' derivatives of this order."""
         if order not in self._orders:
             self._orders[order] = _Order(self._formulas, order, self._size)
         return self._orders[order]
@@ -107,24 +107,24 @@ class PointTermsAt:
         return (first.spread @ (self._slopes * self._sum(first.reads[0], directions)).T).T
 
     def gradients(self, adjoints: Block) -> Block:
-        """The transpose of `tangent_sources`."""
+        """Apply the transpose of `tangent_sources` to each row."""
         first = self._terms.order(1)
         return (first.returns @ (self._slopes * self._sum(first.gathers, adjoints)).T).T
 
     def varied_gradient(self, adjoints: Block, directions: Block) -> np.ndarray:
-        """How the rows of `gradients` change, each along its direction, summed."""
+        """Sum how the rows of `gradients` change, each along its direction."""
         second = self._terms.order(2)
         products = self._sum(second.gathers, adjoints) * self._sum(second.reads[1], directions)
         return second.returns @ (self._curvatures * products.sum(axis=0))
 
     def second_order_sources(self, first: np.ndarray, seconds: Block) -> Block:
-        """The second derivative along `first` and each of `seconds`."""
+        """Return the terms' second derivative along `first` and each of `seconds`."""
         second = self._terms.order(2)
         weights = self._curvatures * self._sum(second.reads[0], first)
         return (second.spread @ (weights * self._sum(second.reads[1], seconds)).T).T
 
     def second_derivatives(self, adjoints: Block, directions: Block) -> np.ndarray:
-        """This rank's share of the second derivatives, tested with each adjoint."""
+        """Return this rank's share of the second derivatives, tested with each adjoint."""
         second = self._terms.order(2)
         weights = self._curvatures * (second.gathers @ adjoints.T).T
         left, right = (self._sum(reads, directions) for reads in second.reads)

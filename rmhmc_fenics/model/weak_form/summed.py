@@ -4,7 +4,8 @@ Eight terms' Functions are held as the components of vector-valued ones. One pas
 takes a fifth of the time of eight.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import basix.ufl
 import numpy as np
@@ -17,7 +18,7 @@ from rmhmc_fenics.fem.spaces import owned_size
 from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.weak_form.variables import Variable
 
-BATCH = 8
+BATCH = 8  # more terms share more of a pass, but take longer to compile
 _BATCHED_UP_TO = 200_000  # cells, since DOLFINx copies each Function cell by cell
 
 
@@ -41,50 +42,49 @@ class Stack:
         self._columns = self._function.x.array.reshape(-1, len(self.members))
 
     def fill(self, block: Block, rest: np.ndarray | float) -> None:
-        """The first members get these rows, and the others `rest`."""
+        """Give the first members these rows, and the others `rest`."""
         self._columns[: self._owned, : len(block)] = block.T
         self._columns[: self._owned, len(block) :] = rest
         self._function.x.scatter_forward()
 
 
 class Summed:
-    """The derivatives of Σ term(functions, numbers) with respect to some variables. Collective.
+    """The derivatives of a sum of copies of a form, each with its own values. Collective.
 
     Args:
-        term: Takes a function in each space, and the numbers. It is linear in the first function.
-        numbers: How many there are.
-        size: The terms to take at a time, where the spaces allow it.
+        functions, constants: Those that differ between the copies. The form is linear in the first.
+        size: The copies to take at a time, where the spaces allow it.
     """
 
     def __init__(
         self,
-        term: Callable[[list, list], ufl.Form],
-        spaces: Sequence[fem.FunctionSpace],
-        numbers: int,
+        form: ufl.Form,
+        functions: Sequence[fem.Function],
+        constants: Sequence[fem.Constant],
         variables: Sequence[Variable],
         size: int,
     ) -> None:
-        domain = spaces[0].mesh
+        spaces = [function.function_space for function in functions]
+        domain, numbers = spaces[0].mesh, sum(math.prod(one.ufl_shape) for one in constants)
         is_small = domain.topology.index_map(domain.topology.dim).size_global <= _BATCHED_UP_TO
         self._stacks = [Stack(space, size if is_small else 1) for space in spaces]
         if any(len(stack.members) < size for stack in self._stacks):
             size, self._stacks = 1, [Stack(space, 1) for space in spaces]
         self._variables, self._size = variables, size
         self._numbers = fem.Constant(domain, np.zeros((size, max(numbers, 1))))
-        first, *others = (
-            term(
-                [s.members[row] for s in self._stacks],
-                [self._numbers[row, i] for i in range(numbers)],
-            )
-            for row in range(size)
-        )
-        form = sum(others, first)
+        copies = []
+        for row in range(size):
+            own = {f: stack.members[row] for f, stack in zip(functions, self._stacks, strict=True)}
+            entries = (self._numbers[row, index] for index in range(numbers))
+            own |= {one: _tensor(entries, one.ufl_shape) for one in constants}
+            copies.append(ufl.replace(form, own))
+        form = sum(copies[1:], copies[0])
         self._forms = [VectorForm(one.derivative(form), one.space) for one in variables]
 
     def assemble(
         self, blocks: Sequence[Block], numbers: np.ndarray | None = None
     ) -> list[np.ndarray]:
-        """For each variable, with a term for each row, at what the other Functions hold now."""
+        """Return the derivative by each variable, with a copy for each row of the arguments."""
         sums: list = [0.0] * len(self._forms)
         for first in range(0, len(blocks[0]), self._size):
             rows = slice(first, first + self._size)
@@ -95,3 +95,9 @@ class Summed:
                 self._numbers.value[: len(numbers[rows]), : numbers.shape[1]] = numbers[rows]
             sums = [known + form.assemble() for known, form in zip(sums, self._forms, strict=True)]
         return [one.reduce(values) for one, values in zip(self._variables, sums, strict=True)]
+
+
+def _tensor(entries: Iterator, shape: tuple[int, ...]) -> ufl.core.expr.Expr:
+    if not shape:
+        return next(entries)
+    return ufl.as_tensor([_tensor(entries, shape[1:]) for _ in range(shape[0])])

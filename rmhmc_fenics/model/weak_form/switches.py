@@ -10,7 +10,7 @@ from ufl.algorithms.analysis import extract_type
 
 from rmhmc_fenics.fem import pointwise
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of the branches' values: a smaller gap is taken for rounding, not a jump
 _PIECEWISE = classes.Conditional, classes.MaxValue, classes.MinValue, classes.Abs
 
 

@@ -31,7 +31,7 @@ def _refuse(*_: Any, **__: Any) -> float:
 
 
 class _Symbol:
-    """Hides its values while a user's function has it. FFCx needs it second among the bases."""
+    """A terminal that hides its values from users. FFCx needs it second among the bases."""
 
     is_traced = False
 
@@ -75,7 +75,7 @@ def is_symbol(terminal: Any) -> bool:
 
 
 def traced(name: str, call: Callable[[], Any], symbols: Iterable[Any]) -> Any:
-    """What a user's function returns, unless it has taken a number from a symbol. Collective.
+    """Call a user's function, and refuse it if it takes a number from a symbol. Collective.
 
     Meanwhile the symbols hold NaN, which shows in whatever is computed from them behind UFL's back.
     """
@@ -105,7 +105,7 @@ def traced(name: str, call: Callable[[], Any], symbols: Iterable[Any]) -> Any:
 
 
 def held_by(terminal: Any) -> np.ndarray:
-    """The array of a Constant or a Function, or of the C++ object that a DirichletBC keeps."""
+    """Return the array of a Constant or a Function, or of a DirichletBC's C++ value."""
     return terminal.x.array if hasattr(terminal, "x") else terminal.value
 
 

@@ -1,6 +1,6 @@
 """What the residual is differentiated with respect to: each field, and all scalars together."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import ufl
@@ -13,27 +13,12 @@ from rmhmc_fenics.fem.pointwise import partial
 from rmhmc_fenics.fem.spaces import owned_size
 from rmhmc_fenics.model.unknowns import Symbols, Unknowns
 
-
-class Variable(Protocol):
-    """A part of u, with the space in which derivatives with respect to it are assembled."""
-
-    space: fem.FunctionSpace
-
-    def derivative(self, form: ufl.Form) -> ufl.Form:
-        """The derivative, with one more argument."""
-
-    def along(self, form: ufl.Form, direction: dict[str, Any]) -> ufl.Form:
-        """The derivative along a direction, which has UFL for each unknown's name."""
-
-    def expand(self, directions: Block) -> Block:
-        """From rows like u to rows in `space`. Collective."""
-
-    def reduce(self, assembled: np.ndarray) -> np.ndarray:
-        """From a vector or rows in `space` to its part of u: the transpose. Collective."""
+type Variable = Field | Scalars
+"""A part of u, with the `space` in which derivatives with respect to it are assembled."""
 
 
 def variables(unknowns: Unknowns, symbols: Symbols, form: ufl.Form) -> list[Variable]:
-    """In the order of their parts of u."""
+    """Return the variables, in the order of their parts of u."""
     fields: list[Variable] = [
         Field(name, function, unknowns.parts[name]) for name, function in symbols.fields.items()
     ]
@@ -41,27 +26,31 @@ def variables(unknowns: Unknowns, symbols: Symbols, form: ufl.Form) -> list[Vari
 
 
 class Field:
-    """A field is differentiated by UFL as it stands."""
+    """An unknown field, which UFL differentiates by as it stands."""
 
     def __init__(self, name: str, function: fem.Function, part: slice) -> None:
         self._name, self._function, self._part = name, function, part
         self.space = function.function_space
 
     def derivative(self, form: ufl.Form) -> ufl.Form:
+        """Differentiate a form, which gains an argument."""
         return ufl.derivative(form, self._function)
 
     def along(self, form: ufl.Form, direction: dict[str, Any]) -> ufl.Form:
+        """Differentiate a form along a direction, which has UFL for each unknown's name."""
         return ufl.derivative(form, self._function, direction[self._name])
 
     def expand(self, directions: Block) -> Block:
+        """Take rows like u to rows in `space`. Collective."""
         return directions[:, self._part]
 
     def reduce(self, assembled: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `expand`, and return this part of u alone. Collective."""
         return assembled
 
 
 class Scalars:
-    """Constants, whose derivatives are assembled cell by cell and then summed.
+    """The scalars, with `Field`'s methods. Derivatives are assembled cell by cell, and summed.
 
     So one form serves any number of them, and no Real element is needed. Those that the
     integrals lack cost nothing.

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -56,18 +56,6 @@ class ReusedMatrix:
         self.holds: object = None
 
 
-class Couplings:
-    """Room for ∂R/∂u, which is made when it is first used."""
-
-    def __init__(self, forms: Forms) -> None:
-        self._forms = forms
-
-    @cached_property
-    def matrices(self) -> list[ReusedMatrix | None]:
-        """A matrix for each variable that the integrals hold."""
-        return [None if form is None else ReusedMatrix(form) for form in self._forms.couplings]
-
-
 class Workspace:
     """A residual ready for assembly. Only its `load` gives the forms their `Inputs`. Collective.
 
@@ -100,7 +88,7 @@ class Workspace:
         named = {name: forms.u.all[name] for name in forms.unknowns.declared}
         self.switching = switching(stated, named | {"the state": forms.w})
         self.givens = _known(stated, list(forms.u.stand_ins.values())) + self.dirichlet.givens
-        self.couplings = Couplings(forms)
+        self._couplings: dict[int, list[ReusedMatrix | None]] = {}
         self._in_operator = _known(forms.operator_forms, [])
         self._lasting: tuple[object, KnownValues] | None = None
         self._scratch = np.zeros_like(forms.w.x.array)
@@ -134,6 +122,13 @@ class Workspace:
             matrix.form.assemble()
             matrix.holds = inputs
         return matrix.map
+
+    def couplings(self, load: int) -> list[ReusedMatrix | None]:
+        """Return one load's room for ∂R/∂u: a matrix for each variable that the integrals hold."""
+        if load not in self._couplings:
+            forms = self.forms.couplings
+            self._couplings[load] = [None if one is None else ReusedMatrix(one) for one in forms]
+        return self._couplings[load]
 
     def varying_points(self, inputs: Inputs) -> PointTermsAt | None:
         """Return the derivatives of the point terms, if those hold an unknown."""
