@@ -1,7 +1,6 @@
 """The derivatives of a PDE's readings, by the implicit function theorem (the paper's §3)."""
 
 from collections.abc import Callable
-from functools import cache
 from operator import call
 from typing import Any
 
@@ -12,7 +11,17 @@ from rmhmc_fenics.core.maps import Adjoints, Tangents
 from rmhmc_fenics.model.protocol import Responses, Solution
 from rmhmc_fenics.model.readings.sensors import Sensors
 
-type Lazy = Callable[[], Any]
+
+class Lazy:
+    """A function of no arguments that keeps its result. It is quicker to make than a `cache`."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self._compute, self._result = compute, None
+
+    def __call__(self) -> Any:
+        if self._result is None:
+            self._result = self._compute()
+        return self._result
 
 
 class Readings:
@@ -36,14 +45,14 @@ class Readings:
             return self._solver.forward(self._terms.sources(some), rtol)
 
         in_batches: Any = self._layout.in_batches if self._sensors.has_one_frame else call
-        states = cache(lambda: in_batches(solved, directions))
+        states = Lazy(lambda: in_batches(solved, directions))
         images = self._images(directions, states, rtol)
         if self._direct is not None:
             images = images + (self._direct.matrix @ directions.T).T
         return Tangents(directions, images, states)
 
     def pull(self, weights: np.ndarray, rtol: float, once: bool = False) -> Adjoints:
-        states = cache(lambda: self._adjoints(weights, rtol))
+        states = Lazy(lambda: self._adjoints(weights, rtol))
         return Adjoints(
             weights,
             lambda: self._with_direct(self._gradients(weights, states, rtol, once), weights),
@@ -55,8 +64,9 @@ class Readings:
     ) -> np.ndarray:
         varied = self._terms.varied(adjoints.states(), _responses(tangents))
         further = self._solver.adjoint(self._sensors.spread(weights[None]), rtol, varied.on_states)
-        found = self._terms.gradients(further) + varied.on_unknowns()
-        return self._with_direct(found, weights[None])[0]
+        # Over many frames, one form that sums them is quicker than a matrix for each.
+        found = self._terms.gradients(further, once=not self._sensors.has_one_frame)
+        return self._with_direct(found + varied.on_unknowns(), weights[None])[0]
 
     def second(self, first: Tangents, second: Tangents) -> np.ndarray:
         sources = self._terms.second_order_sources(_responses(first), _responses(second))

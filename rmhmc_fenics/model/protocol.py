@@ -42,7 +42,7 @@ class Terms(Protocol):
         """Return (∂R/∂u)a for each row a."""
 
     def gradients(self, adjoints: Any, once: bool = False) -> Block:
-        """Return (∂R/∂u)ᵀλ for each row λ. `once` says that no other may follow this one row."""
+        """Return (∂R/∂u)ᵀλ for each row λ. With `once`, take a sole row without a matrix."""
 
     def varied(self, adjoints: Any, responses: Responses) -> Varied:
         """Differentiate λ·R's gradient along a response at fixed λ, and sum over the rows."""

@@ -1,6 +1,5 @@
 """Reciprocity: under many loads, one adjoint solve for each sensor serves them all."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -57,5 +56,5 @@ class ReciprocalReadings(Readings):
             terms: Any = self._terms
             sources = self._sensors.sources(np.eye(self._sensors.shape[1]))
             adjoints = self._solver.adjoint(sources, rtol)
-            self._known = rtol, adjoints, cache(lambda: terms.jacobian(adjoints))
+            self._known = rtol, adjoints, Lazy(lambda: terms.jacobian(adjoints))
         return self._known[1:]

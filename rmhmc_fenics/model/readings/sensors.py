@@ -1,7 +1,7 @@
 """The linear map from a PDE's state, in all its frames, to its readings."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,17 +64,18 @@ class Sensors:
         self._reads, self._spreads = _quickest(matrix), _quickest(matrix.T)
         self._picks, self._places = picks, sparse.csr_array(picks.T)
 
-    def read(self, states: np.ndarray | Iterable[Block]) -> np.ndarray:
+    def read(self, states: Any) -> np.ndarray:
         """Return this rank's share of the readings, for each row of states."""
-        if isinstance(states, np.ndarray):
-            stacked = states.reshape(math.prod(states.shape[:-1]), states.shape[-1])
-            values = (self._reads @ stacked.T).T
-            return values if self.has_one_frame else self.combine(values)
+        if self.has_one_frame:
+            return self._values(states)
+        if self._mixing is not None:
+            rows, loads, size = states.shape
+            return self.combine(self._values(states.reshape(rows * loads, size)))
         for number, block in enumerate(states):
             if not number:
                 values = np.zeros((len(block), *self.shape))
             if self._is_read[number]:
-                values[:, number] = (self._reads @ block.T).T
+                values[:, number] = self._values(block)
         return self.combine(values)
 
     def spread(self, weights: np.ndarray) -> Any:
@@ -103,6 +104,9 @@ class Sensors:
         """Apply the transpose of `combine` to each row."""
         tables = (self._places @ weights.T).T.reshape(len(weights), -1, self.shape[1])
         return tables if self._mixing is None else self._mixing.T @ np.ascontiguousarray(tables)
+
+    def _values(self, states: Block) -> np.ndarray:
+        return (self._reads @ states.T).T
 
 
 def _distinct(

@@ -103,27 +103,29 @@ class Stationary:
         """Solve a linear PDE for each load, and check the first time that it is truly linear."""
         workspace = self.workspace
         bcs, varying = workspace.dirichlet.bcs, workspace.varying
-        sources, given = np.empty((2, len(loads), workspace.size))
+        sources, given = np.empty((len(loads), workspace.size)), []
         zero = lifted = lifting = np.zeros(workspace.size)
-        for index, inputs in enumerate(loads):
+        for source, inputs in zip(sources, loads, strict=True):
             workspace.load(inputs)
+            source[:] = self.forms.residual_at_zero.assemble()
             points = workspace.point_residual(inputs)
-            own = workspace.with_boundary_values(inputs, zero) if bcs else zero
-            if bcs and anywhere(self.unknowns.layout.comm, (own != lifted).any()):
-                lifted, lifting = own, self._lifting.assemble(self.forms.operator, bcs)
-            sources[index] = self.forms.residual_at_zero.assemble() + lifting
-            if varying is not None:  # what is solved for is the change from the conditions' own
-                sources[index, varying] = own[varying]
-                own = workspace.with_boundary_values(inputs, zero, points)
+            if bcs:
+                own = workspace.with_boundary_values(inputs, zero)
+                if anywhere(self.unknowns.layout.comm, (own != lifted).any()):
+                    lifted, lifting = own, self._lifting.assemble(self.forms.operator, bcs)
+                source += lifting
+                if varying is not None:  # what is solved for is the change from the own values
+                    source[varying] = own[varying]
+                    own = workspace.with_boundary_values(inputs, zero, points)
+                given.append(own[workspace.fixed])
             if points is not None:
-                sources[index] += points
-            given[index] = own
+                source += points
         states = solver.forward(sources, rtol)
         if solver.shared is None and not self._split_is_checked:
             require_exact_split(workspace, self.operator, solver.inputs)
             self._split_is_checked = True
         if bcs:
-            states[:, workspace.fixed] = given[:, workspace.fixed]
+            states[:, workspace.fixed] = given
         return states
 
     def _iterate(

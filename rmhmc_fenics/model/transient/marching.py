@@ -145,8 +145,8 @@ class March:
     def _linear_step(self, number: int, before: Window) -> Block:
         equations = self.equations
         load = self._known("load", equations.has_steady_load, number, self._load)
-        if (points := self._point_terms(number)) is not None:
-            load = load + points
+        if self._workspace.formulas:
+            load = load + self._point_terms(number)
         values = self.forward(number, before, load[None], given=True)
         if not equations.split_is_checked:
             self._require_exact_split(number, (values, *before))
@@ -188,7 +188,7 @@ class March:
         self._workspace.load(inputs)
         return self._workspace.free_rows(self.equations.forms.residual_at_zero.assemble())
 
-    def _point_terms(self, number: int) -> np.ndarray | None:
+    def _point_terms(self, number: int) -> Any:
         is_steady = self.equations.has_steady_points
         return self._known("points", is_steady, number, self._workspace.point_residual)
 

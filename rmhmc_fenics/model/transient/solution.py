@@ -4,7 +4,7 @@ Sources and states are lazy. Adjoints are not kept: whatever needs them sweeps b
 """
 
 from collections.abc import Iterable, Iterator
-from itertools import batched, islice
+from itertools import batched, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -54,9 +54,10 @@ class _Sweep:
                         waiting[number - back] = earlier + weights[back] * values
 
         march.equations.solves += self.rows
-        others = self._more or [(None, None)] * len(numbers)
+        others: Iterable[Any] = self._more or repeat(None, len(numbers))
         for number, more in zip(numbers, others, strict=True):
-            pass_on(number, more, 0)
+            if more is not None:
+                pass_on(number, more, 0)
             sources, own = waiting.pop(number, zero), self._sources.at(number)
             adjoints, pulls = march.backward(number, sources if own is None else sources + own)
             pass_on(number, pulls, 1)
