@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from helpers import as_if_large, left_facets, unit_space
+from helpers import as_if_large, left_facets, unit_fin, unit_space
 from pde_kinds import POINTS, held_left
 from ufl import dx, exp, grad, inner
 
@@ -87,6 +87,24 @@ def test_the_constant_in_loads_is_never_assigned_to(part):
         expected = pde(fem.Constant(V.mesh, row)).solve(u)
         np.testing.assert_allclose(state.x.array, expected.x.array, 1e-10, 1e-12)
     assert (load.value == 7).all()
+
+
+def states_at(rtols, **options):
+    with as_if_large():
+        posterior = unit_fin(2, 16, **options)
+        model = ForwardMap(posterior.pde, posterior.observations)
+        return [model.at(np.zeros(17**2), Fidelity(rtol)).states[0] for rtol in rtols]
+
+
+def test_a_solver_is_exact_again_after_a_loose_solve():
+    _, exact, loose, again = states_at([0.0, 0.0, 0.01, 0.0])
+    assert 1e-9 < np.abs(loose - exact).max() < 0.1
+    np.testing.assert_array_equal(again, exact)
+
+
+def test_a_users_tolerance_is_kept():
+    _, exact, loose = states_at([0.0, 0.0, 0.1], petsc_options={"ksp_rtol": 1e-10})
+    np.testing.assert_array_equal(loose, exact)
 
 
 def test_a_loose_jacobian_never_reaches_an_exact_caller():

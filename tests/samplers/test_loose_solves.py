@@ -5,12 +5,9 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import toy
-from dolfinx import fem
 from helpers import (
-    SELF,
     as_if_large,
     errors_off,
-    function,
     left_facets,
     sample,
     unit_fin,
@@ -114,18 +111,5 @@ def test_the_chain_stays_near_that_of_exact_solves_and_records_exact_values(make
 def test_a_users_tolerance_is_kept():
     with as_if_large():
         posterior = unit_fin(2, 16, petsc_options={"ksp_rtol": 1e-10})
-        target, u = posterior.target(), function(posterior.prior.space, lambda x: x[0])
+        target = posterior.target()
         assert target.loose_rtol(target.anchor_at_prior_mean()) == 0
-        exact = posterior.pde.solve(u).x.array
-        with loose_solves(0.1):
-            np.testing.assert_array_equal(posterior.pde.solve(u).x.array, exact)
-
-
-def test_a_solver_is_exact_again_after_a_loose_solve():
-    with as_if_large():
-        pde = unit_fin(2, 16, SELF).pde
-        u = fem.Function(pde.parameter_space)
-        exact = pde.solve(u).x.array
-        with loose_solves(0.01):
-            assert 1e-9 < np.abs(pde.solve(u).x.array - exact).max() < 0.1
-        np.testing.assert_array_equal(pde.solve(u).x.array, exact)

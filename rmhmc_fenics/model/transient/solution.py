@@ -54,7 +54,7 @@ class _Sweep:
                         waiting[number - back] = earlier + weights[back] * values
 
         march.equations.solves += self.rows
-        others: Iterable[Any] = self._more or repeat(None, len(numbers))
+        others = repeat(None, len(numbers)) if self._more is None else self._more
         for number, more in zip(numbers, others, strict=True):
             if more is not None:
                 pass_on(number, more, 0)
