@@ -1,19 +1,19 @@
 """The derivatives of a PDE's readings, by the implicit function theorem (the paper's §3)."""
 
 from collections.abc import Callable
-from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
 
-from rmhmc_fenics.core.layout import Block
+from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.core.maps import Adjoints, Tangents
 from rmhmc_fenics.model.protocol import Responses, Solution
 from rmhmc_fenics.model.readings.sensors import Sensors
 
 
 class Lazy:
-    """A function of no arguments that remembers its result."""
+    """A function of no arguments that keeps its result. It is quicker to make than a `cache`."""
 
     def __init__(self, compute: Callable[[], Any]) -> None:
         self._compute, self._result = compute, None
@@ -27,11 +27,14 @@ class Lazy:
 class Readings:
     """The `LocalMap` from one PDE's unknowns to this rank's share of its readings.
 
-    The `states` of its tangents and adjoints are `Lazy`, so nothing is solved before it is needed.
+    The `states` of its tangents and adjoints are functions, which solve when first called.
+
+    Args:
+        layout: That of u.
     """
 
-    def __init__(self, u: np.ndarray, solution: Solution, sensors: Sensors) -> None:
-        self.solution, self._sensors = solution, sensors
+    def __init__(self, u: np.ndarray, layout: Layout, solution: Solution, sensors: Sensors) -> None:
+        self.solution, self._sensors, self._layout = solution, sensors, layout
         self._solver, self._terms, self._direct = solution.solver, solution.terms, sensors.direct
         (self.value,) = sensors.read(solution.states)
         if self._direct is not None:
@@ -41,14 +44,15 @@ class Readings:
         def solved(some: Block) -> Any:
             return self._solver.forward(self._terms.sources(some), rtol)
 
-        states = Lazy(partial(self._solver.in_batches, solved, directions))
+        in_batches: Any = self._layout.in_batches if self._sensors.has_one_frame else call
+        states = Lazy(lambda: in_batches(solved, directions))
         images = self._images(directions, states, rtol)
         if self._direct is not None:
             images = images + (self._direct.matrix @ directions.T).T
         return Tangents(directions, images, states)
 
     def pull(self, weights: np.ndarray, rtol: float, once: bool = False) -> Adjoints:
-        states = Lazy(partial(self._adjoints, weights, rtol))
+        states = Lazy(lambda: self._adjoints(weights, rtol))
         return Adjoints(
             weights,
             lambda: self._with_direct(self._gradients(weights, states, rtol, once), weights),
@@ -60,8 +64,9 @@ class Readings:
     ) -> np.ndarray:
         varied = self._terms.varied(adjoints.states(), _responses(tangents))
         further = self._solver.adjoint(self._sensors.spread(weights[None]), rtol, varied.on_states)
-        found = self._terms.gradients(further) + varied.on_unknowns()
-        return self._with_direct(found, weights[None])[0]
+        # Over many frames, one form that sums them is quicker than a matrix for each.
+        found = self._terms.gradients(further, once=not self._sensors.has_one_frame)
+        return self._with_direct(found + varied.on_unknowns(), weights[None])[0]
 
     def second(self, first: Tangents, second: Tangents) -> np.ndarray:
         sources = self._terms.second_order_sources(_responses(first), _responses(second))

@@ -96,4 +96,4 @@ def test_a_priors_hyperparameter_matches_quadrature(sampler, tmp_path):
 
 def test_it_does_not_if_a_solution_outlives_its_hyperparameter(monkeypatch):
     monkeypatch.setattr(WhitenedTarget, "_can_use", lambda _, old, z: z.equal(old.position))
-    assert errors_of_a_scale(None).max() > 4
+    assert errors_of_a_scale(rf.PCN(around="prior")).max() > 4

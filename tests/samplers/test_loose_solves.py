@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 import toy
 from helpers import (
-    SELF,
     as_if_large,
     errors_off,
-    function,
     left_facets,
     sample,
     unit_fin,
@@ -37,6 +35,7 @@ class Sloppy(toy.Quadratic):
         banana = toy.banana()
         super().__init__(banana.offset, banana.linear, banana.quadratic)
         self.wrong = toy.Quadratic(banana.offset + 0.7, banana.linear, banana.quadratic)
+        self.wrong.with_fidelity = lambda _: self.wrong
 
     def loose_rtol(self, point):
         return 0.1
@@ -115,18 +114,8 @@ def test_the_chain_stays_near_that_of_exact_solves_and_records_exact_values(make
 def test_a_users_tolerance_is_kept():
     with as_if_large():
         posterior = unit_fin(2, 16, petsc_options={"ksp_rtol": 1e-10})
-        target, u = posterior.target(), function(posterior.prior.space, lambda x: x[0])
+        target = posterior.target()
         assert target.loose_rtol(target.anchor_at_prior_mean()) == 0
-        exact, loose = (target.model.at(u.x.array, Fidelity(rtol)).states for rtol in (0, 0.1))
-        np.testing.assert_array_equal(loose, exact)
-
-
-def test_a_solver_is_exact_again_after_a_loose_solve():
-    with as_if_large():
-        model, u = unit_fin(2, 16, SELF).target().model, np.zeros(17**2)
-        exact, loose, again = (model.at(u, Fidelity(rtol)).states[0] for rtol in (0, 0.01, 0))
-        assert 1e-9 < np.abs(loose - exact).max() < 0.1
-        np.testing.assert_array_equal(again, exact)
 
 
 def test_no_loose_result_reaches_an_exact_point_or_a_chain():

@@ -1,7 +1,7 @@
 """The linear map from a PDE's state, in all its frames, to its readings."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ class Direct:
 
 
 class Sensors:
-    """Each distinct sensor is read in each frame, and the readings are combinations of those.
+    """A PDE's sensors, each of which is read in each frame. The readings combine those values.
 
     Args:
         matrices: For each set, this rank's columns of the matrix from a state to its readings.
@@ -57,29 +57,30 @@ class Sensors:
         places = rows[own], frame * size + numbers[own]
         picks = sparse.csr_array((weights.data, places), (count, weights.shape[1] * size))
         self.shape = weights.shape[1] if mixing is None else mixing.shape[1], size
-        self.direct, self._mixing, self._is_single = direct, mixing, frames is None
-        self.own_rows = rows if self._is_single and len(rows) < count else None
+        self.direct, self._mixing, self.has_one_frame = direct, mixing, frames is None
+        self.own_rows = rows if self.has_one_frame and len(rows) < count else None
         self._is_read = np.isin(np.arange(self.shape[0]), frame).tolist()
-        matrix = picks @ matrix if self._is_single else matrix  # which saves a product
+        matrix = picks @ matrix if self.has_one_frame else matrix  # which saves a product
         self._reads, self._spreads = _quickest(matrix), _quickest(matrix.T)
         self._picks, self._places = picks, sparse.csr_array(picks.T)
 
-    def read(self, states: np.ndarray | Iterable[Block]) -> np.ndarray:
+    def read(self, states: Any) -> np.ndarray:
         """Return this rank's share of the readings, for each row of states."""
-        if isinstance(states, np.ndarray):
-            stacked = states.reshape(math.prod(states.shape[:-1]), states.shape[-1])
-            values = (self._reads @ stacked.T).T
-            return values if self._is_single else self.combine(values)
+        if self.has_one_frame:
+            return self._values(states)
+        if self._mixing is not None:
+            rows, loads, size = states.shape
+            return self.combine(self._values(states.reshape(rows * loads, size)))
         for number, block in enumerate(states):
             if not number:
                 values = np.zeros((len(block), *self.shape))
             if self._is_read[number]:
-                values[:, number] = (self._reads @ block.T).T
+                values[:, number] = self._values(block)
         return self.combine(values)
 
     def spread(self, weights: np.ndarray) -> Any:
         """Return the adjoint equation's sources for rows of weights: the transpose of `read`."""
-        if self._is_single:
+        if self.has_one_frame:
             return self.sources(weights)
         values = self.reduce(weights)
         if self._mixing is None:
@@ -103,6 +104,9 @@ class Sensors:
         """Apply the transpose of `combine` to each row."""
         tables = (self._places @ weights.T).T.reshape(len(weights), -1, self.shape[1])
         return tables if self._mixing is None else self._mixing.T @ np.ascontiguousarray(tables)
+
+    def _values(self, states: Block) -> np.ndarray:
+        return (self._reads @ states.T).T
 
 
 def _distinct(
