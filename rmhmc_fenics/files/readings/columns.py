@@ -1,7 +1,7 @@
 """A table's columns, by their header and their first cells, and the roles that they may have."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,7 +15,7 @@ _KELVIN = re.compile(r"\W*(deg\s*|o)?[ck]")  # a difference is the same in °C a
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One column.
+    """A column is known by its title, its unit and its first cells.
 
     Attributes:
         sample: The cells in the first rows that are not empty.
@@ -31,6 +31,16 @@ class Column:
         """The kind of name that its title is."""
         return names.meaning(self.title).kind
 
+    @property
+    def name(self) -> str:
+        """The letters of its title, without the unit."""
+        return names.meaning(self.title).name
+
+    @property
+    def is_headed_as_dates(self) -> bool:
+        """Whether its title speaks of dates."""
+        return bool(re.search("dat|fecha|stamp", self.name))
+
     @cached_property
     def is_numeric(self) -> bool:
         """Whether it holds numbers, or nothing at first."""
@@ -39,35 +49,28 @@ class Column:
     @property
     def states_units(self) -> bool:
         """Whether its cells are the units of another column's."""
-        return names.meaning(self.title).name in ("unit", "units", "einheit", "uom")
+        return self.name in ("unit", "units", "einheit", "uom")
 
     def __str__(self) -> str:
         return repr(self.title[:40]) if self.title else f"number {self.index} (counting from 0)"
 
 
-class Columns(Sequence[Column]):
-    """All columns of a table. Their errors say nothing of the file, which the caller adds."""
+class Columns(list[Column]):
+    """This lists a table's columns. Its errors say nothing of the file, which the caller adds."""
 
     def __init__(self, header: Header, rows: list[list[str]]) -> None:
         self._titles = header.cells
-        self._all = [
-            Column(i, title, header.unit(i), [row[i] for row in rows if row[i:] and row[i]])
-            for i, title in enumerate(header.cells)
-        ]
-
-    def __len__(self) -> int:
-        return len(self._all)
-
-    def __getitem__(self, index: int) -> Column:  # type: ignore[override]
-        return self._all[index]
+        for index, title in enumerate(header.cells):
+            sample = [row[index] for row in rows if index < len(row) and row[index]]
+            self.append(Column(index, title, header.unit(index), sample))
 
     def called(self, key: Key) -> list[Column]:
         """Those that the user may mean by a name or a number."""
         if not isinstance(key, str):
-            return self._all[key : key + 1] if key >= 0 else []
+            return self[key : key + 1] if key >= 0 else []
         # The keys of a TOML table are always texts.
         is_number = re.fullmatch("[0-9]{1,9}", key) and not any(self._titles)
-        found = [self._all[index] for index in names.matches(self._titles, key)]
+        found = [self[index] for index in names.matches(self._titles, key)]
         return self.called(int(key)) if is_number else found
 
     def named(self, role: str, key: Key) -> Column:
@@ -75,7 +78,7 @@ class Columns(Sequence[Column]):
         if options := self.called(key):
             return self.only(role, options)
         if isinstance(key, str):
-            raise ValueError(f"there is no column {key!r}. The columns are {self.listed()}.")
+            raise ValueError(f"there is no column {key!r}. The columns are {self._listed()}.")
         raise ValueError(
             f"the {role} is in column {key}, but there are {len(self)}, counted from 0"
         )
@@ -96,11 +99,11 @@ class Columns(Sequence[Column]):
         """How to name a role's column."""
         if not any(self._titles):
             return f"With no header, count the columns from 0, as in columns={{{role!r}: 1}}."
-        return f"The columns are {self.listed()}: name yours, as in columns={{{role!r}: ...}}."
+        return f"The columns are {self._listed()}: name yours, as in columns={{{role!r}: ...}}."
 
-    def listed(self) -> str:
-        """Their titles, for a message."""
-        return names.listed(self._titles)
+    def _listed(self) -> str:
+        """List the first titles, for a message."""
+        return ", ".join(repr(title[:40]) for title in self._titles[:30]) + ", …" * (len(self) > 30)
 
 
 def require_one_unit(roles: dict[str, Column]) -> None:

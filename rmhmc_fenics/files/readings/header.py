@@ -52,16 +52,13 @@ class Header:
 
 
 def headers(table: Table, request: Request) -> list[Header]:
-    """The rows that may be the header, in the file's order."""
-    top = {
-        delimiter: [row for row in table.top(delimiter) if any(row[1])]
-        for delimiter in table.delimiters
-    }
-    if not any(top.values()):
+    """Propose the headers that name the most of the wanted columns, in the file's order."""
+    if not any(table.top.values()):
         raise ValueError(f"{table.name} is empty")
     is_by_number = request.number_of("x", "time", "sensor") is not None
-    found = [] if is_by_number else _by_names(top, request)
-    return found or [_by_content(top, request)]
+    found = [] if is_by_number else _by_names(table.top, request)
+    most = max((one.evidence for one in found), default=0)
+    return [one for one in found if one.evidence == most] or [_by_content(table.top, request)]
 
 
 def is_datum(cell: str) -> bool:
@@ -99,10 +96,10 @@ def _by_names(top: dict[str, list[Row]], request: Request) -> list[Header]:
 
 def _by_content(top: dict[str, list[Row]], request: Request) -> Header:
     """What stands above the first stretch of rows that look like readings."""
-    key = request.number_of("x", "time", "value")
+    key, has_format = request.number_of("x", "time", "value"), request.date_format is not None
 
     def has_key(cells: list[str]) -> bool:
-        is_key = (lambda cell: cell[:1].isdigit()) if request.has_format else is_datum
+        is_key = (lambda cell: cell[:1].isdigit()) if has_format else is_datum
         is_there = _is_mostly_data(cells) if key is None else any(map(is_key, cells[key:][:1]))
         return len(cells) > 1 and is_there and not is_comment(cells)
 
@@ -137,10 +134,8 @@ def _by_content(top: dict[str, list[Row]], request: Request) -> Header:
 
     above = takewhile(may_head, range(start - 1, max(start - 2 - _ANNOTATIONS, -1), -1))
     written = (_header(delimiter, rows[index:], request) for index in above)
-    options = [
-        own for one in written for own in (_as_titles(one, top) if one.is_comment else [one])
-    ]
-    if options := [one for one in options if len(one.cells) >= width or key is None]:
+    titled = filter(None, (_as_titles(one, top) if one.is_comment else one for one in written))
+    if options := [one for one in titled if len(one.cells) >= width or key is None]:
         return max(options, key=lambda one: _rank(one, top))
     return Header(delimiter, rows[min(start, len(rows) - 1)][0] - 1, [""] * width)
 
@@ -190,15 +185,15 @@ def _as_its_rows(header: Header, top: dict[str, list[Row]]) -> Header:
     return header
 
 
-def _as_titles(comment: Header, top: dict[str, list[Row]]) -> list[Header]:
-    """The comment with a title for each column, by whichever delimiter; none if it is a remark."""
+def _as_titles(comment: Header, top: dict[str, list[Row]]) -> Header | None:
+    """Split a comment into a title for each column, by whichever delimiter. A remark has none."""
     splits = (
         replace(comment, cells=uncommented(cells, delimiter))
         for delimiter, rows in top.items()
         for number, cells in rows
         if number == comment.number
     )
-    return [one for one in splits if _fits(one, top)][:1]
+    return next((one for one in splits if _fits(one, top)), None)
 
 
 def _fits(header: Header, top: dict[str, list[Row]]) -> bool:

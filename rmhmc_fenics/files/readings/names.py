@@ -84,11 +84,6 @@ def matches(cells: Sequence[str], name: str) -> list[int]:
     return []
 
 
-def listed(cells: Sequence[str]) -> str:
-    """The first columns, for a message."""
-    return ", ".join(repr(cell[:40]) for cell in cells[:30]) + ", …" * (len(cells) > 30)
-
-
 def _folded(text: str) -> str:
     return unicodedata.normalize("NFKC", text).lower()
 

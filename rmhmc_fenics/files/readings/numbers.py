@@ -40,10 +40,10 @@ class Marks:
         self._numbers = [value(text) for text in texts if is_number(text)]
 
     def __contains__(self, text: str) -> bool:
-        if not self._texts:
+        if text.lower() in self._texts:
+            return True
+        if not self._numbers or not is_number(text):
             return False
-        if text.lower() in self._texts or not is_number(text):
-            return text.lower() in self._texts
         # A mark may have passed through single precision.
         return any(math.isclose(value(text), mark, rel_tol=2e-7) for mark in self._numbers)
 
@@ -55,7 +55,7 @@ def as_label(text: str) -> str:
 
 def value(text: str) -> float:
     """The number in one cell, whichever its decimal mark."""
-    return float(_plain(text).lower().replace(",", ".").replace("d", "e"))
+    return float(_plain(text).translate(_AS_PYTHON))
 
 
 def looks_numeric(text: str) -> bool:

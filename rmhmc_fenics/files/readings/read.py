@@ -12,11 +12,15 @@ from numpy.typing import ArrayLike
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.files.readings import numbers, time_checks
-from rmhmc_fenics.files.readings.long_table import LongTable, long_table
+from rmhmc_fenics.files.readings.long_table import LongTable
 from rmhmc_fenics.files.readings.observations import TableObservations
-from rmhmc_fenics.files.readings.request import Columns, Request
+from rmhmc_fenics.files.readings.request import Columns, Request, named_columns, sensor_points
 from rmhmc_fenics.files.readings.tables import open_table
 from rmhmc_fenics.files.readings.time_checks import ReadTimes
+from rmhmc_fenics.files.readings.times import TimeReader
+
+type _Values = dict[str, np.ndarray]
+"""Each role has one number for each reading."""
 
 
 class PassedOverWarning(SamplingWarning):
@@ -75,21 +79,21 @@ def read_observations(
         if not isinstance(given, str | None):
             raise TypeError(f"{name} must be a text, got {given!r}")
     about_times = {"start": start, "date_format": date_format, "correlation_time": correlation_time}
-    request = Request.of(columns, sensors, noise_std, about_times)
+    named, places = named_columns(columns), sensor_points(sensors)
+    needs_times = any(one is not None for one in about_times.values()) or bool(named.get("time"))
+    request = Request(named, places, needs_times, noise_std, decimal, start, time_unit, date_format)
     marks = no_data if isinstance(no_data, Iterable) and not isinstance(no_data, str) else [no_data]
     with _without_garbage_collection():
-        found = long_table(open_table(path, sheet), request, marks)
-    if noise_std is None and "std" not in found.cells:
-        raise ValueError(f"{found.table.name} has no std column, so noise_std must be given")
-
-    no_times = f"{found.table.place(found.header.number)}, {found.layout.no_times}"
-    try:
-        with _without_garbage_collection():
-            values, times = _numbers_and_times(found, decimal, start, time_unit, date_format)
-    except ValueError as error:
-        if not found.times or request.needs_times or request.sensors:
-            raise
-        values, times, no_times = _numbers(found, found.cells, decimal), None, str(error)
+        found = LongTable(open_table(path, sheet), request, marks)
+        if noise_std is None and "std" not in found.cells:
+            raise ValueError(f"{found.table.name} has no std column, so noise_std must be given")
+        no_times = f"{found.table.place(found.header.number)}, {found.layout.no_times}"
+        try:
+            values, times = _numbers_and_times(found, request)
+        except ValueError as error:
+            if not found.times or request.needs_times or request.sensors:
+                raise
+            values, times, no_times = _numbers(found, found.cells, decimal), None, str(error)
     for row in np.flatnonzero(values.get("std", np.ones(1)) <= 0).tolist():
         std = found.cells["std"][row]
         raise ValueError(f"{found.place(row, 'std')}: the std must be positive, got {std}")
@@ -127,22 +131,19 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _numbers_and_times(
-    found: LongTable, decimal: str | None, start: Any, unit: str | None, date_format: str | None
-) -> tuple[dict[str, np.ndarray], ReadTimes | None]:
-    """Times that are numbers share the decimal mark of all the others."""
-    if found.times and time_checks.are_numbers(found, start, date_format):
-        values = _numbers(found, found.cells | {"time": found.times}, decimal)
-        return values, time_checks.numeric_times(found, values["time"], unit)
-    values = _numbers(found, found.cells, decimal)
-    return values, time_checks.written_times(
-        found, start, unit, date_format
-    ) if found.times else None
+def _numbers_and_times(found: LongTable, request: Request) -> tuple[_Values, ReadTimes | None]:
+    """Parse the table's cells. Times that are numbers share the decimal mark of all the others."""
+    if found.times and time_checks.are_numbers(found, request):
+        values = _numbers(found, found.cells | {"time": found.times}, request.decimal)
+        return values, time_checks.numeric_times(found, values["time"], request.time_unit)
+    values = _numbers(found, found.cells, request.decimal)
+    if not found.times:
+        return values, None
+    reader = TimeReader(found, request.date_format)
+    return values, reader.read(request.start, request.time_unit or "s")
 
 
-def _numbers(
-    found: LongTable, cells: dict[str, list[str]], decimal: str | None
-) -> dict[str, np.ndarray]:
+def _numbers(found: LongTable, cells: dict[str, list[str]], decimal: str | None) -> _Values:
     """The cells are parsed row by row, so that the first fault in the file is the one told."""
     roles = list(cells)
 
@@ -154,8 +155,8 @@ def _numbers(
     return dict(zip(roles, values.reshape(-1, len(roles)).T, strict=True))
 
 
-def _points(found: LongTable, values: dict[str, np.ndarray], request: Request) -> np.ndarray:
-    """From the table or from `sensors`. If both give them, they must agree."""
+def _points(found: LongTable, values: _Values, request: Request) -> np.ndarray:
+    """Take the points from the table or from `sensors`. If both give them, they must agree."""
     own = np.column_stack([values[axis] for axis in "xyz" if axis in values] or [values["value"]])
     if not request.sensors:
         return own
@@ -174,7 +175,7 @@ def _points(found: LongTable, values: dict[str, np.ndarray], request: Request) -
 
 
 def _warn(found: LongTable, request: Request, idle: list[str]) -> None:
-    """Of the layout's doubts, and of whatever the user or the table has that is not used."""
+    """Warn of the layout's doubts, and of whatever the user or the table has that is not used."""
     name, messages = found.table.name, [*found.table.doubts, *found.layout.doubts]
     if silent := sorted(set(map(str, request.sensors)) - set(found.sensors)):
         messages.append(f"{name} has no reading of the sensor(s) {', '.join(map(repr, silent))}.")

@@ -1,4 +1,4 @@
-"""What the user has said of a table's columns."""
+"""A request holds what the user has said about a table."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.core.distribution import is_distribution
 
 ROLES = ("x", "y", "z", "value", "std", "time", "sensor", "ignore")
 _OF_SEVERAL_COLUMNS = ("time", "ignore")
@@ -21,42 +20,22 @@ type Columns = Mapping[str, Key | Sequence[Key] | None] | Sequence[str | None]
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `read_observations` that decide which columns are read.
+    """A request holds the arguments of `read_observations` that decide how a table is read.
 
     Attributes:
         named: The columns of each role that the user has spoken of. An empty list is no column.
         sensors: Each sensor's point, if the table has no coordinates.
-        has_noise, infers_noise: Whether the noise needs no column, and whether it takes none.
         needs_times: Whether an argument shows that the readings have times.
-        has_format: Whether the dates' format is given.
     """
 
     named: dict[str, list[Key]]
     sensors: dict[Key, np.ndarray]
-    has_noise: bool
-    infers_noise: bool
     needs_times: bool
-    has_format: bool
-
-    @classmethod
-    def of(
-        cls,
-        columns: Columns | None,
-        sensors: Mapping[Key, ArrayLike] | None,
-        noise_std: Any,
-        about_times: dict[str, Any],
-    ) -> "Request":
-        """From the user's arguments, of which `about_times` has those that only times can use."""
-        named, points = _named(columns), _points(sensors)
-        is_timed = any(one is not None for one in about_times.values())
-        return cls(
-            named,
-            points,
-            has_noise=noise_std is not None,
-            infers_noise=is_distribution(noise_std),
-            needs_times=is_timed or bool(named.get("time")),
-            has_format=about_times["date_format"] is not None,
-        )
+    noise_std: Any
+    decimal: str | None
+    start: Any
+    time_unit: str | None
+    date_format: str | None
 
     def number_of(self, *roles: str) -> int | None:
         """The column of the first of these roles that is given by its number."""
@@ -64,15 +43,15 @@ class Request:
         return next((key for key in keys if not isinstance(key, str)), None)
 
 
-def _named(columns: Columns | None) -> dict[str, list[Key]]:
+def named_columns(columns: Columns | None) -> dict[str, list[Key]]:
+    """Check the argument `columns`, and return the columns that it gives to each role."""
     if isinstance(columns, str):
         raise TypeError(f"columns must be a dict such as {{'value': {columns!r}}}, or a list")
     named: dict[str, list[Any]] = {}
     if isinstance(columns, Mapping):
         for role, keys in columns.items():
-            named[role] = (
-                list(keys) if isinstance(keys, list | tuple) else [keys][: keys is not None]
-            )
+            listed = keys if isinstance(keys, list | tuple) else [keys]
+            named[role] = [] if keys is None else list(listed)
     else:
         for index, given in enumerate(columns or ()):
             named.setdefault(given or "ignore", []).append(index)
@@ -86,7 +65,8 @@ def _named(columns: Columns | None) -> dict[str, list[Key]]:
     return named
 
 
-def _points(sensors: Mapping[Key, ArrayLike] | None) -> dict[Key, np.ndarray]:
+def sensor_points(sensors: Mapping[Key, ArrayLike] | None) -> dict[Key, np.ndarray]:
+    """Check the argument `sensors`, and return its points as arrays."""
     if sensors is None:
         return {}
     if not isinstance(sensors, Mapping) or not sensors:

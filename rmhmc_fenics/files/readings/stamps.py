@@ -4,6 +4,8 @@ import datetime
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 SECOND = 10**9  # times are whole nanoseconds, so that their differences are exact
 DAY = 86400 * SECOND
 
@@ -152,3 +154,50 @@ def _clock(text: str, any_minutes: bool) -> int | None:
         return None
     hours = hours % 12 + 12 * (half[0] in "pP") if half else hours
     return ((hours * 60 + minutes) * 60 + seconds) * SECOND + int(fraction[:9].ljust(9, "0"))
+
+
+def by_format(texts: list[str], date_format: str) -> dict[str, Stamp | None]:
+    """Parse by the user's format, which may lack the time of day or have one that a text lacks."""
+    padded = [_padded(text, date_format) for text in texts]
+    found: dict[str, Stamp | None] = dict(zip(texts, _formatted(padded, date_format), strict=True))
+    left = {
+        text: re.split(r"(?:T|,? +)(?=\d\d?:)", text, maxsplit=1)
+        for text in texts
+        if not found[text]
+    }
+    of_date = re.split(r"(?:T|,? *)%[HI]", date_format)[0]
+    dates = _formatted([parts[0] for parts in left.values()], of_date) if left and of_date else []
+    for (text, (_, *clock)), day in zip(left.items(), dates, strict=False):
+        found[text] = day and stamp(" ".join([day.date, *clock]))
+    return found
+
+
+def _padded(text: str, date_format: str) -> str:
+    """A logger's 130 is 01:30, which %H%M alone would take for 13:00."""
+    words, codes = text.split(" "), date_format.split(" ")
+    if len(words) != len(codes) or "%H%M" not in date_format:
+        return text
+    pairs = zip(words, codes, strict=True)
+    return " ".join(
+        word.zfill(len(code)) if code in ("%H%M", "%H%M%S") else word for word, code in pairs
+    )
+
+
+def _formatted(texts: list[str], date_format: str) -> list[Stamp | None]:
+    import pandas as pd  # slow to import
+
+    try:
+        moments = pd.to_datetime(texts, format=date_format, errors="coerce", utc=True)
+    except (ValueError, re.error, OverflowError) as error:
+        raise ValueError(f"date_format={date_format!r} is refused: {error}") from None
+    is_zoned = re.search("%[zZ]", date_format)
+    found: list[Stamp | None] = []
+    for text, moment in zip(texts, moments.tz_localize(None).to_numpy(), strict=True):
+        day = moment.astype("datetime64[D]")
+        if np.isnat(moment):
+            found.append(None)
+        else:
+            own = None if "%" in date_format else stamp(text)
+            ahead = 0 if is_zoned or (own and own.zone is not None) else None
+            found.append(Stamp(str(day), int((moment - day) // np.timedelta64(1, "ns")), ahead))
+    return found

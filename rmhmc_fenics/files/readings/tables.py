@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -28,31 +29,30 @@ type Row = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class Table:
-    """Rows that can be read several times.
+    """A table is the rows of a file, which can be read several times and with any delimiter.
 
     Attributes:
         name, row_word: How a message refers to it, and to one of its rows.
-        delimiters: Those that it may have. A table that is no text file has the empty one.
+        top: The first rows that are not empty, for each delimiter that it may have. A table that
+            is no text file has only the empty delimiter.
         rows: Takes a delimiter and a row's number, and gives the rows after that one.
-        top: Takes a delimiter, and gives the first rows, each on its own.
         doubts: What the user must be warned of.
     """
 
     name: str
     row_word: str
-    delimiters: tuple[str, ...]
+    top: dict[str, list[Row]]
     rows: Callable[[str, int], Iterable[Row]]
-    top: Callable[[str], Iterable[Row]]
     doubts: tuple[str, ...] = ()
 
     def place(self, row: int, column: int | None = None) -> str:
-        """For a message."""
+        """Say where a row or a cell is, for a message."""
         within = "" if column is None else f", column {column + 1}"
         return f"{self.name}, {f'{self.row_word} {row}' if row >= 0 else 'header'}{within}"
 
 
 def open_table(source: Any, sheet: str | int | None = None) -> Table:
-    """Of a path, a DataFrame, a dict of columns or an array."""
+    """Open a path, a DataFrame, a dict of columns or an array as a table."""
     if not isinstance(source, str | os.PathLike):
         table = _of_columns("The table", source)
     else:
@@ -74,13 +74,8 @@ def _of_array(path: Path) -> Table:
 
 def _of_text(path: Path) -> Table:
     lines = read_text(path).split("\n")
-    return Table(
-        str(path),
-        "line",
-        DELIMITERS,
-        lambda delimiter, after: _records(path, lines, after, delimiter),
-        lambda delimiter: ((n, split(line, delimiter)) for n, line in enumerate(lines[:TOP], 1)),
-    )
+    top = {one: _filled([split(line, one) for line in lines[:TOP]], 1) for one in DELIMITERS}
+    return Table(str(path), "line", top, partial(_records, path, lines))
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -100,7 +95,7 @@ def split(line: str, delimiter: str) -> list[str]:
     return list(map(str.strip, cells))
 
 
-def _records(path: Path, lines: list[str], after: int, delimiter: str) -> Iterator[Row]:
+def _records(path: Path, lines: list[str], delimiter: str, after: int) -> Iterator[Row]:
     """A quoted cell may span lines, and a comment may follow a number."""
     start = f"(?:^|{re.escape(delimiter)}) *"
     closed, opened = re.compile(start + '"(?:[^"]|"")*+"'), re.compile(start + '"')
@@ -143,13 +138,14 @@ def _of_columns(name: str, source: Any) -> Table:
 
 
 def _of_cells(name: str, rows: list[list[str]], first: int) -> Table:
-    return Table(
-        name,
-        "row",
-        ("",),
-        lambda _, after: islice(enumerate(rows, first), max(after - first + 1, 0), None),
-        lambda _: enumerate(rows[:TOP], first),
-    )
+    def below(_delimiter: str, after: int) -> Iterator[Row]:
+        return islice(enumerate(rows, first), max(after - first + 1, 0), None)
+
+    return Table(name, "row", {"": _filled(rows[:TOP], first)}, below)
+
+
+def _filled(rows: list[list[str]], first: int) -> list[Row]:
+    return [(number, cells) for number, cells in enumerate(rows, first) if any(cells)]
 
 
 def _text(value: Any) -> str:

@@ -1,16 +1,14 @@
-"""The times of a long table in the user's unit, and what is suspect about their order."""
+"""Times that are plain numbers get the user's unit here, and all times have their order checked."""
 
 import re
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from rmhmc_fenics.core import checks
 from rmhmc_fenics.files.readings import names, numbers, stamps
 from rmhmc_fenics.files.readings.columns import Column
 from rmhmc_fenics.files.readings.long_table import LongTable
-from rmhmc_fenics.files.readings.times import TimeReader
+from rmhmc_fenics.files.readings.request import Request
 
 _HOUR = 3600.0  # seconds
 _LARGEST_RESET = 12 * _HOUR  # that of a clock without AM and PM; summer time's is one hour
@@ -19,7 +17,7 @@ _RARE = 0.1  # of a sensor's steps; more that go backwards show a table that is 
 
 @dataclass
 class ReadTimes:
-    """Each reading's time.
+    """These are the readings' times, as numbers in one unit.
 
     Attributes:
         unit: Its unit, if that is known.
@@ -33,10 +31,10 @@ class ReadTimes:
     notes: list[str] = field(default_factory=list)
 
 
-def are_numbers(found: LongTable, start: Any, date_format: str | None) -> bool:
+def are_numbers(found: LongTable, request: Request) -> bool:
     """Whether the times are plain numbers, and not dates such as 20240531."""
-    first, column = found.times[0], _column(found, 0)
-    if date_format is not None or not (numbers.is_number(first) or _is_grouped(first)):
+    first, column, start = found.times[0], found.column(0, "time"), request.start
+    if request.date_format is not None or not (numbers.is_number(first) or _is_grouped(first)):
         return False
     if re.fullmatch(r"0\d{3}(\d\d)?", first) and first.strip("0") and not column.unit:
         raise ValueError(
@@ -51,7 +49,7 @@ def are_numbers(found: LongTable, start: Any, date_format: str | None) -> bool:
                 "it out; or if that is a spreadsheet's day number, format the column as dates."
             )
         return True
-    if start is None and not _is_headed_as_dates(column):
+    if start is None and not column.is_headed_as_dates:
         raise ValueError(
             f"{found.place(0, 'time')}: {first!r} is ambiguous: it may be a number, or a date with "
             "the year first. For dates give a `start`; for numbers put their unit in the header."
@@ -66,7 +64,7 @@ def numeric_times(found: LongTable, values: np.ndarray, unit: str | None) -> Rea
         i for i, one in enumerate(found.channels) if not i or one is not found.channels[i - 1]
     ]
     for first, last in zip(starts, [*starts[1:], len(values)], strict=True):
-        column, place = _column(found, first), found.place(first, "time")
+        column, place = found.column(first, "time"), found.place(first, "time")
         written = _stated_unit(column, found)
         own = stamps.unit_named(written)
         times.unit = times.unit or own or ""
@@ -82,70 +80,25 @@ def numeric_times(found: LongTable, values: np.ndarray, unit: str | None) -> Rea
             times.story = f"converted from the header's {written}"
         elif not own and unit and written and written != unit.lower() and not first:
             times.notes.append(f"{place}: the header's {written!r} is taken to mean {unit!r}.")
-        if _is_headed_as_dates(column) and not own and not first:
+        if column.is_headed_as_dates and not own and not first:
             times.notes.append(
                 f"{place}: the column is headed as dates, but its numbers are taken as they are. "
                 "If they are a spreadsheet's days, format them as dates; else give a `date_format`."
             )
-    times.notes += _of_order(found, times.values, may_be_reset=False)
+    times.notes += check_order(found, times.values, may_be_reset=False)
     return times
-
-
-def written_times(
-    found: LongTable, start: Any, unit: str | None, date_format: str | None
-) -> ReadTimes:
-    """Dates, times of day or durations, counted in `unit`."""
-    units = {name: size for name, (size, _) in stamps.UNITS.items() if size}
-    unit = unit or "s"
-    size = units[checks.one_of("time_unit", stamps.unit_named(unit) or unit, units)]
-    column, time = _column(found, 0), found.channels[0].time
-    read = TimeReader(
-        _with_zones(found),
-        lambda reading: found.place(reading, "time"),
-        date_format,
-        f"{column.title} {column.unit}",
-        time.zone() if time else None,
-    ).read(start)
-    notes = read.doubts + _of_order(found, read.seconds, read.may_be_reset)
-    if read.lacks_origin:
-        notes.append(
-            f"The times are counted in {unit!r} from {read.origin}. Give the readings a `start`."
-        )
-    return ReadTimes(read.seconds / size, unit, f"counted from {read.origin}", notes)
 
 
 def _stated_unit(column: Column, found: LongTable) -> str:
     """The times' unit as the table writes it: in their title, below it, or in a column of units."""
     words = [word for word in names.words(column.title) if len(word) > 1]
-    beside = [
-        one for one in found.layout.unused if one.states_units and one.index == column.index + 1
-    ]
-    options = [
-        re.split(r"\s", column.unit)[0],
-        *words,
-        *(c for one in beside for c in one.sample[:1]),
-    ]
+    beside = (one for one in found.layout.unused if one.index == column.index + 1)
+    stated = [cell for one in beside if one.states_units for cell in one.sample[:1]]
+    options = [re.split(r"\s", column.unit)[0], *words, *stated]
     return next(filter(stamps.unit_named, options), options[0])
 
 
-def _with_zones(found: LongTable) -> list[str]:
-    """The times' texts. If loggers side by side state different zones, each gets its own."""
-    texts = list(map(numbers.as_label, found.times))
-    zones = {id(one): one.time.zone() for one in found.layout.channels if one.time}
-    if len(set(zones.values())) == 1:
-        return texts
-    minutes = {
-        key: ahead // (60 * stamps.SECOND) for key, ahead in zones.items() if ahead is not None
-    }
-    endings = {
-        key: f"{'+-'[m < 0]}{abs(m) // 60:02}:{abs(m) % 60:02}" for key, m in minutes.items()
-    }
-    return [
-        text + endings.get(id(one), "") for text, one in zip(texts, found.channels, strict=True)
-    ]
-
-
-def _of_order(found: LongTable, times: np.ndarray, may_be_reset: bool) -> list[str]:
+def check_order(found: LongTable, times: np.ndarray, may_be_reset: bool) -> list[str]:
     """Refuse a clock that steps back, and note any other rare break in a sensor's order."""
     axes = (found.cells[axis] for axis in "xyz" if axis in found.cells)
     numbered: dict[tuple, int] = {}
@@ -155,9 +108,8 @@ def _of_order(found: LongTable, times: np.ndarray, may_be_reset: bool) -> list[s
     is_linked = np.diff(sensors[order]) == 0
     later, earlier = order[1:][is_linked], order[:-1][is_linked]
     steps = times[later] - times[earlier]
-    steps *= (
-        -1 if np.sum(steps < 0) > np.sum(steps > 0) else 1
-    )  # some loggers list the newest first
+    if np.sum(steps < 0) > np.sum(steps > 0):  # some loggers list the newest first
+        steps = -steps
     usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
     is_back = (steps < 0) | ((steps == 0) & may_be_reset & (usual == _HOUR))
     count = len(np.unique(sensors[later[is_back]]))
@@ -167,18 +119,16 @@ def _of_order(found: LongTable, times: np.ndarray, may_be_reset: bool) -> list[s
             f"{found.place(reading, 'time')}: the clock steps back, since {found.times[reading]!r} "
             f"follows {found.times[before]!r} of {found.table.row_word} {found.lines[before]}."
         )
-        is_midnight = not any(
-            one and one.date for one in [stamps.stamp_among_times(found.times[0])]
-        )
+        first = stamps.stamp_among_times(found.times[0])
+        is_midnight = not (first and first.date)
         if may_be_reset and (is_midnight or -steps[is_back].max() <= _LARGEST_RESET):
             raise ValueError(
                 f"{message} If summer time ended, give each time its zone, as in +02:00. If "
                 "midnight or noon passed, add the date, or AM and PM. Else put the rows in order."
             )
         return [f"{message} Was the logger set again? If not, put the rows in order."]
-    if (steps == 0).any() and (
-        unused := [c for c in found.layout.unused if c.kind not in ("label", "remark")]
-    ):
+    unused = [one for one in found.layout.unused if one.kind not in ("label", "remark")]
+    if unused and (steps == 0).any():
         reading = later[steps == 0][0]
         return [
             f"{found.place(reading, 'time')}: this sensor was read at {found.times[reading]!r} "
@@ -188,16 +138,6 @@ def _of_order(found: LongTable, times: np.ndarray, may_be_reset: bool) -> list[s
     return []
 
 
-def _column(found: LongTable, reading: int) -> Column:
-    time = found.channels[reading].time
-    assert time is not None
-    return time.first
-
-
 def _is_grouped(text: str) -> bool:
     """Whether it is a number with separators of thousands, which a date with dots is not."""
     return bool(re.fullmatch(r"[+-]?\d{1,3}([.,' ]\d{3})+([.,]\d*)?", text))
-
-
-def _is_headed_as_dates(column: Column) -> bool:
-    return bool(re.search("dat|fecha|stamp", names.meaning(column.title).name))

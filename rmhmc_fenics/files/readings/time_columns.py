@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 
-from rmhmc_fenics.files.readings import names, numbers, stamps
+from rmhmc_fenics.files.readings import numbers, stamps
 from rmhmc_fenics.files.readings.columns import Column, Columns
 
 # Parts of a time that a column of numbers may be, by its name, and the bounds of their values.
@@ -66,7 +66,7 @@ class TimeColumns:
 
     def is_like(self, other: "TimeColumns") -> bool:
         """Whether the two may be the times of two loggers side by side."""
-        stems = {names.meaning(one.first.title).name.rstrip("0123456789") for one in (self, other)}
+        stems = {one.first.name.rstrip("0123456789") for one in (self, other)}
         are_written = not {"date", "moment", "clock"}.isdisjoint(self.parts.keys() & other.parts)
         return len(stems) == 1 or (are_written and self.first.kind == other.first.kind)
 
@@ -128,9 +128,10 @@ def _chained(columns: Columns, sure: list[Column], possible: list[Column]) -> Ti
     for start in (part for part in _NEXT if part in by_part):
         chain = [start]
         while following := [part for part in _NEXT.get(chain[-1], ()) if part in by_part]:
-            name = names.meaning(by_part[following[0]][0].title).name
+            name = by_part[following[0]][0].name
             has_passed = start in ("date", "year") and name in ("days", "hours", "minutes")
-            if has_passed or not _is_whole(by_part[chain[-1]][0]):
+            # No smaller part can follow a fraction, such as 1.5 hours.
+            if has_passed or not all(map(float.is_integer, _values(by_part[chain[-1]][0]))):
                 break
             chain.append(following[0])
         if chain[-1] not in ("date", "year") and len(chain) + (start not in _NUMBERED) > 1:
@@ -142,11 +143,8 @@ def _chained(columns: Columns, sure: list[Column], possible: list[Column]) -> Ti
         # Beside a date with its time of day, a count of seconds or days says nothing new.
         is_whole = start == "moment" or (start == "date" and "clock" in parts)
         left = [one for one in sure if one not in parts.values()]
-        is_spare = (
-            is_whole
-            and len(left) < len(sure)
-            and all(one.is_numeric and _is_count(one) for one in left)
-        )
+        are_counts = all(one.is_numeric and _is_count(one) for one in left)
+        is_spare = is_whole and are_counts and len(left) < len(sure)
         if (not left or is_spare) and (len(parts) > 1 or start not in _NUMBERED):
             return TimeColumns(parts)
     if len(sure) > 1 and _part(sure[0]) == "date" and not _is_count(sure[1]):
@@ -159,15 +157,14 @@ def _chained(columns: Columns, sure: list[Column], possible: list[Column]) -> Ti
 
 def _part(column: Column) -> str | None:
     """The part of a time that the column may hold."""
-    sample, name = column.sample, names.meaning(column.title).name
+    sample, name = column.sample, column.name
     is_named = column.kind in ("time", "time?") or (column.kind == "t" and "t" in column.title)
     found = [one for one in map(stamps.stamp, sample) if one]
     has_long_digits = bool(sample) and len(sample[0]) in (12, 14) and sample[0].isdigit()
-    if (is_named and re.search("dat|fecha|stamp", name)) or has_long_digits:
+    if (is_named and column.is_headed_as_dates) or has_long_digits:
         found = [one for one in map(stamps.stamp_among_times, map(numbers.as_label, sample)) if one]
-    if sample and all(
-        re.fullmatch(_PLAINLY_A_ZONE, cell) and stamps.zone(cell) is not None for cell in sample
-    ):
+    are_zones = all(re.fullmatch(_PLAINLY_A_ZONE, cell) for cell in sample)
+    if sample and are_zones and None not in map(stamps.zone, sample):
         return "zone"
     if 2 * len(found) > len(sample):
         if not found[0].date:
@@ -176,12 +173,11 @@ def _part(column: Column) -> str | None:
         return "moment" if any(one.clock or one.zone is not None for one in found) else "date"
     if sample and all(re.fullmatch(r"[ap]\.?m\.?", cell.lower()) for cell in sample):
         return "half"
-    if re.fullmatch("tz(cd)?|(time)?zone|utcoffset", name) and not numbers.is_number(
-        [*sample, ""][0]
-    ):
+    starts_with_number = bool(sample) and numbers.is_number(sample[0])
+    if re.fullmatch("tz(cd)?|(time)?zone|utcoffset", name) and not starts_with_number:
         return "zone"
     name = {"MM": "month", "mm": "minute"}.get(column.title, name)
-    values = [numbers.value(cell) for cell in sample if numbers.is_number(cell)]
+    values = _values(column)
     for part, (words, low, high) in _NUMBERED.items():
         if re.fullmatch(words, name) and values and low <= min(values) and max(values) < high:
             return part
@@ -197,11 +193,8 @@ def _is_count(column: Column) -> bool:
     )
 
 
-def _is_whole(column: Column) -> bool:
-    """Whether a smaller part can follow it, as none follows 1.5 hours."""
-    return all(
-        numbers.value(cell).is_integer() for cell in column.sample if numbers.is_number(cell)
-    )
+def _values(column: Column) -> list[float]:
+    return [numbers.value(cell) for cell in column.sample if numbers.is_number(cell)]
 
 
 def _joined(written: dict[str, str]) -> str:
@@ -216,11 +209,8 @@ def _joined(written: dict[str, str]) -> str:
     if "year" in counts:
         days = counts.get("day of year", counts.get("day", 1))
         first = datetime.date(int(counts["year"]), int(counts.get("month", 1)), 1)
-        day = (
-            first.replace(day=int(days))
-            if "month" in counts
-            else first + datetime.timedelta(days - 1)
-        )
+        is_of_month = "month" in counts
+        day = first.replace(day=int(days)) if is_of_month else first + datetime.timedelta(days - 1)
         date, counts["second"] = day.isoformat(), counts.get("second", 0) + days % 1 * 86400
     elif "day" in counts or "day of year" in counts:
         date = f"{counts.get('day', counts.get('day of year')):g} days"

@@ -1,63 +1,37 @@
-"""From the texts of dates, times of day and durations to the times that have passed."""
+"""Dates, times of day and durations are turned here into the times that have passed."""
 
 import datetime
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from rmhmc_fenics.files.readings import stamps
+from rmhmc_fenics.core import checks
+from rmhmc_fenics.files.readings import numbers, stamps
+from rmhmc_fenics.files.readings.long_table import LongTable
 from rmhmc_fenics.files.readings.stamps import DAY, SECOND, Stamp
+from rmhmc_fenics.files.readings.time_checks import ReadTimes, check_order
 
 _FORMATS = {"dmy": "%d{0}%m{0}%{1}", "mdy": "%m{0}%d{0}%{1}", "ymd": "%{1}{0}%m{0}%d"}
 _DOTTED = re.compile(r"\d\d?\.\d\d?\.\d{4}")
 
 
-@dataclass
-class Times:
-    """Times in seconds.
-
-    Attributes:
-        may_be_reset: Whether they are a clock's, which may have been set back since it began.
-        origin: What they are counted from, in words.
-        lacks_origin: Whether that was chosen here, for want of a `start`.
-        doubts: What the user must be warned of.
-    """
-
-    seconds: np.ndarray
-    may_be_reset: bool
-    origin: str
-    lacks_origin: bool
-    doubts: list[str] = field(default_factory=list)
-
-
 class TimeReader:
-    """Reads the times of one table.
+    """A time reader takes the times of one table that are written as dates, clocks or durations."""
 
-    Args:
-        texts: Each reading's time as written.
-        place: Says where a reading's time stands.
-        title: That of the times' column, which may say "mm:ss" or "elapsed".
-        stated_zone: The zone that the header gives for all rows.
-    """
-
-    def __init__(
-        self,
-        texts: list[str],
-        place: Callable[[int], str],
-        date_format: str | None,
-        title: str,
-        stated_zone: int | None,
-    ) -> None:
-        self._texts, self._place, self._format = texts, place, date_format
-        self._title, self._stated_zone = title.lower(), stated_zone
+    def __init__(self, table: LongTable, date_format: str | None) -> None:
+        self._table, self._texts, self._format = table, _with_zones(table), date_format
+        column, time = table.column(0, "time"), table.channels[0].time
+        self._title = f"{column.title} {column.unit}".lower()  # it may say "mm:ss" or "elapsed"
+        self._stated_zone = time.zone() if time else None
+        self._place = table.place(0, "time")
         self._doubts: list[str] = []
         self._orders = ["ymd"]
 
-    def read(self, start: Any) -> Times:
-        """Count from `start`; without one, dates from the first, and all else from zero."""
+    def read(self, start: Any, unit: str) -> ReadTimes:
+        """Count in `unit` from `start`; without one, dates from the first and others from zero."""
+        units = {name: size for name, (size, _) in stamps.UNITS.items() if size}
+        size = units[checks.one_of("time_unit", stamps.unit_named(unit) or unit, units)]
         found = self._stamps()
         first = found[self._texts[0]]
         for text, one in found.items():
@@ -83,15 +57,20 @@ class TimeReader:
         seconds = np.array([passed[text] for text in self._texts])
         has_clock = any(one.clock for one in found.values())
         may_be_reset = has_clock and len(zones) == 1 and (first.zone is None or not first.date)
-        return Times(seconds, may_be_reset, words, start is None and not is_span, self._doubts)
+        notes = self._doubts + check_order(self._table, seconds, may_be_reset)
+        if start is None and not is_span:
+            notes.append(
+                f"The times are counted in {unit!r} from {words}. Give the readings a `start`."
+            )
+        return ReadTimes(seconds / size, unit, f"counted from {words}", notes)
 
     def _stamps(self) -> dict[str, Stamp]:
-        """Of each distinct text."""
+        """Parse each distinct text."""
         distinct = list(dict.fromkeys(self._texts))
         self._require_sound_format()
         is_short_format = self._format in ("%H:%M", "%M:%S")
         if self._format is not None and not is_short_format:
-            found = _by_format(distinct, self._format)
+            found = stamps.by_format(distinct, self._format)
         else:
             found = dict(zip(distinct, map(stamps.stamp_among_times, distinct), strict=True))
         says_minutes = self._format == "%M:%S" or re.search(r"(?<![h:])\bmm?(in)?:s", self._title)
@@ -121,7 +100,7 @@ class TimeReader:
         codes = set(re.findall("%(.)", self._format or ""))
         if {"H", "p"} <= codes or ({"M", "d"} <= codes and not codes & {"H", "I"}):
             raise ValueError(
-                f"{self._place(0)}: date_format={self._format!r} cannot be meant: %p goes with %I, "
+                f"{self._place}: date_format={self._format!r} cannot be meant: %p goes with %I, "
                 "%m is the month, and %M the minute."
             )
         if "I" in codes and "p" not in codes:
@@ -134,11 +113,8 @@ class TimeReader:
         # A header may say how its dates are written, as in "Date (dd/mm/yyyy)".
         stated = re.search(r"([dmy])\1+[-/.]([dmy])\2+[-/.]([dmy])\3+", self._title)
         meanings, orders = {}, list(_FORMATS)
-        if (
-            stated
-            and self._format is None
-            and _is_numeric_and_year_last(found[self._texts[0]].date)
-        ):
+        is_year_last = _is_numeric_and_year_last(found[self._texts[0]].date)
+        if stated and self._format is None and is_year_last:
             orders = [order for order in orders if order == "".join(stated.groups())] or orders
         for text, one in found.items():
             if one.date not in meanings:
@@ -151,7 +127,7 @@ class TimeReader:
         self._orders = orders
         for text, one in found.items():
             if len({meanings[one.date][order] for order in orders}) > 1:
-                self._settle(f"{self._place(self._texts.index(text))}: {text!r}", one.date)
+                self._settle(f"{self._place_of(text)}: {text!r}", one.date)
                 break
         return {date: own[self._orders[0]] for date, own in meanings.items()}
 
@@ -184,101 +160,63 @@ class TimeReader:
         given = stamps.stamp_among_times(text)
         is_year_first = given is not None and re.match(r"\d{4}", given.date)
         if self._format is not None and first.date and not is_year_first:
-            given = _by_format([text], self._format)[text]
+            given = stamps.by_format([text], self._format)[text]
         if given is not None and given.is_short and self._format == "%M:%S":
             given = given._replace(clock=(given.clock or 0) // 60)
         days = stamps.days(given.date) if given and given.date else {}
         if given and (len(days) > 1 or _is_numeric_and_year_last(given.date)):
             is_alike = re.sub(r"\d+", "0", given.date) == re.sub(r"\d+", "0", first.date)
-            is_alike = (is_alike or _is_numeric_and_year_last(first.date)) and not re.match(
-                r"\d{4}", first.date
-            )
+            is_alike = is_alike or _is_numeric_and_year_last(first.date)
+            is_alike = is_alike and not re.match(r"\d{4}", first.date)
             days = {order: day for order, day in days.items() if is_alike and order in self._orders}
-        if (
-            is_year_first
-            and "%" in (self._format or "")
-            and not re.search("%[YyGcxs]", self._format or "")
-        ):
-            raise ValueError(f"{self._place(0)}: start has a year, but the date_format has none.")
+        codes = self._format or ""
+        if is_year_first and "%" in codes and not re.search("%[YyGcxs]", codes):
+            raise ValueError(f"{self._place}: start has a year, but the date_format has none.")
         if given is None or bool(days) != bool(first.date) or (given.date and not days):
             example = "2024-05-31 08:00" if first.date else "08:00:00"
             raise ValueError(
-                f"{self._place(0)}: start={text!r} is unlike the dates or times, such as "
+                f"{self._place}: start={text!r} is unlike the dates or times, such as "
                 f"{self._texts[0]!r}. Write it as {example}."
             )
         if len(set(days.values())) > 1:
-            self._settle(f"{self._place(0)}: start={text!r}", given.date)
+            self._settle(f"{self._place}: start={text!r}", given.date)
             days = {"dmy": days["dmy"]}
-        ahead = given.zone
+        ahead, last_letter = given.zone, self._texts[0][-1]
         if ahead is not None and first.zone is None and self._stated_zone is not None:
             ahead -= self._stated_zone
-        elif (
-            ahead is None
-            and len(zones) == 1
-            and self._texts[0][-1].isalpha()
-            and self._texts[0][-1] != "Z"
-        ):
+        elif ahead is None and len(zones) == 1 and last_letter.isalpha() and last_letter != "Z":
             ahead = first.zone
         elif (ahead is None) != (first.zone is None):
             raise ValueError(
-                f"{self._place(0)}: only one of start={text} and the date {self._texts[0]!r} has a "
+                f"{self._place}: only one of start={text} and the date {self._texts[0]!r} has a "
                 "time zone. Give it to both, as in +02:00, or to neither."
             )
         return next(iter(days.values()), 0) * DAY + (given.clock or 0) - (ahead or 0)
 
+    def _place_of(self, text: str) -> str:
+        return self._table.place(self._texts.index(text), "time")
+
     def _refusal(self, text: str, complaint: str) -> ValueError:
-        place = self._place(self._texts.index(text))
-        return ValueError(
-            f"{place}: {text[:60]!r} {complaint}." if text else f"{place}: the cell is empty."
-        )
+        fault = f"{text[:60]!r} {complaint}" if text else "the cell is empty"
+        return ValueError(f"{self._place_of(text)}: {fault}.")
 
 
 def _is_numeric_and_year_last(date: str) -> bool:
     return bool(re.fullmatch(r"\d\d?\D\d\d?\D\d+", date))
 
 
-def _by_format(texts: list[str], date_format: str) -> dict[str, Stamp | None]:
-    """By the user's format, which may leave out the time of day, or have one that a text lacks."""
-    padded = [_padded(text, date_format) for text in texts]
-    found: dict[str, Stamp | None] = dict(zip(texts, _formatted(padded, date_format), strict=True))
-    left = {
-        text: re.split(r"(?:T|,? +)(?=\d\d?:)", text, maxsplit=1)
-        for text in texts
-        if not found[text]
-    }
-    of_date = re.split(r"(?:T|,? *)%[HI]", date_format)[0]
-    dates = _formatted([parts[0] for parts in left.values()], of_date) if left and of_date else []
-    for (text, (_, *clock)), day in zip(left.items(), dates, strict=False):
-        found[text] = day and stamps.stamp(" ".join([day.date, *clock]))
-    return found
+def _with_zones(table: LongTable) -> list[str]:
+    """Return the times' texts. If loggers side by side state different zones, each gets its own."""
+    texts = list(map(numbers.as_label, table.times))
+    endings = {one.time: _offset(one.time.zone()) for one in table.layout.channels if one.time}
+    if len(set(endings.values())) == 1:
+        return texts
+    pairs = zip(texts, table.channels, strict=True)
+    return [text + endings[one.time] for text, one in pairs if one.time]
 
 
-def _padded(text: str, date_format: str) -> str:
-    """A logger's 130 is 01:30, which %H%M alone would take for 13:00."""
-    words, codes = text.split(" "), date_format.split(" ")
-    if len(words) != len(codes) or "%H%M" not in date_format:
-        return text
-    pairs = zip(words, codes, strict=True)
-    return " ".join(
-        word.zfill(len(code)) if code in ("%H%M", "%H%M%S") else word for word, code in pairs
-    )
-
-
-def _formatted(texts: list[str], date_format: str) -> list[Stamp | None]:
-    import pandas as pd  # slow to import
-
-    try:
-        moments = pd.to_datetime(texts, format=date_format, errors="coerce", utc=True)
-    except (ValueError, re.error, OverflowError) as error:
-        raise ValueError(f"date_format={date_format!r} is refused: {error}") from None
-    is_zoned = re.search("%[zZ]", date_format)
-    found: list[Stamp | None] = []
-    for text, moment in zip(texts, moments.tz_localize(None).to_numpy(), strict=True):
-        day = moment.astype("datetime64[D]")
-        if np.isnat(moment):
-            found.append(None)
-        else:
-            own = None if "%" in date_format else stamps.stamp(text)
-            zone = 0 if is_zoned or (own and own.zone is not None) else None
-            found.append(Stamp(str(day), int((moment - day) // np.timedelta64(1, "ns")), zone))
-    return found
+def _offset(ahead: int | None) -> str:
+    if ahead is None:
+        return ""
+    hours, minutes = divmod(abs(ahead) // (60 * SECOND), 60)
+    return f"{'-' if ahead < 0 else '+'}{hours:02}:{minutes:02}"
