@@ -37,7 +37,7 @@ def read_text(path: Path) -> str:
         if data.startswith(signature):
             raise ValueError(f"{path} is {kind}, not text. Save it as CSV or .xlsx.")
     try:
-        text = _decoded(data)
+        text = _in_any_encoding(data)
     except UnicodeError as error:
         raise ValueError(f"{path} cannot be decoded ({error}). Save it as UTF-8.") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
@@ -47,13 +47,18 @@ def read_text(path: Path) -> str:
     return text
 
 
-def _decoded(data: bytes) -> str:
+def _in_any_encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
     even, odd = data[::2].count(0), data[1::2].count(0)
     if max(even, odd) > len(data) / 4:
         return data.decode("utf-16-le" if odd > even else "utf-16-be")
+    return decoded(data)
+
+
+def decoded(data: bytes) -> str:
+    """Decode UTF-8, or else Windows' code page."""
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rmhmc_fenics.files.meshes.abaqus_cards import Card, cards
-from rmhmc_fenics.files.meshes.raw import CORNERS, FACETS, RawMesh
+from rmhmc_fenics.files.meshes.raw import CORNERS, FACES, FACETS, RawMesh
 
 # Elements that differ in their physics or their integration alone have the same nodes.
 _PLANE = "CPS|CPEG?|CG?AX|(DCC?|AC|EMC|COH)(2D|AX)|(M|R|SFM)3D|D?S|STRI"
@@ -20,21 +20,6 @@ _KINDS = {
     "tetra": r"(C|DCC?|AC|EMC|FC|Q)3D4[A-Z]*",
     "hexahedron": r"(C|DCC?|AC|EMC|FC|Q|EC|COH)3D8[A-Z]*",
 }
-# The corners of the faces S1, S2 and so on, from 0.
-_FACES = {
-    "line": [[0], [1]],
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quad": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetra": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]],
-    "hexahedron": [
-        [0, 1, 2, 3],
-        [4, 7, 6, 5],
-        [0, 4, 5, 1],
-        [1, 5, 6, 2],
-        [2, 6, 7, 3],
-        [3, 7, 4, 0],
-    ],
-}
 # These make or move nodes and elements, so the mesh would be another without them.
 _NOT_READ = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "IMPERFECTION"}
 
@@ -44,7 +29,7 @@ type _Element = tuple[str, tuple[int, ...]]
 
 @dataclass
 class _Scope:
-    """The whole model or one instance, each of which numbers its nodes and elements itself.
+    """A scope is the whole model or one instance. It numbers its nodes and elements itself.
 
     Attributes:
         nodes: Each node's row among the file's points.
@@ -75,8 +60,8 @@ class _Model:
         self._points: list[list[float]] = []
         self._whole = _Scope()
         self._instances: dict[str, tuple[str, _Scope]] = {}
-        self._listed: dict[str, None] = {}  # the names of *Elset, whose tags come first
-        self._doubts: dict[str, None] = {}
+        self._listed: dict[str, int] = {}  # the order of the names of *Elset, whose tags come first
+        self._doubts: list[str] = []
 
     def read(self, found: list[Card]) -> None:
         """Take all keywords. Parts count through their instances, or as they are without any."""
@@ -102,11 +87,11 @@ class _Model:
     def as_raw(self) -> RawMesh:
         """A set in an instance is called INSTANCE.SET, and also SET if no other is."""
         scopes = [("", self._whole), *self._instances.values()]
-        raw = RawMesh(np.reshape(self._points, (-1, 3)), doubts=list(self._doubts))
+        raw = RawMesh(np.reshape(self._points, (-1, 3)), doubts=list(dict.fromkeys(self._doubts)))
         for _, scope in scopes:
             raw.blocks += [(*block, None) for block in _blocks(list(scope.elements.values()))]
         counts = Counter(key for _, scope in scopes for key in scope.sets)
-        order = {name: index for index, name in enumerate(self._listed)}
+        order = self._listed
         sets = [(key, prefix, *own) for prefix, scope in scopes for key, own in scope.sets.items()]
         sets.sort(key=lambda one: (one[0][0] != "ELSET", order.get(one[0][1], len(order))))
         for tag, (key, prefix, name, members) in enumerate(sets, 1):
@@ -174,9 +159,8 @@ class _Model:
                 "tetrahedra and hexahedra"
             )
         if "AX" in written:
-            self._doubts[
-                "is axisymmetric, but is read as a plane: put the radius in your forms."
-            ] = None
+            doubt = "is axisymmetric, but is read as a plane: put the radius in your forms."
+            self._doubts.append(doubt)
         numbers, width = list(map(int, card.entries())), 1 + CORNERS[kind]
         if len(numbers) % width:
             raise ValueError(f"a {written} has {width - 1} nodes, but some here have not")
@@ -210,23 +194,23 @@ class _Model:
             found += [("vertex", (node,)) for _, nodes in elements for node in nodes]
         members = scope.members(keyword, name)
         members[:] = dict.fromkeys(members + found)
-        self._listed |= {name.upper(): None} if keyword == "ELSET" else {}
+        if keyword == "ELSET":
+            self._listed.setdefault(name.upper(), len(self._listed))
 
     def _surface(self, card: Card, scope: _Scope) -> None:
         kind, name = card.parameters.get("TYPE", "ELEMENT").upper(), card.named("NAME")
         if kind not in ("ELEMENT", "NODE") or card.parameters.keys() & {"COMBINE", "CROP"}:
-            self._doubts[f"has a surface {name!r} that lists no faces, and is not read."] = None
+            self._doubts.append(f"has a surface {name!r} that lists no faces, and is not read.")
             return
         members = scope.members("SURFACE", name)
         for entry, *face in card.rows():
+            meant = self._meant("NSET" if kind == "NODE" else "ELSET", entry, scope)
             if kind == "NODE":
-                members += self._meant("NSET", entry, scope)
+                members += meant
             elif face:
-                members += (
-                    _face(one, face[0].upper()) for one in self._meant("ELSET", entry, scope)
-                )
+                members += [_face(one, face[0].upper()) for one in meant]
             else:
-                members += self._free_faces(self._meant("ELSET", entry, scope))
+                members += self._free_faces(meant)
 
     def _free_faces(self, elements: list[_Element]) -> list[_Element]:
         """Those of these elements that no other element of their kind has."""
@@ -270,7 +254,7 @@ def _among(span: range, labels: dict) -> list[int]:
 
 def _faces(element: _Element) -> list[_Element]:
     kind, nodes = element
-    return [(FACETS[kind], tuple(nodes[corner] for corner in face)) for face in _FACES[kind]]
+    return [(FACETS[kind], tuple(nodes[corner] for corner in face)) for face in FACES[kind]]
 
 
 def _face(element: _Element, label: str) -> _Element:

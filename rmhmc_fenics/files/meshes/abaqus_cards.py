@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from rmhmc_fenics.files.meshes.raw import decoded
+from rmhmc_fenics.files.text import decoded
 
 _DEEPEST = 5  # files that include each other, which is Abaqus's own limit
 
@@ -59,7 +59,7 @@ def _read(path: Path, folder: Path, found: list[Card], depth: int) -> None:
         ):
             line, following = line + following, ""
         found.append(_card(line, f"{path.name}, line {number}"))
-        _include(found, (path.parent, folder), depth)
+        _include(found, folder, path.parent, depth)
         if following.startswith("*") and not following.startswith("**"):
             raise ValueError(f"{found[-1].place}: the keyword's line ends in a comma")
         found[-1].lines += [following] if following and not following.startswith("**") else []
@@ -74,18 +74,17 @@ def _card(line: str, place: str) -> Card:
     return Card(keyword.upper().replace(" ", ""), parameters, place)
 
 
-def _include(found: list[Card], folders: tuple[Path, Path], depth: int) -> None:
+def _include(found: list[Card], folder: Path, beside: Path, depth: int) -> None:
     """Read the file that the last keyword names, if it is one that can hold a mesh."""
     card = found[-1]
     if card.keyword not in ("INCLUDE", "NODE", "ELEMENT") or not card.parameters.get("INPUT"):
         return
     name = card.parameters["INPUT"].replace("\\", "/")
-    if (
-        file := next((one / name for one in folders[::-1] if (one / name).is_file()), None)
-    ) is None:
+    file = folder / name if (folder / name).is_file() else beside / name
+    if not file.is_file():
         raise ValueError(f"{card.place}: the included file {name!r} does not exist")
     if depth == _DEEPEST:
         raise ValueError(f"{card.place}: files include each other over {_DEEPEST} deep")
     if card.keyword == "INCLUDE":
         found.pop()
-    _read(file, folders[1], found, depth + 1)
+    _read(file, folder, found, depth + 1)

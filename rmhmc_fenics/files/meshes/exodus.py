@@ -9,27 +9,15 @@ import h5py
 import numpy as np
 from scipy.io import netcdf_file
 
-from rmhmc_fenics.files.meshes.raw import FACETS, Members, RawMesh, decoded
+from rmhmc_fenics.files.meshes.raw import FACES, FACETS, Members, RawMesh
+from rmhmc_fenics.files.text import decoded
 
 # By the first three letters of an element's type, and its number of nodes.
 _KINDS = {("TRI", 3): "triangle", ("QUA", 4): "quad", ("TET", 4): "tetra", ("HEX", 8): "hexahedron"}
 _KINDS |= {("SHE", 3): "triangle", ("SHE", 4): "quad", ("SPH", 1): "vertex"}
 _KINDS |= {(name, 2): "line" for name in ("BAR", "BEA", "TRU", "EDG")}
-# The corners of each side, from 0. A shell has its two faces before these.
-_SIDES = {
-    "line": [[0], [1]],
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quad": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetra": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
-    "hexahedron": [
-        [0, 1, 5, 4],
-        [1, 2, 6, 5],
-        [2, 3, 7, 6],
-        [0, 4, 7, 3],
-        [0, 3, 2, 1],
-        [4, 5, 6, 7],
-    ],
-}
+# Exodus numbers a solid's sides from this one of its FACES. A shell has its two faces before all.
+_FIRST_SIDE = {"tetra": 1, "hexahedron": 2}
 
 type _Block = tuple[str, np.ndarray, str]
 """The kind of its elements, their nodes, and their type as the file has it."""
@@ -76,9 +64,8 @@ def _variables(path: Path) -> tuple[dict[str, np.ndarray], dict[str, str]]:
             for name in arrays
             if name.startswith("connect")
         }
-    return arrays, {
-        name: one if isinstance(one, str) else decoded(one) for name, one in types.items()
-    }
+    texts = {name: one if isinstance(one, str) else decoded(one) for name, one in types.items()}
+    return arrays, texts
 
 
 def _sets(arrays: dict[str, np.ndarray], kind: str, prefix: str) -> Iterator[tuple[str, str, int]]:
@@ -87,11 +74,8 @@ def _sets(arrays: dict[str, np.ndarray], kind: str, prefix: str) -> Iterator[tup
     for number in sorted(map(int, numbers)):
         names, ids = arrays.get(f"{kind}_names"), arrays.get(f"{kind}_prop1")
         name = b"" if names is None else names[number - 1].tobytes().partition(b"\0")[0]
-        yield (
-            f"{prefix}{number}",
-            decoded(name).strip(),
-            number if ids is None else int(ids[number - 1]),
-        )
+        tag = number if ids is None else int(ids[number - 1])
+        yield f"{prefix}{number}", decoded(name).strip(), tag
 
 
 def _sides(
@@ -113,9 +97,10 @@ def _sides(
         if is_shell:
             found.append((kind, rows[own < 2]))
             own, rows = own[own >= 2] - 2, rows[own >= 2]
-        if len(own) and not 0 <= own.min() <= own.max() < len(_SIDES[kind]):
+        corners = np.roll(FACES[kind], -_FIRST_SIDE.get(kind, 0), axis=0)
+        if len(own) and not 0 <= own.min() <= own.max() < len(corners):
             raise ValueError(f"a side set has a side that its {written} elements lack")
-        found.append((FACETS[kind], np.take_along_axis(rows, np.array(_SIDES[kind])[own], axis=1)))
+        found.append((FACETS[kind], np.take_along_axis(rows, corners[own], axis=1)))
     if len(elements) and not 0 <= elements.min() <= elements.max() < first:
         raise ValueError("a side set has an element that is in no block")
     return found

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rmhmc_fenics.files.meshes.raw import CORNERS, RawMesh, decoded
+from rmhmc_fenics.files.meshes.raw import CORNERS, RawMesh
+from rmhmc_fenics.files.text import decoded
 
 _KINDS = {15: "vertex", 1: "line", 2: "triangle", 3: "quad", 4: "tetra", 5: "hexahedron"}
 

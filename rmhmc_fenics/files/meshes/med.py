@@ -6,7 +6,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from rmhmc_fenics.files.meshes.raw import Members, RawMesh, decoded
+from rmhmc_fenics.files.meshes.raw import Members, RawMesh
+from rmhmc_fenics.files.text import decoded
 
 _KINDS = {"PO1": "vertex", "SE2": "line", "TR3": "triangle", "QU4": "quad", "TE4": "tetra"}
 _KINDS["HE8"] = "hexahedron"

@@ -16,6 +16,17 @@ FACETS = {
     "tetra": "triangle",
     "hexahedron": "quad",
 }
+# The corners of each cell's faces, from 0, in the order of Abaqus's S1, S2 and so on.
+FACES = {
+    "line": [[0], [1]],
+    "triangle": [[0, 1], [1, 2], [2, 0]],
+    "quad": [[0, 1], [1, 2], [2, 3], [3, 0]],
+    "tetra": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]],
+    "hexahedron": [
+        *([0, 1, 2, 3], [4, 7, 6, 5]),  # the bottom and the top
+        *([0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]),
+    ],
+}
 
 _NAMES_OF_TAGS = re.compile(
     "physical|tag|mark|region|material|subdomain|entityid|medit:ref|group|zone|layer", re.I
@@ -28,19 +39,17 @@ type Members = list[tuple[str, np.ndarray]]
 
 @dataclass
 class RawMesh:
-    """Nodes, and blocks of (element type, node numbers in VTK's order, tags or None).
+    """A raw mesh has nodes, and blocks of (element type, nodes in VTK's order, tags or None).
 
     Attributes:
         names: From the dimension and the name of a group to its tag.
         doubts: What the user must be warned of, as it goes on from the file's name.
-        has_arrays: Whether the format holds tags in arrays, among which the user can choose.
     """
 
     points: np.ndarray
     blocks: list[tuple[str, np.ndarray, np.ndarray | None]] = field(default_factory=list)
     names: dict[tuple[int, str], int] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
-    has_arrays: bool = False
 
     def add(self, kind: str, nodes: np.ndarray, label: str = "", tags: Any = None) -> None:
         """Add a block. Gmsh writes the tag 0 for an element in no group."""
@@ -63,7 +72,6 @@ class RawMesh:
 
     def array_of_tags(self, arrays: Mapping[str, np.ndarray], wanted: str | None) -> str:
         """The name of the array of whole numbers that is named as tags are, or of the first."""
-        self.has_arrays = True
         whole = [name for name, array in arrays.items() if _is_whole(np.asarray(array))]
         if wanted is not None:
             if wanted not in whole:
@@ -86,14 +94,6 @@ class RawMesh:
                 f"has its tags taken from {names[0]!r}, and not from {names[1:]}. Say which is "
                 "meant, by `tags`."
             )
-
-
-def decoded(text: bytes) -> str:
-    """A name in a mesh file, in UTF-8 or in Windows' code page."""
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", errors="replace")
 
 
 def _is_whole(array: np.ndarray) -> bool:

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,11 +13,9 @@ from dolfinx import graph, io, mesh
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import shared_comm, together
 from rmhmc_fenics.fem import internals
-from rmhmc_fenics.fem.locate import point_label
 from rmhmc_fenics.files.meshes.dolfin_xml import read_dolfin_xml
-from rmhmc_fenics.files.meshes.pieces import unfused_place
+from rmhmc_fenics.files.meshes.flaws import flaws
 from rmhmc_fenics.files.meshes.raw import CORNERS, DIMENSIONS, FACETS, RawMesh
-from rmhmc_fenics.files.meshes.shapes import folded_cells
 from rmhmc_fenics.files.meshes.tagged import TaggedMesh
 from rmhmc_fenics.files.text import require_size
 
@@ -63,7 +60,7 @@ def read_mesh(
             raw = _with_facets(Path(path).expanduser(), facet_file, tags)
             kind, points, cells, groups = _sorted_out(raw, Path(path))
             widths = {key: nodes.shape[1] for key, nodes in sorted(groups.items())}
-            doubts = [*raw.doubts, *_doubts(kind, points, cells, Path(path))]
+            doubts = [*raw.doubts, *flaws(kind, points, cells, Path(path))]
             marked = _tagged_points(raw, points.shape[1])
             outline = kind, points.shape[1], widths, raw.names, marked, doubts
     kind, gdim, widths, names, marked, doubts = comm.bcast(outline)
@@ -90,25 +87,6 @@ def read_mesh(
     return TaggedMesh(domain, facet_tags, cell_tags, members, named)
 
 
-def _doubts(kind: str, points: np.ndarray, cells: np.ndarray, path: Path) -> Iterator[str]:
-    """What is suspect about the cells themselves, whatever the format."""
-    try:
-        is_folded = folded_cells(kind, points, cells)
-    except ValueError as error:
-        raise ValueError(f"{path} cannot be used: {error}.") from None
-    if is_folded.any():
-        yield (
-            f"has {is_folded.sum()} cell(s) that fold over themselves, as at "
-            f"{point_label(points[cells[is_folded][0]].mean(axis=0))}. Results there are wrong."
-        )
-    if (joint := unfused_place(points, cells)) is not None:
-        yield (
-            f"is in pieces that touch without sharing nodes, as at {point_label(joint)}, so "
-            "nothing flows between them. Unless that is a crack, fuse them: in Gmsh, with "
-            "BooleanFragments or Coherence."
-        )
-
-
 def _read(path: Path, tags: str | None, dolfin_facets: Path | None = None) -> RawMesh:
     """Read a file, with one kind of error for all that can be wrong inside it."""
     require_size(path, _LARGEST_FILE)
@@ -130,8 +108,6 @@ def _read(path: Path, tags: str | None, dolfin_facets: Path | None = None) -> Ra
         raise ValueError(
             f"{path} cannot be read as a mesh: {reason.rstrip('.')}.{advice}"
         ) from None
-    if tags is not None and not raw.has_arrays:
-        raw.doubts.append(f"has groups and no arrays of tags, so tags={tags!r} has no effect.")
     return raw
 
 
@@ -142,17 +118,18 @@ def _by_format(path: Path, tags: str | None, dolfin_facets: Path | None) -> RawM
     suffix = path.suffix.lower()
     with path.open("rb") as file:
         head = file.read(100).lstrip()
-    if _is_dolfin(path):
-        return read_dolfin_xml(path, dolfin_facets)
     if suffix == ".msh" and head.startswith(b"("):
         return through_meshio.read_with_meshio(path, tags, "ansys")
     if suffix in (".xdmf", ".xmf"):
         return xdmf.read_xdmf(path, tags)
     readers = {".msh": gmsh.read_gmsh, ".inp": abaqus.read_abaqus, ".med": med.read_med}
     readers |= dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), exodus.read_exodus)
-    return (
-        readers[suffix](path) if suffix in readers else through_meshio.read_with_meshio(path, tags)
-    )
+    if suffix not in readers and not _is_dolfin(path):
+        return through_meshio.read_with_meshio(path, tags)
+    raw = readers[suffix](path) if suffix in readers else read_dolfin_xml(path, dolfin_facets)
+    if tags is not None:
+        raw.doubts.append(f"has groups and no arrays of tags, so tags={tags!r} has no effect.")
+    return raw
 
 
 def _is_dolfin(path: Path) -> bool:
@@ -175,7 +152,7 @@ def _with_facets(path: Path, facet_file: str | os.PathLike | None, tags: str | N
 
 
 def _tagged_points(raw: RawMesh, gdim: int) -> dict[int, np.ndarray]:
-    """They need not be nodes of any cell."""
+    """Return each group of points' coordinates. They need not be nodes of any cell."""
     found: dict[int, list[int]] = {}
     for kind, nodes, tags in raw.blocks:
         if kind == "vertex" and tags is not None:

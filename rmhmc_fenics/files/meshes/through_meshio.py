@@ -10,7 +10,8 @@ from typing import Any
 import meshio
 import numpy as np
 
-from rmhmc_fenics.files.meshes.raw import RawMesh, decoded
+from rmhmc_fenics.files.meshes.raw import RawMesh
+from rmhmc_fenics.files.text import decoded
 
 _NASTRAN = ".bdf", ".fem", ".nas"
 _NASTRAN_CELLS = "CTRIA3", "CTRIAR", "CQUAD4", "CQUADR", "CTETRA", "CHEXA"
@@ -58,12 +59,8 @@ def _require_readable(suffix: str, data: bytes) -> None:
     if suffix in _NASTRAN:
         bulk = data.partition(b"BEGIN BULK")[2].partition(b"\nENDDATA")[0]
         known = "|".join(("GRID\\*?", *_NASTRAN_CELLS))
-        for line in map(
-            decoded,
-            re.findall(
-                rb"(?im)^ *(?:INCLUDE|GRID|GRDSET|C(?:TRIA|QUAD|TETRA|HEXA|PENTA|PYRA)).*", bulk
-            ),
-        ):
+        cards = rb"(?im)^ *(?:INCLUDE|GRID|GRDSET|C(?:TRIA|QUAD|TETRA|HEXA|PENTA|PYRA)).*"
+        for line in map(decoded, re.findall(cards, bulk)):
             if not re.match(f"({known})[ ,]", line) or "\t" in line:
                 raise ValueError(f"it has the card {line.strip()[:30]!r}, which meshio skips")
 

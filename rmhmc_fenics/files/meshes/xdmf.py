@@ -15,14 +15,7 @@ _XDMF_CELLS = {
     "quadrilateral": "quad",
     "tetrahedron": "tetra",
 }
-_MIXED_CELLS = {
-    1: ("vertex", 1),
-    2: ("line", 2),
-    4: ("triangle", 3),
-    5: ("quad", 4),
-    6: ("tetra", 4),
-    9: ("hexahedron", 8),
-}
+_MIXED_CELLS = {1: "vertex", 2: "line", 4: "triangle", 5: "quad", 6: "tetra", 9: "hexahedron"}
 
 
 def read_xdmf(path: Path, wanted: str | None) -> RawMesh:
@@ -35,29 +28,28 @@ def read_xdmf(path: Path, wanted: str | None) -> RawMesh:
         raise ValueError("it has no grid with nodes and elements")
     if not all(np.array_equal(one, geometries[0]) for one in geometries):
         raise ValueError("it has grids with different nodes. Save one mesh alone")
-    raw = RawMesh(geometries[0], has_arrays=True)
+    raw = RawMesh(geometries[0])
     if any(grid.find("Set") is not None for grid in grids):
         raw.doubts.append("has a <Set>, which is not read. Save its tags as a cell array.")
     found = [(_elements(path, grid.findall("Topology")[0]), _arrays(path, grid)) for grid in grids]
-    if wanted is not None and not any(wanted in arrays for _, arrays in found):
-        raw.array_of_tags(
-            {name: one for _, arrays in found for name, one in arrays.items()}, wanted
-        )
+    if wanted is not None:
+        every = {name: one for _, arrays in found for name, one in arrays.items()}
+        if wanted not in every:
+            raw.array_of_tags(every, wanted)  # which refuses, and lists the arrays
+        # The cells are numbered as they first come, whichever grid has the wanted tags.
+        raw.blocks += [(kind, nodes, None) for blocks, _ in found for kind, nodes in blocks]
     # Each kind of element has the tags of one array, unless those of several share no number.
     taken: dict[str, dict[str, set[int]]] = {}
     for blocks, arrays in sorted(found, key=lambda grid: wanted not in grid[1]):
         label, done = raw.array_of_tags(arrays, wanted if wanted in arrays else None), 0
         for kind, nodes in blocks:
-            tags = (
-                np.ravel(arrays[label])[done : done + len(nodes)].astype(np.int64)
-                if label
-                else None
-            )
-            done, others = done + len(nodes), taken.setdefault(kind, {})
+            own = slice(done, done + len(nodes))
+            tags = np.ravel(arrays[label])[own].astype(np.int64) if label else None
+            done, others = own.stop, taken.setdefault(kind, {})
             if tags is not None and label not in others:
                 if wanted in others:
                     tags = None
-                elif any(own & set(tags.tolist()) for own in others.values()):
+                elif any(one & set(tags.tolist()) for one in others.values()):
                     raw.doubt_among([*others, label])
                     tags = None
                 else:
@@ -65,12 +57,6 @@ def read_xdmf(path: Path, wanted: str | None) -> RawMesh:
             raw.add(kind, nodes, label, tags)
         if label and done != len(arrays[label]):
             raise ValueError(f"its array {label!r} has not one entry for each element")
-    return raw if wanted is None else _in_file_order(raw, found)
-
-
-def _in_file_order(raw: RawMesh, found: list) -> RawMesh:
-    """The cells are numbered as they first come, whichever grid has the wanted tags."""
-    raw.blocks[:0] = [(kind, nodes, None) for blocks, _ in found for kind, nodes in blocks]
     return raw
 
 
@@ -81,11 +67,8 @@ def _points(path: Path, geometry: ElementTree.Element) -> np.ndarray:
         return np.column_stack([one.ravel() for one in arrays])
     if kind not in ("X", "XY", "XYZ"):
         raise ValueError(f"its geometry is of the type {kind}, and does not list the nodes")
-    return (
-        arrays[0]
-        if arrays[0].ndim == 2 and arrays[0].shape[1] <= 3
-        else arrays[0].reshape(-1, len(kind))
-    )
+    is_table = arrays[0].ndim == 2 and arrays[0].shape[1] <= 3
+    return arrays[0] if is_table else arrays[0].reshape(-1, len(kind))
 
 
 def _elements(path: Path, topology: ElementTree.Element) -> Members:
@@ -110,7 +93,8 @@ def _unmixed(numbers: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     while start < len(numbers):
         if (code := int(numbers[start])) not in _MIXED_CELLS:
             raise ValueError(f"it has elements of XDMF's type {code}, which are not first-order")
-        name, count = _MIXED_CELLS[code]
+        name = _MIXED_CELLS[code]
+        count = CORNERS[name]
         width = 1 + count + (code <= 2)
         end = start
         while end < len(numbers) and numbers[end] == code:
