@@ -1,4 +1,4 @@
-"""From a file's bytes to its text, however it was saved."""
+"""A file's bytes are turned into text here, however the file was saved."""
 
 import codecs
 from pathlib import Path
@@ -28,7 +28,7 @@ def require_size(path: Path, limit: int) -> None:
 
 
 def read_text(path: Path) -> str:
-    """The text, with every line ending as a newline."""
+    """Return the file's text, with every line ending as a newline."""
     with path.open("rb") as file:
         data = file.read(LARGEST_FILE + 1)
     if len(data) > LARGEST_FILE:  # a pipe states no size

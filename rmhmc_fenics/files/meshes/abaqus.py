@@ -1,4 +1,4 @@
-"""Abaqus input files. meshio would misplace their sets, and knows no parts or surfaces."""
+"""This reads Abaqus files. meshio would misplace their sets, and knows no parts or surfaces."""
 
 import re
 from collections import Counter
@@ -54,7 +54,7 @@ def read_abaqus(path: Path) -> RawMesh:
 
 
 class _Model:
-    """The mesh that a file's keywords build."""
+    """A model is the mesh that a file's keywords build."""
 
     def __init__(self) -> None:
         self._points: list[list[float]] = []
@@ -91,9 +91,8 @@ class _Model:
         for _, scope in scopes:
             raw.blocks += [(*block, None) for block in _blocks(list(scope.elements.values()))]
         counts = Counter(key for _, scope in scopes for key in scope.sets)
-        order = self._listed
         sets = [(key, prefix, *own) for prefix, scope in scopes for key, own in scope.sets.items()]
-        sets.sort(key=lambda one: (one[0][0] != "ELSET", order.get(one[0][1], len(order))))
+        sets.sort(key=lambda one: (one[0][0] != "ELSET", self._listed.get(one[0][1], np.inf)))
         for tag, (key, prefix, name, members) in enumerate(sets, 1):
             whole_name = f"{prefix}.{name}" if prefix else name
             is_plain = counts[key] == 1 or not prefix

@@ -1,4 +1,4 @@
-"""Exodus II files. meshio would need another package, and drops their blocks and side sets."""
+"""This reads Exodus II files. meshio would need another package, and drops blocks and side sets."""
 
 import re
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""A mesh file's content as plain arrays, whatever its format."""
+"""A raw mesh is a mesh file's content as plain arrays, whatever its format."""
 
 import re
 from collections.abc import Mapping

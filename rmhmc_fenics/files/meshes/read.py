@@ -1,4 +1,4 @@
-"""A user's mesh with its tags, on any number of ranks."""
+"""A user's mesh file becomes a DOLFINx mesh with tags here, on any number of ranks."""
 
 import os
 import warnings

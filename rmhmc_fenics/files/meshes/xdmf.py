@@ -1,4 +1,4 @@
-"""XDMF meshes, as DOLFINx and meshio write them."""
+"""This is the reader of XDMF meshes, as DOLFINx and meshio write them."""
 
 from collections.abc import Iterator
 from pathlib import Path

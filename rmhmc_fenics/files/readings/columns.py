@@ -1,4 +1,4 @@
-"""A table's columns, by their header and their first cells, and the roles that they may have."""
+"""A table's columns are described here, and looked up by the names and numbers that users give."""
 
 import re
 from collections.abc import Iterable
@@ -56,7 +56,7 @@ class Column:
 
 
 class Columns(list[Column]):
-    """This lists a table's columns. Its errors say nothing of the file, which the caller adds."""
+    """These are all of a table's columns. Errors say nothing of the file, which the caller adds."""
 
     def __init__(self, header: Header, rows: list[list[str]]) -> None:
         self._titles = header.cells
@@ -65,7 +65,7 @@ class Columns(list[Column]):
             self.append(Column(index, title, header.unit(index), sample))
 
     def called(self, key: Key) -> list[Column]:
-        """Those that the user may mean by a name or a number."""
+        """Return the columns that the user may mean by a name or a number."""
         if not isinstance(key, str):
             return self[key : key + 1] if key >= 0 else []
         # The keys of a TOML table are always texts.
@@ -74,7 +74,7 @@ class Columns(list[Column]):
         return self.called(int(key)) if is_number else found
 
     def named(self, role: str, key: Key) -> Column:
-        """The one that the user means for a role."""
+        """Return the column that the user means for a role."""
         if options := self.called(key):
             return self.only(role, options)
         if isinstance(key, str):
@@ -84,7 +84,7 @@ class Columns(list[Column]):
         )
 
     def only(self, role: str, options: Iterable[Column]) -> Column:
-        """The column for a role, if there is just one that could have it."""
+        """Return the column for a role, if there is just one that could have it."""
         first, *others = sorted(options, key=lambda column: column.index)
         if others:
             raise ValueError(
@@ -96,7 +96,7 @@ class Columns(list[Column]):
         return first
 
     def advice(self, role: str) -> str:
-        """How to name a role's column."""
+        """Tell the user how to name a role's column."""
         if not any(self._titles):
             return f"With no header, count the columns from 0, as in columns={{{role!r}: 1}}."
         return f"The columns are {self._listed()}: name yours, as in columns={{{role!r}: ...}}."

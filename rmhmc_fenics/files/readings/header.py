@@ -1,4 +1,4 @@
-"""Finding a table in a file: its header, the rows of units below that, and its first readings.
+"""A table is found in a file by its header, the rows of units below that, and its first rows.
 
 Loggers write all sorts of lines above a table, so the rows that could head one are only proposed
 here, and `long_table.py` takes the one whose columns make sense.
@@ -22,7 +22,7 @@ _ROLES = {"x", "y", "z", "value", "temperature", "t", "std", "time"}
 
 @dataclass(frozen=True)
 class Header:
-    """A row that may head a table. Its cells are empty if the table has none.
+    """A header is a row that may head a table. Its cells are empty if the table has none.
 
     Attributes:
         annotations: The rows of text between it and the readings, such as units.
@@ -82,7 +82,7 @@ def is_text(cells: list[str]) -> bool:
 
 
 def _by_names(top: dict[str, list[Row]], request: Request) -> list[Header]:
-    """Of the rows that name a wanted column, the best above each stretch of numbers."""
+    """Of the rows that name a wanted column, take the best above each stretch of numbers."""
     found: dict[int, Header] = {}
     for delimiter, rows in top.items():
         for index, (number, cells) in enumerate(rows):
@@ -95,7 +95,7 @@ def _by_names(top: dict[str, list[Row]], request: Request) -> list[Header]:
 
 
 def _by_content(top: dict[str, list[Row]], request: Request) -> Header:
-    """What stands above the first stretch of rows that look like readings."""
+    """Take what stands above the first stretch of rows that look like readings."""
     key, has_format = request.number_of("x", "time", "value"), request.date_format is not None
 
     def has_key(cells: list[str]) -> bool:

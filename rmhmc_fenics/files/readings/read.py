@@ -1,4 +1,4 @@
-"""Reading point observations from a table, as people and their programs save one."""
+"""Point observations are read here from a table, as people and their programs save one."""
 
 import gc
 import warnings

@@ -1,4 +1,4 @@
-"""The text of one date, time of day or duration, and all that it can mean."""
+"""The text of one date, time of day or duration is parsed here into all that it can mean."""
 
 import datetime
 import re
@@ -50,7 +50,7 @@ _LONGEST = 60  # characters; no time is written with more
 
 
 class Stamp(NamedTuple):
-    """A time as it is written.
+    """A stamp is a time as it is written.
 
     Attributes:
         date: Its text, which may have several meanings; empty if there is none.

@@ -1,4 +1,4 @@
-"""A text file, a workbook, a NumPy file or a DataFrame as rows of text cells."""
+"""A text file, a workbook, a NumPy file or a DataFrame is opened here as rows of text cells."""
 
 import csv
 import os

@@ -1,4 +1,4 @@
-"""The columns that together hold a reading's time, such as a date, a time of day and a zone."""
+"""A reading's time may be spread over columns, such as a date, a time of day and a zone."""
 
 import datetime
 import re
@@ -41,7 +41,7 @@ _SECONDS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
 
 @dataclass(frozen=True, eq=False)
 class TimeColumns:
-    """The columns of one time, by the part that each holds.
+    """These are the columns of one time, by the part that each holds.
 
     A sole column's part is "number" if it holds plain numbers. Columns that only the user's format
     explains are numbered.
