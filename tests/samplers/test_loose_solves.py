@@ -18,7 +18,6 @@ from scipy import stats
 from ufl import ds, dx, exp, grad, inner
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.posterior import whitened
 from rmhmc_fenics.samplers.integrators.dynamics import PhasePoint, State
 from rmhmc_fenics.samplers.integrators.leapfrog import Leapfrog
