@@ -15,8 +15,7 @@ from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
 from rmhmc_fenics.model.electrodes.pde import complete_electrode_model
 from rmhmc_fenics.model.pde import PDE
 from rmhmc_fenics.model.readings.observations import FunctionalObservations, PointObservations
-from rmhmc_fenics.model.reference import change_from_reference
-from rmhmc_fenics.model.synthetic import synthetic_observations
+from rmhmc_fenics.model.synthetic import change_from_reference, synthetic_observations
 from rmhmc_fenics.model.thermal_fin import thermal_fin
 from rmhmc_fenics.model.transient.clock import TimeTable
 from rmhmc_fenics.model.transient.pde import TransientPDE

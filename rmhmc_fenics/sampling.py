@@ -28,6 +28,7 @@ from rmhmc_fenics.runs.disk.description import stored_sampler
 from rmhmc_fenics.runs.draws.about import SamplerKind, Settings, require_room_for
 from rmhmc_fenics.runs.draws.labels import Labels, Texts
 from rmhmc_fenics.runs.draws.memory_store import MemoryStore
+from rmhmc_fenics.runs.draws.mixing import StoppingRule
 from rmhmc_fenics.runs.draws.quantities import Quantities, Quantity
 from rmhmc_fenics.runs.draws.record import Store
 from rmhmc_fenics.runs.draws.recorder import Counts, Recorder, Row
@@ -39,7 +40,6 @@ from rmhmc_fenics.runs.memory_need import memory_needs, require_memory
 from rmhmc_fenics.runs.progress import Progress
 from rmhmc_fenics.runs.shared_setup import shared_setup
 from rmhmc_fenics.runs.signals import catching
-from rmhmc_fenics.runs.stopping import StoppingRule
 from rmhmc_fenics.samplers.evidence import Bridge
 from rmhmc_fenics.samplers.integrators.dynamics import State
 from rmhmc_fenics.samplers.kernels.trajectories import Transition

@@ -9,7 +9,7 @@ from rmhmc_fenics.approximation import peak
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
 from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.mixture import Mixture
-from rmhmc_fenics.approximation.shear_fit import fitted_shear
+from rmhmc_fenics.approximation.shear import fitted_shear
 from rmhmc_fenics.approximation.spectrum import MetricRecipe
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import Block, as_block

@@ -7,14 +7,13 @@ import numpy as np
 from rmhmc_fenics.core.fidelity import EXACT, Fidelity
 from rmhmc_fenics.core.parallel import same_everywhere
 from rmhmc_fenics.fem.spaces import require_same_space
-from rmhmc_fenics.model.chain_rule import Readings
+from rmhmc_fenics.model.chain_rule import Predictions, Readings
 from rmhmc_fenics.model.loads.reciprocity import ReciprocalReadings
 from rmhmc_fenics.model.pde import AnyPDE
-from rmhmc_fenics.model.predictions import Predictions
 from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.model.readings.observations import Observations, PointObservations
 from rmhmc_fenics.model.unknowns import Unknowns
-from rmhmc_fenics.model.weak_form.givens import KnownValues
+from rmhmc_fenics.model.weak_form.symbols import KnownValues
 
 
 class ForwardMap:

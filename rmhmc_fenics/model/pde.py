@@ -13,7 +13,7 @@ from rmhmc_fenics.core.fidelity import EXACT
 from rmhmc_fenics.core.parallel import free_dropped, shared_comm
 from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
-from rmhmc_fenics.model.loads.tabled import Loads, checked_loads, tabled_loads
+from rmhmc_fenics.model.loads.equations import Loads, checked_loads, tabled_loads
 from rmhmc_fenics.model.protocol import Equations
 from rmhmc_fenics.model.stationary.equations import Stationary
 from rmhmc_fenics.model.unknowns import Declaration, Unknowns, Values

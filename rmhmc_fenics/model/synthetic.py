@@ -1,4 +1,4 @@
-"""Readings made from known values of the unknowns."""
+"""Readings that the model helps to make: simulated ones, and changes from a known state."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +12,7 @@ from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.pde import AnyPDE
 from rmhmc_fenics.model.readings.observations import Observations, PointObservations
+from rmhmc_fenics.model.readings.table import Table
 from rmhmc_fenics.model.unknowns import Values
 
 
@@ -65,3 +66,31 @@ def synthetic_observations(
     return template.with_values(
         data.given(inferred.by_owner(inferred.stated(stated))).simulate(exact, normals)
     )
+
+
+def change_from_reference(
+    observations: Observations, reference: ArrayLike, pde: AnyPDE, parameters: Values
+) -> Observations:
+    """Readings that compare the measured change with the modelled one. Collective.
+
+    Their values are reading - reference + what the model gives for the reference. With relative
+    noise the change is a ratio. The noise that `observations` state is taken as that of the change.
+
+    Args:
+        observations: The later readings.
+        reference: Laid out as their values were. A reading that is missing in either is left out.
+        pde: The model.
+        parameters: The unknowns at the time of the reference, as for `PDE.solve`.
+    """
+    if not isinstance(observations, Observations):
+        raise TypeError(f"observations must be such as PointObservations, got {observations!r}")
+    before, shape = Table("reference", reference), observations.table.shape
+    if before.shape != shape:
+        raise ValueError(f"reference must have the values' shape {shape}, got {before.shape}")
+    kept = observations.without(~before.is_present)
+    measured = before.laid_out(before.values).data[kept.table.is_present]
+    modelled = synthetic_observations(pde, parameters, kept, seed=None).values
+    if kept.noise.relative and (measured <= 0).any():
+        raise ValueError(f"With relative noise, reference must be positive, got {np.min(measured)}")
+    later, earlier, model = map(kept.noise.linked, (kept.values, measured, modelled))
+    return kept.with_values(kept.noise.unlinked(later - earlier + model))

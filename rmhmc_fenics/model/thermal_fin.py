@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import anywhere
-from rmhmc_fenics.fem.facets import owned_boundary_facets
 from rmhmc_fenics.fem.solver_choice import Options
-from rmhmc_fenics.fem.spaces import require_space
+from rmhmc_fenics.fem.spaces import owned_boundary_facets, require_space
 from rmhmc_fenics.model.pde import PDE
 
 _ROOT, _COOLED = 1, 2  # the facets' tags

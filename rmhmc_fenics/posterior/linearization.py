@@ -11,9 +11,9 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.maps import composed
 from rmhmc_fenics.core.misfit import Misfit
 from rmhmc_fenics.core.parallel import anywhere, free_dropped
-from rmhmc_fenics.model.predictions import Predictions
+from rmhmc_fenics.model.chain_rule import Predictions
 from rmhmc_fenics.model.readings.data import Data
-from rmhmc_fenics.model.weak_form.givens import KnownValues
+from rmhmc_fenics.model.weak_form.symbols import KnownValues
 from rmhmc_fenics.posterior.joint_prior import JointPrior
 
 type Direction = PETSc.Vec | Mapping[str, Any]

@@ -12,7 +12,7 @@ from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.peak import blaming, find_peak
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
-from rmhmc_fenics.model.weak_form.givens import KnownValues
+from rmhmc_fenics.model.weak_form.symbols import KnownValues
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 from rmhmc_fenics.posterior.whitened import WhitenedPoint
 

@@ -15,8 +15,8 @@ from rmhmc_fenics.core.layout import Layout, side_by_side
 from rmhmc_fenics.core.maps import composed
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.target import Point, SetFit, Target
+from rmhmc_fenics.model.chain_rule import Predictions
 from rmhmc_fenics.model.forward_map import ForwardMap
-from rmhmc_fenics.model.predictions import Predictions
 from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
 

@@ -15,9 +15,9 @@ from rmhmc_fenics.core import checks, limits
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import free_dropped
 from rmhmc_fenics.fem import internals, spaces
+from rmhmc_fenics.fem.assembly import assemble_matrix
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.linear_map import LinearMap
-from rmhmc_fenics.fem.matrix_form import assemble_matrix
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.prior import factors

@@ -12,8 +12,7 @@ from rmhmc_fenics.model.unknowns import chosen, titled
 from rmhmc_fenics.prior.level_set import LevelSetPrior
 from rmhmc_fenics.reports import html
 from rmhmc_fenics.reports.evidence import Evidence, log_evidence
-from rmhmc_fenics.reports.fields import FieldDraws, checked_level
-from rmhmc_fenics.reports.paraview import write_fields
+from rmhmc_fenics.reports.fields import FieldDraws, checked_level, write_fields
 from rmhmc_fenics.reports.summary import Summary, summarise, title
 from rmhmc_fenics.runs.draws.labels import Texts
 from rmhmc_fenics.runs.draws.record import Record

@@ -18,12 +18,12 @@ from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
 from rmhmc_fenics.runs.chain import Chain
 from rmhmc_fenics.runs.draws.about import Choice, Settings
+from rmhmc_fenics.runs.draws.mixing import StoppingRule
 from rmhmc_fenics.runs.draws.record import Store
 from rmhmc_fenics.runs.draws.recorder import Recorder
 from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.progress import Progress
 from rmhmc_fenics.runs.signals import StopRequest
-from rmhmc_fenics.runs.stopping import StoppingRule
 from rmhmc_fenics.samplers.adaptation.schedule import Schedule
 from rmhmc_fenics.samplers.recipes.base import Recipe
 from rmhmc_fenics.samplers.tuning import Stage

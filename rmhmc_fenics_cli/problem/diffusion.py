@@ -8,8 +8,7 @@ from dolfinx import fem, mesh
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.parallel import anywhere
-from rmhmc_fenics.fem.facets import owned_boundary_facets
-from rmhmc_fenics.fem.spaces import constrained_dofs
+from rmhmc_fenics.fem.spaces import constrained_dofs, owned_boundary_facets
 from rmhmc_fenics.files.meshes.tagged import TaggedMesh
 from rmhmc_fenics_cli.problem.coefficients import Coefficient, Coefficients
 from rmhmc_fenics_cli.problem.table import Table

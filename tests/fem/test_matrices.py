@@ -13,11 +13,10 @@ from hypothesis import strategies as st
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.fem import internals
+from rmhmc_fenics.fem.assembly import VectorForm, matrix_form
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.linear_solver import LinearSolver
-from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import Kind, SolverChoice
-from rmhmc_fenics.fem.vector_form import VectorForm
 
 each_shape = pytest.mark.parametrize("shape", [(), (2,)], ids=["scalar", "vector"])
 

@@ -10,7 +10,7 @@ from paper_multi_parameter import PROBES
 from pde_kinds import KINDS
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.approximation import shear_fit
+from rmhmc_fenics.approximation import shear as shears
 
 
 def fitted(target, **options):
@@ -73,7 +73,7 @@ def test_the_moments_are_right_only_if_it_is_triangular(monkeypatch):
     target = toy.Quadratic([-0.5, 0.2], [[0.1, 3], [1.5, 0]], [[[4, 1], [1, 0]], [[0, 0], [0, 0]]])
     assert len(fitted(target, **toy.ALWAYS_SHEARED).tensor) == 2
     assert moments_off(target, 8000) < 4
-    monkeypatch.setattr(shear_fit, "_LEAST_GAP", -np.inf)
+    monkeypatch.setattr(shears, "_LEAST_GAP", -np.inf)
     assert moments_off(target, 8000) > 4
 
 

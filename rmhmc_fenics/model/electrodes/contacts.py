@@ -15,7 +15,7 @@ from scipy import sparse
 
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import total
-from rmhmc_fenics.fem.matrix_form import assemble_matrix
+from rmhmc_fenics.fem.assembly import assemble_matrix
 from rmhmc_fenics.fem.spaces import layout_of
 from rmhmc_fenics.model.loads.stated import Stated
 from rmhmc_fenics.model.protocol import Responses, Varied

@@ -10,7 +10,7 @@ from scipy import sparse
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import anywhere
-from rmhmc_fenics.fem.matrix_form import matrix_form
+from rmhmc_fenics.fem.assembly import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
 from rmhmc_fenics.model.electrodes.contacts import Contacts, Impedances, WithContactTerms
 from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import anywhere, same_everywhere, together
-from rmhmc_fenics.fem.facets import owned_boundary_facets
 from rmhmc_fenics.fem.solver_choice import Options
-from rmhmc_fenics.fem.spaces import require_nodal
+from rmhmc_fenics.fem.spaces import owned_boundary_facets, require_nodal
 from rmhmc_fenics.model.electrodes.contacts import Contacts, Impedances
 from rmhmc_fenics.model.electrodes.equations import Electrodes
 from rmhmc_fenics.model.electrodes.observations import balanced

@@ -15,19 +15,17 @@ from ufl.algorithms import expand_derivatives
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.parallel import anywhere, same_everywhere
+from rmhmc_fenics.fem.assembly import VectorForm
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.fem.quadrature import with_fixed_quadrature
 from rmhmc_fenics.fem.spaces import global_dofs, layout_of
-from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.readings.correlation import Series
-from rmhmc_fenics.model.readings.no_data import warn_of_marks
 from rmhmc_fenics.model.readings.noise import Noise
-from rmhmc_fenics.model.readings.table import Table
-from rmhmc_fenics.model.weak_form.givens import givens_of
+from rmhmc_fenics.model.readings.table import Table, warn_of_marks
 from rmhmc_fenics.model.weak_form.residual import check_regions, is_affine
-from rmhmc_fenics.model.weak_form.symbols import SymbolicFunction, traced
+from rmhmc_fenics.model.weak_form.symbols import SymbolicFunction, givens_of, traced
 
 
 class Observations(ABC):

@@ -12,16 +12,14 @@ from rmhmc_fenics.core.errors import SamplingWarning, SolveError
 from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import anywhere
-from rmhmc_fenics.fem.matrix_form import matrix_form
+from rmhmc_fenics.fem.assembly import VectorForm, matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
-from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.protocol import Solution
 from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.readings.sensors import Sensors
 from rmhmc_fenics.model.stationary import shared_operator
 from rmhmc_fenics.model.stationary.newton import NewtonSolver
-from rmhmc_fenics.model.stationary.operator import Operator
-from rmhmc_fenics.model.stationary.split import require_exact_split
+from rmhmc_fenics.model.stationary.operator import Operator, require_exact_split
 from rmhmc_fenics.model.weak_form.derivatives import Derivatives
 from rmhmc_fenics.model.weak_form.workspace import Inputs, ReusedMatrix, Workspace
 

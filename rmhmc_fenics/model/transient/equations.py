@@ -11,8 +11,8 @@ from dolfinx import fem
 from scipy import sparse
 
 from rmhmc_fenics.core.errors import SamplingWarning
+from rmhmc_fenics.fem.assembly import matrix_form
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
-from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
 from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.readings.sensors import Sensors
@@ -22,8 +22,8 @@ from rmhmc_fenics.model.stationary.operator import Operator
 from rmhmc_fenics.model.transient.clock import Clock
 from rmhmc_fenics.model.transient.schemes import Grid, Step
 from rmhmc_fenics.model.unknowns import RATE, Unknowns
-from rmhmc_fenics.model.weak_form.givens import givens_of
 from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
+from rmhmc_fenics.model.weak_form.symbols import givens_of
 from rmhmc_fenics.model.weak_form.workspace import Constants, ReusedMatrix, Workspace
 
 _BYTES_PER_ENTRY = 200  # a rough allowance for an operator, with its factors and its two parts

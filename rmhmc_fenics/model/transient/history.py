@@ -15,7 +15,7 @@ from rmhmc_fenics.fem.spaces import to_function
 from rmhmc_fenics.fem.vtk import write_pvd
 from rmhmc_fenics.model.readings.observations import PointObservations
 from rmhmc_fenics.model.transient.marching import March
-from rmhmc_fenics.model.weak_form.givens import KnownValues
+from rmhmc_fenics.model.weak_form.symbols import KnownValues
 
 
 class History(Sequence):

@@ -13,7 +13,7 @@ from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.spaces import owned
 from rmhmc_fenics.model.protocol import Responses, Solution
 from rmhmc_fenics.model.stationary.equations import Stationary
-from rmhmc_fenics.model.stationary.split import NOT_A_SUM
+from rmhmc_fenics.model.stationary.operator import NOT_A_SUM
 from rmhmc_fenics.model.transient.equations import Equations
 from rmhmc_fenics.model.transient.recurrence import Recurrence, Window
 from rmhmc_fenics.model.transient.schemes import Weights

@@ -15,9 +15,9 @@ from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import anywhere, same_everywhere
 from rmhmc_fenics.fem import pointwise
+from rmhmc_fenics.fem.assembly import VectorForm
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.fem.spaces import fill
-from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.pde import AnyPDE
 from rmhmc_fenics.model.stationary.equations import Stationary
 from rmhmc_fenics.model.transient.clock import Clock, TimeTable
@@ -28,8 +28,8 @@ from rmhmc_fenics.model.transient.solution import Transient
 from rmhmc_fenics.model.unknowns import RATE, Declaration, Unknowns, Values
 from rmhmc_fenics.model.weak_form.dirichlet import Condition
 from rmhmc_fenics.model.weak_form.forms import Forms
-from rmhmc_fenics.model.weak_form.givens import givens_of
 from rmhmc_fenics.model.weak_form.point_sources import PointSources
+from rmhmc_fenics.model.weak_form.symbols import givens_of
 from rmhmc_fenics.model.weak_form.workspace import Inputs, Workspace
 
 _INITIAL = (

@@ -11,14 +11,13 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from rmhmc_fenics.core import checks, limits
+from rmhmc_fenics.fem.assembly import VectorForm
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.quadrature import with_fixed_quadrature
-from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.unknowns import RATE, Symbols, Unknowns
-from rmhmc_fenics.model.weak_form.givens import givens_of
 from rmhmc_fenics.model.weak_form.residual import checked_residual, is_affine
 from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
-from rmhmc_fenics.model.weak_form.symbols import SymbolicFunction
+from rmhmc_fenics.model.weak_form.symbols import SymbolicFunction, givens_of
 from rmhmc_fenics.model.weak_form.variables import Field, variables
 
 type Residual = Callable[[fem.Function, Any, ufl.Argument], ufl.Form]

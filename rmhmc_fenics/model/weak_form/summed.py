@@ -14,8 +14,8 @@ from dolfinx import fem
 
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.fem.assembly import VectorForm
 from rmhmc_fenics.fem.spaces import owned_size
-from rmhmc_fenics.fem.vector_form import VectorForm
 from rmhmc_fenics.model.weak_form.variables import Variable
 
 BATCH = 8  # more terms share more of a pass, but take longer to compile

@@ -4,8 +4,11 @@ Such a function is called once, so a number that it took from a symbol would sta
 """
 
 import re
-from collections.abc import Callable, Iterable
+import zlib
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -139,3 +142,34 @@ def _require_real_numbers(name: str, part: Any) -> None:
         raise ValueError(
             f"{name} must be finite, but holds NaN, as do a symbol's values. {_ADVICE}"
         )
+
+
+def givens_of(form: Any, but: Sequence[Any]) -> list[Any]:
+    """Those in a form or an expression."""
+    others = set(map(id, but))
+    found = extract_type(form, (ufl.Constant, ufl.Coefficient))
+    return [one for one in found if id(one) not in others]
+
+
+class KnownValues:
+    """Some of them, with a checksum of what they held. Its methods are collective."""
+
+    def __init__(self, comm: MPI.Intracomm, terminals: list[Any]) -> None:
+        self._comm, self.terminals = comm, terminals
+        self._held = self._checksums()
+
+    def changed(self) -> bool:
+        """Whether any holds something else now."""
+        return bool(self.terminals) and anywhere(self._comm, self._checksums() != self._held)
+
+    def require_unchanged(self, maker: str) -> None:
+        """Refuse to go on from a result that is out of date."""
+        if self.changed():
+            raise ValueError(
+                f"A Constant or Function of the problem has changed since {maker} was called, so "
+                "its result is out of date. Call it again."
+            )
+
+    def _checksums(self) -> list[int]:
+        arrays = map(held_by, self.terminals)
+        return [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays]

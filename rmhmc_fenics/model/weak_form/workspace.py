@@ -11,17 +11,16 @@ from dolfinx import fem
 
 from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.fem import pointwise, spaces
+from rmhmc_fenics.fem.assembly import matrix_form
 from rmhmc_fenics.fem.jit import CompiledForm
 from rmhmc_fenics.fem.linear_map import SparseMap
-from rmhmc_fenics.fem.matrix_form import matrix_form
 from rmhmc_fenics.model.unknowns import RATE
 from rmhmc_fenics.model.weak_form.dirichlet import Condition, Dirichlet
 from rmhmc_fenics.model.weak_form.forms import Forms
-from rmhmc_fenics.model.weak_form.givens import KnownValues, givens_of
 from rmhmc_fenics.model.weak_form.point_sources import PointSources, source_formulas
 from rmhmc_fenics.model.weak_form.point_terms import PointTerms, PointTermsAt
 from rmhmc_fenics.model.weak_form.switches import switching
-from rmhmc_fenics.model.weak_form.symbols import is_symbol
+from rmhmc_fenics.model.weak_form.symbols import KnownValues, givens_of, is_symbol
 
 type Constants = Sequence[tuple[fem.Constant, Any]]
 

@@ -13,7 +13,7 @@ from rmhmc_fenics.core.errors import StorageError
 from rmhmc_fenics.core.records import from_json, to_json
 from rmhmc_fenics.core.version import VERSION
 from rmhmc_fenics.model.unknowns import SOLE
-from rmhmc_fenics.runs.disk.pieces import Piece
+from rmhmc_fenics.runs.disk.files import Piece
 from rmhmc_fenics.runs.draws.about import About, NoiseKind, SamplerKind
 from rmhmc_fenics.runs.fingerprint import problem_difference
 

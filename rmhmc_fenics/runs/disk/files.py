@@ -1,14 +1,19 @@
-"""Files that are whole or absent after a crash, and errors that say what was being done."""
+"""Writing that survives a crash and bounds memory, and errors that say what was being done."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from mpi4py import MPI
+
+import numpy as np
 from zarr.storage import LocalStore
 
 from rmhmc_fenics.core.errors import StorageError
+from rmhmc_fenics.core.parallel import together
 
 
 @contextmanager
@@ -62,3 +67,30 @@ def reading(what: str, advice: str = "") -> Iterator[None]:
         raise StorageError(
             f"{what} is damaged ({type(error).__name__}: {error}).{advice}"
         ) from None
+
+
+@dataclass(frozen=True)
+class Piece:
+    """This rank's part of an array. The ranks' parts follow each other along `axis`."""
+
+    comm: MPI.Intracomm
+    values: np.ndarray
+    axis: int = 0
+
+    def whole_shape(self) -> tuple[int, ...]:
+        """Return the shape of the whole array. Collective."""
+        shape = list(self.values.shape)
+        shape[self.axis] = self.comm.allreduce(shape[self.axis])
+        return tuple(shape)
+
+    def in_turn(self, use: Callable[[tuple[slice, ...], np.ndarray], object]) -> None:
+        """On rank 0, call `use` with each part's place and values. Collective."""
+        comm, start = self.comm, 0
+        for sender in range(comm.size):
+            if sender and comm.rank == sender:
+                comm.send(self.values, 0)
+            values = comm.recv(source=sender) if sender and comm.rank == 0 else self.values
+            with together(comm):
+                if comm.rank == 0 and (count := values.shape[self.axis]):
+                    use((*[slice(None)] * self.axis, slice(start, start + count)), values)
+                    start += count

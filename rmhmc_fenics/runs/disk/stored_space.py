@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 from rmhmc_fenics.core.layout import KeyOrder
 from rmhmc_fenics.fem import internals
 from rmhmc_fenics.fem.spaces import input_cell_numbers, owned_cells
-from rmhmc_fenics.runs.disk.pieces import Piece
+from rmhmc_fenics.runs.disk.files import Piece
 from rmhmc_fenics.runs.draws.about import SpaceKind
 from rmhmc_fenics.runs.draws.fields import Fields
 

@@ -11,11 +11,11 @@ from rmhmc_fenics.core.parallel import anywhere, together
 from rmhmc_fenics.fem import pointwise
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.spaces import fill
+from rmhmc_fenics.model.chain_rule import Predictions
 from rmhmc_fenics.model.loads.equations import ManyLoads
-from rmhmc_fenics.model.predictions import Predictions
 from rmhmc_fenics.model.unknowns import Symbols
-from rmhmc_fenics.model.weak_form.givens import givens_of
 from rmhmc_fenics.model.weak_form.residual import check_regions
+from rmhmc_fenics.model.weak_form.symbols import givens_of
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
 from rmhmc_fenics.runs.draws.variables import taken_names
 
