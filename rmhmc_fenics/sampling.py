@@ -40,9 +40,9 @@ from rmhmc_fenics.runs.memory_need import memory_needs, require_memory
 from rmhmc_fenics.runs.progress import Progress
 from rmhmc_fenics.runs.shared_setup import shared_setup
 from rmhmc_fenics.runs.signals import catching
-from rmhmc_fenics.samplers.evidence import Bridge
 from rmhmc_fenics.samplers.integrators.dynamics import State
 from rmhmc_fenics.samplers.kernels.trajectories import Transition
+from rmhmc_fenics.samplers.markov_chain import Bridge
 from rmhmc_fenics.samplers.recipes.automatic import AutoHMC
 from rmhmc_fenics.samplers.recipes.base import Recipe, Sampler, describe
 from rmhmc_fenics.samplers.recipes.self_tuning import SplitHMC

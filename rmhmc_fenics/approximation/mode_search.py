@@ -16,10 +16,7 @@ from rmhmc_fenics.core.layout import Block, Layout, as_block, combine
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.target import Point
 
-_ROUGHLY = (
-    0.05,
-    60,
-)  # a tolerance in deviations, and Newton steps, that tell modes apart
+_ROUGHLY = 0.05, 60  # a tolerance in deviations, and Newton steps, that tell modes apart
 _NEGLIGIBLE = 12.0  # the log of a ratio of weights, at which no run would draw from the lighter
 _HOPELESS = 60.0  # a rise in the potential that no width makes up for
 

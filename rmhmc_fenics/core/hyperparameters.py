@@ -4,7 +4,7 @@ A noise level, a correlation time and a prior's deviation are all of this kind. 
 distribution F as its prior, and is moved as its *score* Φ⁻¹(F(x)), which is standard normal.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,7 +39,7 @@ class Hyperparameter:
         return self.key == NOISE_STD
 
 
-class Hyperparameters(Sequence[Hyperparameter]):
+class Hyperparameters(list[Hyperparameter]):
     """Those of some owners, in the order of every array of their scores or values.
 
     The noise levels come first, and those with one name follow each other.
@@ -48,27 +48,21 @@ class Hyperparameters(Sequence[Hyperparameter]):
     def __init__(self, declared: Mapping[Any, Mapping[str, Distribution]]) -> None:
         found = [Hyperparameter(o, *item) for o, own in declared.items() for item in own.items()]
         names = [NOISE_STD, *(one.name for one in found)]
-        self._members = sorted(found, key=lambda one: names.index(one.name))
+        super().__init__(sorted(found, key=lambda one: names.index(one.name)))
         self._places: dict[str, list[int]] = {}
-        for place, one in enumerate(self._members):
+        for place, one in enumerate(self):
             self._places.setdefault(one.name, []).append(place)
         self.names = list(self._places)
 
-    def __len__(self) -> int:
-        return len(self._members)
-
-    def __getitem__(self, place: Any) -> Any:
-        return self._members[place]
-
     def values(self, scores: np.ndarray) -> np.ndarray:
         """Return the values that these scores stand for."""
-        pairs = zip(self._members, scores.tolist(), strict=True)
+        pairs = zip(self, scores.tolist(), strict=True)
         return np.array([one.prior.at(score)[0] for one, score in pairs])
 
     def by_owner(self, values: np.ndarray) -> dict[Owner, dict[str, float]]:
         """Sort values into the dicts that the owners' `given` methods take."""
         found: dict[Owner, dict[str, float]] = {}
-        for one, value in zip(self._members, values.tolist(), strict=True):
+        for one, value in zip(self, values.tolist(), strict=True):
             found.setdefault(one.owner, {})[one.key] = value
         return found
 

@@ -34,10 +34,8 @@ class Components:
     def terms(self, matrix: PETSc.Mat, *vectors: np.ndarray) -> np.ndarray:
         """About the size of the terms in each row of the matrix times each vector."""
         source, image = matrix.createVecs()
-        squares, found = (
-            np.arange(*matrix.getOwnershipRange()) ** 2.0,
-            np.zeros((len(vectors), len(self.of_dof))),
-        )
+        squares = np.arange(*matrix.getOwnershipRange()) ** 2.0
+        found = np.zeros((len(vectors), len(self.of_dof)))
         for row, vector in zip(found, vectors, strict=True):
             for signs in (np.sin(squares + 1), np.cos(squares + 1)):  # so that little cancels
                 source.array[:] = signs * vector

@@ -17,9 +17,8 @@ from rmhmc_fenics.model.loads.equations import Loads, checked_loads, tabled_load
 from rmhmc_fenics.model.protocol import Equations
 from rmhmc_fenics.model.stationary.equations import Stationary
 from rmhmc_fenics.model.unknowns import Declaration, Unknowns, Values
-from rmhmc_fenics.model.weak_form.dirichlet import Condition
+from rmhmc_fenics.model.weak_form.conditions import Condition, PointSources
 from rmhmc_fenics.model.weak_form.forms import Forms, Residual
-from rmhmc_fenics.model.weak_form.point_sources import PointSources
 from rmhmc_fenics.model.weak_form.workspace import Workspace
 
 

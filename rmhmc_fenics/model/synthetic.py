@@ -46,10 +46,8 @@ def synthetic_observations(
             raise ValueError("These observations have their own: leave out noise_std and component")
         template, stated = sensors, stated | ({} if noise_std is None else {NOISE_STD: noise_std})
     else:
-        points, loads = (
-            as_points(sensors),
-            pde.equations.load_count if isinstance(pde, AnyPDE) else None,
-        )
+        points = as_points(sensors)
+        loads = pde.equations.load_count if isinstance(pde, AnyPDE) else None
         zeros = np.zeros((loads, len(points)) if loads else len(points))
         template = PointObservations(points, zeros, noise_std, component=component, times=times)
     model = ForwardMap(pde, template)

@@ -17,8 +17,7 @@ from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.spaces import global_dofs, owned_cells
 from rmhmc_fenics.prior.compressed import compressed
-from rmhmc_fenics.prior.mass_root import MassRoot
-from rmhmc_fenics.prior.pencil import Pencil
+from rmhmc_fenics.prior.pencil import MassRoot, Pencil
 from rmhmc_fenics.prior.rational import fractions_for_power
 
 _SPARE_MODES = 12  # to see the end of a repeated eigenvalue; a cube has sixfold ones

@@ -19,7 +19,7 @@ from rmhmc_fenics.fem.steepness import Steepness
 from rmhmc_fenics.prior.base import Prior
 from rmhmc_fenics.prior.gaussian import GaussianPrior
 
-_KEPT = 0.95
+_KEPT = 0.95  # of the deviation; at less, a phase with odds of 1 in 20 loses a sixth of them
 _SATURATED = 36.0  # widths below a level, where nothing is left of a phase and exp could overflow
 
 

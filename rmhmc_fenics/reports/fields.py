@@ -14,9 +14,8 @@ from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.spaces import owned, require_same_space
 from rmhmc_fenics.fem.vtk import write_pvd
 from rmhmc_fenics.prior.level_set import LevelSetPrior, same_phases
-from rmhmc_fenics.runs.draws.fields import Moments
+from rmhmc_fenics.runs.draws.fields import Moments, unpacked
 from rmhmc_fenics.runs.draws.record import MAP, Record
-from rmhmc_fenics.runs.draws.used_cells import unpacked
 
 _NUMBERS_FOR_QUANTILES = 2**23  # 64 MB held at once: memory against passes over the draws
 

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.unknowns import chosen, titled
 from rmhmc_fenics.prior.level_set import LevelSetPrior
-from rmhmc_fenics.reports import html
 from rmhmc_fenics.reports.evidence import Evidence, log_evidence
 from rmhmc_fenics.reports.fields import FieldDraws, checked_level, write_fields
-from rmhmc_fenics.reports.summary import Summary, summarise, title
+from rmhmc_fenics.reports.summary import Summary, html_table, summarise, title
 from rmhmc_fenics.runs.draws.labels import Texts
 from rmhmc_fenics.runs.draws.record import Record
 from rmhmc_fenics.runs.draws.variables import ScalarVariables
@@ -52,7 +51,7 @@ class Run:
             "seconds": f"{sum(summary.seconds.values()):.1f}",
         }
         rows = [row for row in facts.items() if row[1]]
-        return html.table(summary.title, (), rows, (), summary.warnings)
+        return html_table(summary.title, (), rows, (), summary.warnings)
 
     @property
     def space(self) -> fem.FunctionSpace:

@@ -1,18 +1,21 @@
-"""A run in numbers and words."""
+"""A run in numbers and words, as text and as a notebook's table."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from html import escape
 
 import numpy as np
 
-from rmhmc_fenics.reports import html, modes, run_warnings
+from rmhmc_fenics.reports import modes, run_warnings
 from rmhmc_fenics.runs.draws import mixing
 from rmhmc_fenics.runs.draws.labels import counted, labelled
 from rmhmc_fenics.runs.draws.record import Record
 
 _MOST_PARAMETER_ROWS = 12  # values of fields that are printed, so that the table fits on a screen
 _FORMATS = {"std": ".3g", "mcse_mean": ".2g", "r_hat": ".3f"}
+# Without these classes a notebook would typeset what stands between two dollar signs.
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +57,7 @@ class Summary:
 
     def _repr_html_(self) -> str:
         header = ["", *self._columns]
-        return html.table(self.title, header, self._rows(), self._notes(), self.warnings)
+        return html_table(self.title, header, self._rows(), self._notes(), self.warnings)
 
     @property
     def _columns(self) -> list[str]:
@@ -132,3 +135,23 @@ def _distinct(labels: list[str]) -> list[str]:
     return [
         label if labels.count(label) == 1 else f"{label} #{row}" for row, label in enumerate(labels)
     ]
+
+
+def html_table(
+    caption: str,
+    header: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    notes: Iterable[str],
+    warnings: Iterable[str],
+) -> str:
+    """Return a table whose rows begin with their names, and below it the notes and warnings."""
+    lines = [f'<div class="{_NO_MATHEMATICS}"><table>', _tagged("caption", [caption])]
+    lines += [f"<tr>{_tagged('th', header)}</tr>"] if header else []
+    lines += [f"<tr>{_tagged('th', row[:1])}{_tagged('td', row[1:])}</tr>" for row in rows]
+    lines += ["</table>", _tagged("p", notes)]
+    lines += [f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in warnings]
+    return "\n".join([*lines, "</div>"])
+
+
+def _tagged(tag: str, texts: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)

@@ -13,8 +13,7 @@ from rmhmc_fenics.runs.draws.about import Settings
 from rmhmc_fenics.runs.draws.fields import Moments
 from rmhmc_fenics.runs.draws.recorder import Counts, Recorder, Row
 from rmhmc_fenics.samplers.adaptation.schedule import Schedule
-from rmhmc_fenics.samplers.evidence import Bridge, bridge_statistics
-from rmhmc_fenics.samplers.markov_chain import MarkovChain
+from rmhmc_fenics.samplers.markov_chain import Bridge, MarkovChain, bridge_statistics
 from rmhmc_fenics.samplers.recipes.base import Recipe
 from rmhmc_fenics.samplers.tuning import Stage
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import Block, as_block, combine
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
-from rmhmc_fenics.core.target import Target
+from rmhmc_fenics.core.target import Point, Target
 from rmhmc_fenics.samplers.adaptation.adapter import Notes
 from rmhmc_fenics.samplers.adaptation.schedule import Schedule
 from rmhmc_fenics.samplers.kernels.kernel import ChainState, Context, Proposals
@@ -128,3 +129,32 @@ class MarkovChain:
 
 def _no_notes(target: Target) -> Notes:
     return Notes(np.zeros((2, target.layout.local_size)))
+
+
+class Bridge(NamedTuple):
+    """The nearest mode, and the log ratio of the posterior to the modes' Gaussians.
+
+    That ratio is taken at the draw, and at a draw of the Gaussians, or NaN if none was made.
+    """
+
+    mode: int = 0
+    log_ratio: float = 0.0
+    proposed_log_ratio: float = 0.0
+
+
+def bridge_statistics(chain: MarkovChain, stream: RandomStream | None) -> Bridge:
+    """Given a stream, it also draws from the Gaussians, which takes a PDE solve. Collective."""
+    mixture, here, proposed = chain.proposals.mixture, chain.state.point, math.nan
+
+    def log_ratio(point: Point, place: np.ndarray) -> float:
+        return -point.joint_potential - mixture.log_density(place, point.target)
+
+    if stream is not None:
+        place, target = mixture.draw(here.target, stream)
+        position, _ = mixture.modes[0].shear.apply(target.layout.vector(place))
+        try:
+            proposed = log_ratio(target.at(position), place)
+        except StepError:
+            proposed = -math.inf
+    own = log_ratio(here, chain.state.local.coordinates().array_r)
+    return Bridge(chain.tuning.modes[mixture.nearest(here)], own, proposed)

@@ -13,8 +13,8 @@ import rmhmc_fenics as rf
 from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.files.readings.observations import TableObservations
 from rmhmc_fenics.model.unknowns import Unknowns
+from rmhmc_fenics.runs.draws.fields import packed
 from rmhmc_fenics.runs.draws.labels import LENGTH, READING_UNIT, TIME
-from rmhmc_fenics.runs.draws.used_cells import packed
 from rmhmc_fenics_cli.problem.coefficients import Coefficients
 from rmhmc_fenics_cli.problem.diffusion import Diffusion
 from rmhmc_fenics_cli.problem.priors import Unknown, distribution

@@ -11,7 +11,7 @@ from ufl import dx, exp, grad, inner
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.model.loads import reciprocity
-from rmhmc_fenics.model.loads.basis import Basis
+from rmhmc_fenics.model.loads.equations import Basis
 
 V = unit_space(2, 4)
 TABLE = np.array([[1.0, 0, 2], [0, 1, 2], [1, 1, 2], [2, 0, 2], [1, 0, 2], [3, -2, 2]])

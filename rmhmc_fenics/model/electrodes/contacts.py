@@ -121,10 +121,8 @@ class WithContactTerms:
         on_nodes = np.sum(self._rates(directions) * contacts.currents(adjoints), axis=0)
         slopes = self._slopes * self._powers(at_nodes, contacts.currents(tangents))
         slopes += self._curvatures * changes * self._powers(at_nodes, self._currents)
-        body, own = (
-            self._body.varied(adjoints, responses),
-            self._impedances.gradients(slopes.sum(0)),
-        )
+        body = self._body.varied(adjoints, responses)
+        own = self._impedances.gradients(slopes.sum(0))
         return Varied(body.on_states + contacts.scatter(on_nodes), lambda: body.on_unknowns() + own)
 
     def second_order_sources(self, first: Responses, second: Responses) -> np.ndarray:

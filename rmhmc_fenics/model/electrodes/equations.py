@@ -14,8 +14,7 @@ from rmhmc_fenics.fem.assembly import matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
 from rmhmc_fenics.model.electrodes.contacts import Contacts, Impedances, WithContactTerms
 from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
-from rmhmc_fenics.model.loads.basis import Basis
-from rmhmc_fenics.model.loads.equations import ManyLoads
+from rmhmc_fenics.model.loads.equations import Basis, ManyLoads
 from rmhmc_fenics.model.loads.stated import Stated
 from rmhmc_fenics.model.protocol import Terms
 from rmhmc_fenics.model.readings.observations import Observations

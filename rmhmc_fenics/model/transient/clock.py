@@ -59,10 +59,8 @@ class TimeTable:
     """
 
     def __init__(self, times: ArrayLike, values: ArrayLike, between: str = "linear") -> None:
-        self.times, self.values = (
-            checks.finite_array("times", times),
-            checks.finite_array("values", values),
-        )
+        self.times = checks.finite_array("times", times)
+        self.values = checks.finite_array("values", values)
         self.between = checks.one_of("between", between, ("linear", "steps"))
         if self.times.ndim != 1 or self.times.shape != self.values.shape or not len(self.times):
             raise ValueError("A table's times and values must be two lists of one length")

@@ -26,9 +26,8 @@ from rmhmc_fenics.model.transient.marching import March
 from rmhmc_fenics.model.transient.schemes import Grid
 from rmhmc_fenics.model.transient.solution import Transient
 from rmhmc_fenics.model.unknowns import RATE, Declaration, Unknowns, Values
-from rmhmc_fenics.model.weak_form.dirichlet import Condition
+from rmhmc_fenics.model.weak_form.conditions import Condition, PointSources
 from rmhmc_fenics.model.weak_form.forms import Forms
-from rmhmc_fenics.model.weak_form.point_sources import PointSources
 from rmhmc_fenics.model.weak_form.symbols import givens_of
 from rmhmc_fenics.model.weak_form.workspace import Inputs, Workspace
 

@@ -56,11 +56,9 @@ def check_regions(name: str, form: ufl.Form) -> None:
             "a facet between ranks. Make the mesh with ghost_mode=GhostMode.shared_facet."
         )
     for integral in form.integrals():
-        kind, tags, wanted = (
-            integral.integral_type(),
-            tags_of(integral, form),
-            tag_numbers(integral),
-        )
+        kind = integral.integral_type()
+        tags = tags_of(integral, form)
+        wanted = tag_numbers(integral)
         if wanted and isinstance(tags, mesh.MeshTags):
             top = domain.topology.dim
             if tags.dim != {"cell": top, "vertex": 0, "ridge": top - 2}.get(kind, top - 1):

@@ -15,9 +15,13 @@ from rmhmc_fenics.fem.assembly import matrix_form
 from rmhmc_fenics.fem.jit import CompiledForm
 from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.model.unknowns import RATE
-from rmhmc_fenics.model.weak_form.dirichlet import Condition, Dirichlet
+from rmhmc_fenics.model.weak_form.conditions import (
+    Condition,
+    Dirichlet,
+    PointSources,
+    source_formulas,
+)
 from rmhmc_fenics.model.weak_form.forms import Forms
-from rmhmc_fenics.model.weak_form.point_sources import PointSources, source_formulas
 from rmhmc_fenics.model.weak_form.point_terms import PointTerms, PointTermsAt
 from rmhmc_fenics.model.weak_form.switches import switching
 from rmhmc_fenics.model.weak_form.symbols import KnownValues, givens_of, is_symbol

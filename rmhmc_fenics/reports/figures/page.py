@@ -19,9 +19,9 @@ from rmhmc_fenics.reports.figures.sections import sections
 from rmhmc_fenics.reports.scalars import scalar_draws
 from rmhmc_fenics.reports.summary import summarise
 from rmhmc_fenics.runs.draws import mixing
+from rmhmc_fenics.runs.draws.fields import unpacked
 from rmhmc_fenics.runs.draws.labels import Labels
 from rmhmc_fenics.runs.draws.record import Record
-from rmhmc_fenics.runs.draws.used_cells import unpacked
 from rmhmc_fenics.runs.draws.variables import EIGENVALUES
 
 _TRACES = 3  # more would be too flat to read in one panel

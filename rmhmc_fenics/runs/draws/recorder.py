@@ -28,8 +28,8 @@ from rmhmc_fenics.runs.draws.variables import (
     READINGS,
     ScalarVariables,
 )
-from rmhmc_fenics.samplers.evidence import Bridge
 from rmhmc_fenics.samplers.kernels.trajectories import Transition
+from rmhmc_fenics.samplers.markov_chain import Bridge
 
 type Row = dict[str, np.ndarray]
 

@@ -37,7 +37,8 @@ class TrajectoryLength(Adapter):
     """Takes the length with the fewest steps per effective draw, and at least a quarter turn."""
 
     def observe(self, move: Move, stage: Stage, tuning: Tuning, notes: Notes) -> Tuning:
-        if isinstance(move, TrajectoryMove) and (seen := move.survey) is not None:
+        if isinstance(move, TrajectoryMove) and move.trajectory.reach:
+            seen = move.transition.survey
             start, shares = move.start.point.watched(), np.arange(1, _MARKS + 1) / _MARKS
             costs = [
                 tuning.steps_for(move.trajectory.size, x * REACH * tuning.length) for x in shares

@@ -62,10 +62,8 @@ def step_cost(lifted: int, forwards: float, solve_cost: float) -> float:
 
 def predicted_steps(mixture: Mixture, lifted: int) -> float:
     """Predict the steps per quarter turn, in the most nonlinear mode."""
-    left, first = (
-        max(mode.nonlinearity[: lifted + 1][-1] for mode in mixture.modes),
-        mixture.modes[0],
-    )
+    left = max(mode.nonlinearity[: lifted + 1][-1] for mode in mixture.modes)
+    first = mixture.modes[0]
     if not lifted and (moved := len(first.shear.tensor)):
         left = math.hypot(first.shear.left, first.nonlinearity[: moved + 1][-1])
     least, rate = _LIFTED_STEPS if lifted else _SPLIT_STEPS

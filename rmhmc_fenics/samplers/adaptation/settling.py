@@ -43,10 +43,8 @@ class SettlingStages(Schedule):
             return self._then(stage, "sampling", tuning, 0)
         options, before = self.options, stage.tuning
         stage, sizes = replace(stage, lessons=stage.lessons + 1), options.learning_stages
-        of_step, of_length = (
-            tuning.step.log_step - before.step.log_step,
-            tuning.length / before.length,
-        )
+        of_step = tuning.step.log_step - before.step.log_step
+        of_length = tuning.length / before.length
         is_settled = max(abs(of_step), abs(math.log(of_length))) < options.settled_change
         # The first refit changes the step, unless the metric moves anyway.
         is_settled &= stage.lessons > 1 or tuning.lifted > 0

@@ -1,8 +1,9 @@
 """The kernel that all samplers share: a trajectory of the integrator, and a Metropolis test."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,19 +17,20 @@ from rmhmc_fenics.samplers.kernels.kernel import ChainState, Context, Move
 _ROUGH = 8.0  # an end this far above the start is accepted once in 3,000 times
 _HOPELESS = 1000.0  # Stan's bound for a divergence
 _REFINEMENT = 3  # of a retry's step, which cuts the energy's error nine times
-
-type Survey = tuple[int, Callable[[PhasePoint, PhasePoint], None]]
-"""A number of steps to go on to, and a function that is shown the start and each phase."""
 REACH = 2.0  # a survey goes on to this many present lengths, so a window can double the length
 
 
 @dataclass(frozen=True)
 class Trajectory:
-    """A trajectory's step size and steps, and how often it may be retried with finer ones."""
+    """A trajectory's step size and steps, and how often it may be retried with finer ones.
+
+    If `reach` is positive, its first try goes on to that many steps, to survey other lengths.
+    """
 
     size: float
     steps: int
     retries: int = 0
+    reach: int = 0
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Transition:
         chance: The acceptance probability of the first try.
         steps: The steps of all tries.
         failure: Why the last try failed, if it did.
+        survey: After each step of a survey, the acceptance probability and the watched values.
     """
 
     state: State
@@ -48,13 +51,14 @@ class Transition:
     step_size: float = 0.0
     steps: int = 0
     failure: Failure = Failure.NONE
+    survey: Sequence[tuple[float, np.ndarray]] = ()
 
 
-@dataclass(frozen=True)
-class _Try:
+class _Try(NamedTuple):
     end: PhasePoint | None
     steps: int
     failure: Failure
+    survey: Sequence[tuple[float, np.ndarray]] = ()
 
 
 def acceptance_probability(start: PhasePoint, end: PhasePoint | None) -> float:
@@ -63,11 +67,7 @@ def acceptance_probability(start: PhasePoint, end: PhasePoint | None) -> float:
 
 
 def transition(
-    dynamics: Dynamics,
-    state: State,
-    stream: RandomStream,
-    trajectory: Trajectory,
-    survey: Survey | None = None,
+    dynamics: Dynamics, state: State, stream: RandomStream, trajectory: Trajectory
 ) -> Transition:
     """Make one transition. A trajectory that fails is a rejection, or is retried with finer steps.
 
@@ -76,43 +76,30 @@ def transition(
     (delayed rejection: Green and Mira 2001).
     """
     start, threshold = dynamics.draw_momentum(state, stream), stream.uniform()
-    tries = [_follow(dynamics, start, trajectory, 0, survey=survey)]
+    tries = [_follow(dynamics, start, trajectory, 0)]
     while tries[-1].end is None and len(tries) <= trajectory.retries:
         tries.append(_follow(dynamics, start, trajectory, len(tries)))
     last, steps = tries[-1], sum(one.steps for one in tries)
 
-    kept = (
-        last.end
-        if last.end is not None and threshold < acceptance_probability(start, last.end)
-        else start
-    )
+    kept = last.end if last.end and threshold < acceptance_probability(start, last.end) else start
     for level in range(len(tries) - 1):
         if kept is not start:
             way_back = _follow(dynamics, kept, trajectory, level, direction=-1)
             steps += way_back.steps
             kept = kept if way_back.end is None else start
-    chance = acceptance_probability(start, tries[0].end)
-    return Transition(
-        kept.state, kept is not start, chance, kept.energy, trajectory.size, steps, last.failure
-    )
+    tested = kept is not start, acceptance_probability(start, tries[0].end), kept.energy
+    return Transition(kept.state, *tested, trajectory.size, steps, last.failure, tries[0].survey)
 
 
 def _follow(
-    dynamics: Dynamics,
-    start: PhasePoint,
-    trajectory: Trajectory,
-    level: int,
-    direction: int = 1,
-    survey: Survey | None = None,
+    dynamics: Dynamics, start: PhasePoint, trajectory: Trajectory, level: int, direction: int = 1
 ) -> _Try:
     """Follow one trajectory. Whether it fails is the same in both directions."""
-    size, steps = (
-        direction * trajectory.size / _REFINEMENT**level,
-        trajectory.steps * _REFINEMENT**level,
-    )
+    size = direction * trajectory.size / _REFINEMENT**level
+    steps = trajectory.steps * _REFINEMENT**level
     # A single step that is far too dear is an ordinary rejection, as in any random walk.
     limit = _ROUGH if level < trajectory.retries else _HOPELESS if steps > 1 else math.inf
-    reach, show = survey or (steps, lambda *_: None)
+    reach, survey = trajectory.reach * (level == 0 < direction), list[tuple[float, np.ndarray]]()
     phase, end, low, high = start, None, start.energy, start.energy
     for taken in range(1, max(steps, reach) + 1):
         try:
@@ -123,10 +110,11 @@ def _follow(
             if high - low > limit:
                 raise StepError("The trajectory diverged.", Failure.DIVERGED)
         except StepError as error:
-            return _Try(end, taken, error.kind if end is None else Failure.NONE)
-        show(start, phase)
+            return _Try(end, taken, error.kind if end is None else Failure.NONE, survey)
+        if reach:
+            survey.append((acceptance_probability(start, phase), phase.state.point.watched()))
         end = phase if taken == steps else end
-    return _Try(end, taken, Failure.NONE)
+    return _Try(end, taken, Failure.NONE, survey)
 
 
 @dataclass(frozen=True)
@@ -135,7 +123,6 @@ class TrajectoryMove(Move):
 
     Attributes:
         is_typical: Whether it used the nearest mode's integrator. Another's says nothing of tuning.
-        survey: After each step of a survey, the acceptance probability and the watched values.
         evaluations: The forward solves that it took.
     """
 
@@ -143,7 +130,6 @@ class TrajectoryMove(Move):
     trajectory: Trajectory
     transition: Transition
     is_typical: bool
-    survey: list[tuple[float, np.ndarray]] | None
     evaluations: int
 
 
@@ -151,22 +137,17 @@ def follow_trajectory(start: ChainState, context: Context) -> Move:
     """Draw a momentum, follow a trajectory of about the tuned length, and accept its end or not."""
     tuning, trajectory, target = context.tuning, _trajectory(context), start.point.target
     is_typical = context.proposals.mixture.nearest(start.point) == start.mode
-    seen: list[tuple[float, np.ndarray]] = []
-
-    def note(first: PhasePoint, phase: PhasePoint) -> None:
-        seen.append((acceptance_probability(first, phase), phase.state.point.watched()))
-
-    survey, before = None, target.evaluations
     if is_typical and context.window and context.window.surveys:
-        survey = tuning.steps_for(trajectory.size, REACH * tuning.length), note
-    result = transition(start.dynamics, start.local, context.stream, trajectory, survey)
+        reach = tuning.steps_for(trajectory.size, REACH * tuning.length)
+        trajectory = replace(trajectory, reach=reach)
+    before = target.evaluations
+    result = transition(start.dynamics, start.local, context.stream, trajectory)
     if not keeps_choice(start.mode, start.point, result.state.point, context):
         result = replace(result, state=start.local, accepted=False)
     if not is_typical:
         result = replace(result, failure=Failure.NONE)
     end = ChainState(start.mode, start.gaussian, start.dynamics, result.state)
-    work = target.evaluations - before
-    return TrajectoryMove(end, start, trajectory, result, is_typical, survey and seen, work)
+    return TrajectoryMove(end, start, trajectory, result, is_typical, target.evaluations - before)
 
 
 def _trajectory(context: Context) -> Trajectory:
