@@ -42,7 +42,7 @@ def count(name: str, value: object, least: int = 1, most: float = math.inf) -> i
 
 
 def takes(function: Callable, count: int) -> bool:
-    """Whether the function can be called with this many arguments."""
+    """Say whether the function can be called with this many arguments."""
     try:
         inspect.signature(function).bind(*range(count))
     except TypeError:
@@ -68,17 +68,17 @@ def same_names(name: str, given: Collection[str], expected: Collection[str]) -> 
 
 
 def no_such(key: object, names: Collection[str]) -> str:
-    """The end of a sentence about a name that is none of the unknowns'."""
+    """Return the end of a sentence about a name that is none of the unknowns'."""
     return f"is not one of the unknowns ({', '.join(names)}).{guess(key, names)}"
 
 
 def none_of(key: object, names: Collection[str]) -> str:
-    """The end of a sentence about a name that is not among these."""
+    """Return the end of a sentence about a name that is not among these."""
     return f"which is none of: {', '.join(names)}.{guess(key, names)}"
 
 
 def guess(key: object, names: Collection[str]) -> str:
-    """A question to add to a message, if one of the names is like the key."""
+    """Return a question to add to a message, if one of the names is like the key."""
     lowered = {name.lower(): name for name in names}
     close = difflib.get_close_matches(str(key).lower(), lowered, 1, cutoff=0.5)
     return f" Did you mean {lowered[close[0]]!r}?" if close else ""

@@ -21,7 +21,7 @@ type Piece = list[float] | None
 
 
 def is_distribution(value: object) -> bool:
-    """Whether it has a quantile function, as SciPy's old and new classes do."""
+    """Say whether a value has a quantile function, as SciPy's old and new classes do."""
     return hasattr(value, "ppf") or hasattr(value, "icdf")
 
 
@@ -79,7 +79,7 @@ class Distribution:
         return min(max(value, self.low), self.high), slope * rate, 2 * half * rate**2
 
     def _exact(self, scores: np.ndarray) -> np.ndarray:
-        """For scores of one sign. The upper tail's probabilities would round to 1."""
+        """Ask SciPy for scores of one sign, since the upper tail's probabilities round to 1."""
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             return self._upper(ndtr(-scores)) if scores.sum() > 0 else self._lower(ndtr(scores))
 
@@ -99,7 +99,7 @@ class Distribution:
         return (fit.convert(kind=Polynomial) + middle).coef[::-1].tolist()
 
     def _reach(self, side: float) -> float:
-        """The last whole score on this side up to which SciPy's quantiles are usable."""
+        """Return the last whole score on this side up to which SciPy's quantiles are usable."""
         if side not in self._reaches:
             reach, last = 3, self._exact(np.array([3 * side]))[0]
             while reach < _FARTHEST:

@@ -70,7 +70,7 @@ def require_receives_to_end(comm: MPI.Intracomm) -> None:
 
 @functools.cache
 def _install() -> str:
-    """The versions, with a hash of the source, since commits share a version number."""
+    """Return the versions, with a hash of the source, since commits share a version number."""
     source = hashlib.sha256()
     for file in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(file.read_bytes())
@@ -79,7 +79,7 @@ def _install() -> str:
 
 
 def _received(comm: MPI.Intracomm, sender: int, deadline: float) -> Any:
-    """A message, or None if none comes in time."""
+    """Return a message, or None if none comes in time."""
     while (message := comm.improbe(sender, _TAG)) is None:
         if time.monotonic() > deadline:
             return None
@@ -88,7 +88,7 @@ def _received(comm: MPI.Intracomm, sender: int, deadline: float) -> Any:
 
 
 def _fault(answers: list) -> str:
-    """What is wrong with the ranks' hosts and installs, or an empty text."""
+    """Say what is wrong with the ranks' hosts and installs, or return an empty text."""
     if None in answers:
         return _silence(answers.index(None), answers[0])
     places: dict[str, str] = {}

@@ -40,7 +40,7 @@ class Hyperparameter:
 
 
 class Hyperparameters(list[Hyperparameter]):
-    """Those of some owners, in the order of every array of their scores or values.
+    """A list of hyperparameters, in the order of every array of their scores or values.
 
     The noise levels come first, and those with one name follow each other.
     """

@@ -19,7 +19,7 @@ _COLUMNS_AT_ONCE = 2**14  # bounds the temporary of a product that overwrites it
 
 
 def even_share(size: int, rank: int, ranks: int) -> range:
-    """One rank's entries, when `size` of them are split as evenly as possible."""
+    """Return one rank's entries, when `size` of them are split as evenly as possible."""
     share, rest = divmod(size, ranks)
     return range(*(index * share + min(index, rest) for index in (rank, rank + 1)))
 
@@ -44,26 +44,26 @@ class Layout:
         return cls(comm, len(even_share(size, comm.rank, comm.size)))
 
     def vector(self, values: np.ndarray | float = 0.0) -> PETSc.Vec:
-        """A new vector with these local entries. Collective."""
+        """Return a new vector with these local entries. Collective."""
         vector = self._template.duplicate()
         vector.array[:] = values
         return vector
 
     def inner(self, left: Block, right: Block) -> np.ndarray:
-        """The inner product of each row of `left` with each row of `right`."""
+        """Return the inner product of each row of `left` with each row of `right`."""
         return total(self.comm, left @ right.T)
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> float:
-        """The inner product of two rows."""
+        """Return the inner product of two rows."""
         return float(self.inner(left, right)[0])
 
     def batches(self, rows: int) -> list[slice]:
-        """Of a block's rows, each so small that copies of it take little memory."""
+        """Split a block's rows into batches, each so small that copies take little memory."""
         size = max(_NUMBERS_AT_ONCE // max(self.size, 1), 4)
         return [slice(first, min(first + size, rows)) for first in range(0, rows, size)]
 
     def in_batches(self, function: Callable[[Block], Block], block: Block) -> Block:
-        """A function of rows, applied to one batch of them at a time."""
+        """Apply a function of rows to one batch of them at a time."""
         if len(batches := self.batches(len(block))) <= 1:
             return function(block)
         for rows in batches:
@@ -74,7 +74,7 @@ class Layout:
         return result
 
     def identity(self) -> Block:
-        """All unit vectors."""
+        """Return all unit vectors."""
         return np.eye(self.size, self.local_size, -self.start)
 
     def gather(self, block: Block) -> np.ndarray:
@@ -85,11 +85,11 @@ class Layout:
         return whole.T
 
     def local(self, whole: np.ndarray) -> np.ndarray:
-        """This rank's part of whole rows."""
+        """Return this rank's part of whole rows."""
         return whole[..., self.start : self.stop]
 
     def svd(self, block: Block) -> tuple[np.ndarray, np.ndarray, Block]:
-        """The thin singular value decomposition, from a QR factorisation on each rank.
+        """Compute the thin singular value decomposition, from a QR factorisation on each rank.
 
         The Gram matrix would lose the orthogonality of the small singular vectors. The block is
         overwritten.
@@ -121,7 +121,7 @@ class Reslicing:
         self._received = np.transpose([overlap(want, theirs) for theirs, _ in others])
 
     def apply(self, block: Block) -> Block:
-        """The wanted columns, which are the block itself if none moves. Collective."""
+        """Return the wanted columns, which are the block itself if none moves. Collective."""
         if not self._moves:
             return block
         columns = np.empty((self._width, len(block)))
@@ -152,12 +152,12 @@ class Concatenation:
             self._back.append(Reslicing(layout.comm, there, here))
 
     def split(self, block: Block) -> list[Block]:
-        """Each part in its own layout."""
+        """Return each part of the rows in its own layout."""
         pairs = zip(self._out, self.columns, strict=True)
         return [move.apply(block[:, columns]) for move, columns in pairs]
 
     def join(self, parts: Sequence[Block]) -> Block:
-        """The inverse of `split`."""
+        """Put such parts end to end again."""
         return side_by_side([move.apply(p) for move, p in zip(self._back, parts, strict=True)])
 
 
@@ -176,14 +176,14 @@ def side_by_side(blocks: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def combine(a: float, x: PETSc.Vec, b: float, y: PETSc.Vec) -> PETSc.Vec:
-    """The new vector ax + by."""
+    """Return the new vector ax + by."""
     result = y.copy()
     result.axpby(a, b, x)
     return result
 
 
 def as_block(vector: PETSc.Vec) -> Block:
-    """A read-only view of a vector as a block of one row."""
+    """Return a read-only view of a vector as a block of one row."""
     return vector.array_r[None]
 
 
@@ -206,7 +206,7 @@ class KeyOrder:
         self.positions[self._order] = np.concatenate(answers)
 
     def arranged(self, rows: np.ndarray) -> np.ndarray:
-        """Given a row for each key, this rank's piece of all rows in order. Collective."""
+        """Take a row for each key, and return this rank's piece of all in order. Collective."""
         return np.concatenate(self._sent(rows))[self._first]
 
     def _sent(self, rows: np.ndarray) -> list[np.ndarray]:

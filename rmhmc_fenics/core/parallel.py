@@ -19,7 +19,7 @@ _fit_for_petsc: list[MPI.Intracomm] = []
 
 
 def shared_comm(comm: MPI.Intracomm, for_petsc: bool = True) -> MPI.Intracomm:
-    """The one lasting communicator on which the package works for this group of ranks.
+    """Return the one lasting communicator on which the package works for this group of ranks.
 
     Each PETSc object is owned by the Python object that holds it. When that is dropped, petsc4py
     queues the PETSc object on its communicator until `free_dropped` is called. A mesh's own
@@ -51,7 +51,7 @@ def total(comm: MPI.Intracomm, values: np.ndarray, op: MPI.Op = MPI.SUM) -> np.n
 
 
 def anywhere(comm: MPI.Intracomm, condition: object) -> bool:
-    """Whether the condition holds on any rank."""
+    """Say whether the condition holds on any rank."""
     return bool(total(comm, np.array([bool(condition)], dtype=np.int32))[0])
 
 
@@ -88,7 +88,7 @@ def on_root[T](comm: MPI.Intracomm, work: Callable[[], T]) -> T:
 
 
 def raised_together(error: BaseException) -> bool:
-    """Whether `together` has made this error known to the whole group."""
+    """Say whether `together` has made this error known to the whole group."""
     return hasattr(error, "_raised_together")
 
 

@@ -38,7 +38,7 @@ class RandomStream:
         self._generator = np.random.Generator(self._bits)
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> float:
-        """One uniform number."""
+        """Draw one uniform number."""
         return low + (high - low) * self._generator.random()
 
     def normal(self, *shape: int) -> np.ndarray:

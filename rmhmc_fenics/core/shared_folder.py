@@ -46,7 +46,7 @@ def require_seen_alike(comm: MPI.Intracomm, folder: Path, is_seen: bool) -> None
 
 
 def can_see(file: Path) -> bool:
-    """Whether the file exists, and its folder may be entered."""
+    """Say whether the file exists, and its folder may be entered."""
     try:
         return file.exists()
     except OSError:

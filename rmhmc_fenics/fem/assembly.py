@@ -36,7 +36,7 @@ class VectorForm:
     def assemble(
         self, lifted: CompiledForm | None = None, bcs: Sequence[fem.DirichletBC] = ()
     ) -> np.ndarray:
-        """The owned entries, plus the action of `lifted` on the boundary values. Collective."""
+        """Assemble the owned entries, plus `lifted`'s action on the boundary values. Collective."""
         self._array.fill(0.0)
         if self._batches is not None:
             self._batches.add_to(self._array)
@@ -57,7 +57,7 @@ class MatrixForm(Protocol):
 
 
 def matrix_form(form: CompiledForm, bcs: Sequence[fem.DirichletBC] = ()) -> MatrixForm:
-    """A form with its empty matrix, on the package's communicator. Collective."""
+    """Return a form with its empty matrix, on the package's communicator. Collective."""
     # DOLFINx assembles into its own matrices for some block sizes only.
     unblocked = all(space.dofmap.bs == 1 for space in form.spaces)
     return (_Staged if unblocked and internals.CAN_SET_ALL_ENTRIES else _Direct)(form, bcs)
@@ -157,7 +157,7 @@ class _Staged:
 
 
 def _places(form: CompiledForm, stage: la.MatrixCSR) -> np.ndarray:
-    """Where each cell's entries are among the values. One that no integral reaches gets 0."""
+    """Find each cell's entries among the values. One that no integral reaches gets 0."""
     rows, columns = (space.dofmap.map() for space in form.spaces)
     numbers = np.arange(len(stage.indices), dtype=np.int32)
     shape = len(stage.indptr) - 1, max(stage.indices.max(), columns.max()) + 1

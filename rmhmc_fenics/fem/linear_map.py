@@ -14,10 +14,10 @@ class LinearMap(Protocol):
     """A matrix, known by its action. Both methods are collective."""
 
     def apply(self, block: Block) -> Block:
-        """The map applied to each row."""
+        """Apply the map to each row."""
 
     def apply_transpose(self, block: Block) -> Block:
-        """Its transpose applied to each row."""
+        """Apply its transpose to each row."""
 
 
 class SparseMap:
@@ -29,7 +29,7 @@ class SparseMap:
 
     @classmethod
     def from_rows(cls, rows: sparse.csr_array, image: Layout, domain: Layout) -> "SparseMap":
-        """From this rank's rows, with global column numbers."""
+        """Build the matrix from this rank's rows, which have global column numbers."""
         indices = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
         sizes = (image.sizes, domain.sizes)
         return cls(PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=image.comm))

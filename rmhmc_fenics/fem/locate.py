@@ -83,7 +83,7 @@ def locate(
 
 
 def coordinate_rounding(comm: MPI.Intracomm, points: np.ndarray) -> tuple[float, float]:
-    """The extent of all ranks' points, and the distance within which two count as one."""
+    """Return the extent of all ranks' points, and the distance within which two count as one."""
     low = total(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
     high = total(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
     extent = float(np.linalg.norm(high - low))
@@ -217,7 +217,7 @@ class _Cells:
             )
 
     def refusal(self, points: np.ndarray, outside: np.ndarray) -> str:
-        """The message for points out of reach. Collective."""
+        """Return the message for points out of reach. Collective."""
         point, nodes = points[outside[0]], self._domain.geometry.x
         squares = np.square(nodes - point).sum(axis=1)[self._nodes[self.owned]].min(axis=1)
         near = [

@@ -43,23 +43,23 @@ class NaturalOrder:
         self.to_dofs = SparseMap.from_rows(rows, self.dofs, self.layout)
 
     def function(self, values: np.ndarray, name: str) -> fem.Function:
-        """The Function with these entries in natural order. Collective."""
+        """Return the Function with these entries in natural order. Collective."""
         return to_function(self.space, self.to_dofs.apply(values[None])[0], name)
 
     def coordinates(self) -> np.ndarray:
-        """The coordinates of this rank's entries in natural order, one row per axis."""
+        """Return the coordinates of this rank's entries in natural order, one row per axis."""
         points = self.space.tabulate_dof_coordinates()[: self.dofs.local_size]
         return self.to_dofs.apply_transpose(points.T[: self.space.mesh.geometry.dim])
 
     def lies_at(self, coordinates: np.ndarray) -> bool:
-        """Whether these are its `coordinates`, up to rounding. Collective."""
+        """Say whether these are its `coordinates`, up to rounding. Collective."""
         own = self.coordinates()
         _, rounding = coordinate_rounding(self.layout.comm, own.T)
         same = own.shape == coordinates.shape and np.allclose(own, coordinates, 0, rounding)
         return not anywhere(self.layout.comm, not same)
 
     def matches(self, other: "NaturalOrder") -> bool:
-        """Whether a vector in natural order means the same in both. Collective."""
+        """Say whether a vector in natural order means the same in both. Collective."""
         return other is self or (
             other.layout.comm == self.layout.comm
             and other.space.ufl_element() == self.space.ufl_element()

@@ -55,14 +55,14 @@ _OPERATIONS: dict[type, Callable] = {
 
 
 def partial(expression: Any, terminal: Any) -> Any:
-    """The derivative with respect to a scalar Constant, or to a scalar Function's value."""
+    """Return the derivative with respect to a scalar Constant, or to a scalar Function's value."""
     variable = ufl.variable(terminal)
     varied = ufl.replace(expression, {terminal: variable})
     return strip_variables(expand_derivatives(ufl.diff(varied, variable)))
 
 
 def scalar_entries(expression: Any) -> list[Any]:
-    """The flattened entries of an expression, free of tensor algebra."""
+    """Return the flattened entries of an expression, free of tensor algebra."""
     plain = remove_complex_nodes(strip_variables(expand_derivatives(expression)))
     return [expand_indices(plain[i] if i else plain) for i in np.ndindex(plain.ufl_shape)]
 

@@ -78,7 +78,7 @@ def tags_of(integral: ufl.Integral, form: ufl.Form) -> Any:
 
 
 def tag_numbers(integral: ufl.Integral) -> list[int]:
-    """The tags that an integral is over; none if it is over everything."""
+    """Return the tags that an integral is over; none if it is over everything."""
     return [tag for tag in np.ravel([integral.subdomain_id()]).tolist() if isinstance(tag, int)]
 
 

@@ -27,7 +27,7 @@ class Components:
             self.of_dof[dofs] = index
 
     def sizes(self, *vectors: np.ndarray) -> np.ndarray:
-        """The 1-norm of each component of each vector."""
+        """Return the 1-norm of each component of each vector."""
         sums = [np.bincount(self.of_dof, np.abs(one), self.count) for one in vectors]
         return total(self._comm, np.array(sums, dtype=float))
 
@@ -45,7 +45,7 @@ class Components:
         return found
 
     def term_sizes(self, matrix: PETSc.Mat, *vectors: np.ndarray) -> np.ndarray:
-        """The `sizes` of the `terms`."""
+        """Return the `sizes` of the `terms`."""
         return self.sizes(*self.terms(matrix, *vectors))
 
     def equilibration(self, matrix: PETSc.Mat) -> np.ndarray | None:

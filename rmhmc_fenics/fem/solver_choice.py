@@ -54,14 +54,14 @@ class SolverChoice:
     lasting: bool = False
 
     def user_options(self) -> dict[str, object]:
-        """What the user has asked for."""
+        """Return the options that the user has asked for."""
         database = PETSc.Options(self.prefix)
         # Asking for each by name keeps PETSc from reporting it as unused.
         found = {key: value for key, value in database.getAll().items() if database.hasName(key)}
         return found | {key.lstrip("-"): value for key, value in (self.overrides or {}).items()}
 
     def is_direct(self, kind: Kind) -> bool:
-        """Whether a matrix of this kind is factored."""
+        """Say whether a matrix of this kind is factored."""
         user, dim, size = self.user_options(), self.space.mesh.topology.dim, self._size
         if "pc_type" in user:
             return user["pc_type"] in ("lu", "cholesky")
@@ -74,7 +74,7 @@ class SolverChoice:
         return size <= limit or pays or not suits_multigrid
 
     def options(self, kind: Kind) -> dict[str, object]:
-        """All options for a matrix of this kind."""
+        """Return all options for a matrix of this kind."""
         mesh, element, user = self.space.mesh, self.space.ufl_element(), self.user_options()
         size, dim, serial = self._size, mesh.topology.dim, mesh.comm.size == 1
         if not self.is_direct(kind):
@@ -112,7 +112,7 @@ class SolverChoice:
 
 
 def has(package: str) -> bool:
-    """Whether PETSc was built with it."""
+    """Say whether PETSc was built with this package."""
     return PETSc.Sys.hasExternalPackage(package)
 
 

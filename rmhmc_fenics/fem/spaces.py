@@ -13,17 +13,17 @@ from rmhmc_fenics.fem import internals
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
-    """The number of degrees of freedom that this rank owns."""
+    """Return the number of degrees of freedom that this rank owns."""
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
 
 
 def layout_of(space: fem.FunctionSpace) -> Layout:
-    """The split of the space's degrees of freedom. Collective."""
+    """Return the split of the space's degrees of freedom. Collective."""
     return Layout(space.mesh.comm, owned_size(space))
 
 
 def owned(function: fem.Function) -> np.ndarray:
-    """A copy of the entries that this rank owns."""
+    """Return a copy of the entries that this rank owns."""
     return function.x.array[: owned_size(function.function_space)].copy()
 
 
@@ -35,7 +35,7 @@ def fill(function: fem.Function, values: np.ndarray) -> None:
 
 
 def to_function(space: fem.FunctionSpace, values: np.ndarray, name: str) -> fem.Function:
-    """A new Function with these owned entries. Collective."""
+    """Return a new Function with these owned entries. Collective."""
     function = fem.Function(space, name=name)
     fill(function, values)
     return function
@@ -49,31 +49,31 @@ def global_dofs(space: fem.FunctionSpace) -> np.ndarray:
 
 
 def leaves(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """The subspaces that have no subspaces themselves, or else the space."""
+    """Return the subspaces that have no subspaces themselves, or else the space."""
     if not space.num_sub_spaces:
         return [space]
     return [leaf for index in range(space.num_sub_spaces) for leaf in leaves(space.sub(index))]
 
 
 def component_dofs(space: fem.FunctionSpace) -> list[np.ndarray]:
-    """The owned degrees of freedom of each of its `leaves`."""
+    """Return the owned degrees of freedom of each of the space's `leaves`."""
     lists = (np.unique(leaf.dofmap.list) for leaf in leaves(space))
     return [dofs[dofs < owned_size(space)] for dofs in lists]
 
 
 def constrained_dofs(bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-    """The owned degrees of freedom that have Dirichlet data."""
+    """Return the owned degrees of freedom that have Dirichlet data."""
     return np.unique(np.concatenate([np.empty(0, dtype=np.int32), *map(internals.owned_dofs, bcs)]))
 
 
 def owned_cells(space: fem.FunctionSpace) -> int:
-    """The number of cells that this rank owns."""
+    """Return the number of cells that this rank owns."""
     topology = space.mesh.topology
     return topology.index_map(topology.dim).size_local
 
 
 def input_cell_numbers(domain: mesh.Mesh) -> np.ndarray:
-    """Each owned cell's place in the mesh's input."""
+    """Return each owned cell's place in the mesh's input."""
     cells = domain.topology.index_map(domain.topology.dim)
     try:
         return domain.topology.original_cell_index[: cells.size_local]
@@ -125,7 +125,7 @@ def require_same_space(name: str, space: fem.FunctionSpace, expected: fem.Functi
 
 
 def parameter_values(name: str, function: object, space: fem.FunctionSpace) -> np.ndarray:
-    """The owned entries of a user's Function, checked to be finite and in `space`. Collective."""
+    """Return the owned entries of a user's Function, if it is finite and in `space`. Collective."""
     if not isinstance(function, fem.Function):
         raise TypeError(f"{name} must be a dolfinx Function, got {type(function).__name__}")
     require_same_space(name, function.function_space, space)
@@ -136,7 +136,7 @@ def parameter_values(name: str, function: object, space: fem.FunctionSpace) -> n
 
 
 def owned_boundary_facets(name: str, domain: mesh.Mesh, given: ArrayLike) -> np.ndarray:
-    """Those of this rank's indices that it owns, in order, if all are outer facets. Collective."""
+    """Return the facets that this rank owns, in order, if all are outer facets. Collective."""
     topology, dim = domain.topology, domain.topology.dim - 1
     topology.create_connectivity(dim, dim + 1)
     facets = topology.index_map(dim)

@@ -74,7 +74,7 @@ class Posterior:
         component: ArrayLike | None = None,
         tolerance: float | None = None,
     ) -> np.ndarray:
-        """The noise-free state at points, with shape (chains, draws, points). One solve per draw.
+        """Return the noise-free state at points, as (chains, draws, points), for a solve per draw.
 
         For a PDE with loads it is (chains, draws, loads, points).
 

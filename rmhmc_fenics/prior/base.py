@@ -65,7 +65,7 @@ class Prior:
         return to_function(self.space, self.whitening.mean, "prior_mean")
 
     def std(self, samples: int = 200) -> fem.Function:
-        """The standard deviation at each degree of freedom.
+        """Return the standard deviation at each degree of freedom.
 
         It is exact up to 5,000 parameters. Beyond, it is estimated from about 3 · `samples` draws'
         worth of work, with a relative error of at most about 1/√(2 · samples).
@@ -75,7 +75,7 @@ class Prior:
         return to_function(self.space, values, "prior_std")
 
     def draw(self, seed: int) -> fem.Function:
-        """One draw, the same for the same seed on any number of ranks."""
+        """Make one draw, which is the same for the same seed on any number of ranks."""
         own = self.whitening
         (offset,) = own.factor.apply(RandomStream(seed, Purpose.PRIOR_DRAW).block(own.latent))
         return to_function(self.space, own.mean + offset, "prior_draw")
@@ -91,7 +91,7 @@ def scattered(size: int) -> np.ndarray:
 
 
 def pointwise_std(factor: LinearMap, domain: Layout, image: Layout, samples: int) -> np.ndarray:
-    """The norm of each of this rank's rows of `factor`.
+    """Return the norm of each of this rank's rows of `factor`.
 
     For a large one, the leading directions are found and summed exactly, and only the rest is
     sampled (the idea of Hutch++, Meyer et al. 2021).

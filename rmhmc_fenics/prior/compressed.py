@@ -59,7 +59,7 @@ def _grouped(rows: np.ndarray) -> np.ndarray:
 
 
 def _low_rank(groups: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's orthonormal columns, and the rows of their coefficients, stacked."""
+    """Return each group's orthonormal columns, and the rows of their coefficients, stacked."""
     left, values, right = np.linalg.svd(groups, full_matrices=False)
     rank = max(int((values > least).sum(axis=1).max()), 1)
     coefficients = values[:, :rank, None] * right[:, :rank]
@@ -67,7 +67,7 @@ def _low_rank(groups: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]
 
 
 def _times_groups(block: Block, groups: np.ndarray) -> Block:
-    """The block, padded with zeros, times the block-diagonal matrix of the groups."""
+    """Return the block, padded with zeros, times the block-diagonal matrix of the groups."""
     count, height, _ = groups.shape
     padded = np.zeros((len(block), count * height))
     padded[:, : block.shape[1]] = block

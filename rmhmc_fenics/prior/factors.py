@@ -25,7 +25,7 @@ _REPEATED = 1e-8  # a relative gap, well above the eigensolver's tolerance
 
 
 def by_eigenpairs(pencil: Pencil, s: float, scale: float) -> LinearMap:
-    """The paper's matrix transfer technique, multiplied out into one dense matrix."""
+    """Multiply the paper's matrix transfer technique out into one dense matrix."""
     order = pencil.order
     values, vectors = pencil.lowest_pairs(order.dofs.size)
     right = order.to_dofs.apply_transpose(MassRoot(pencil).apply_transpose(vectors))
@@ -34,7 +34,7 @@ def by_eigenpairs(pencil: Pencil, s: float, scale: float) -> LinearMap:
 
 
 def truncated(pencil: Pencil, s: float, scale: float, modes: int) -> tuple[LinearMap, Layout]:
-    """The Karhunen-Loève series up to `modes` terms, or to the end of a repeated eigenvalue."""
+    """Cut the Karhunen-Loève series at `modes` terms, or at the end of a repeated eigenvalue."""
     dofs = pencil.order.dofs
     values, vectors = pencil.lowest_pairs(min(modes + _SPARE_MODES, dofs.size))
     kept = values <= values[modes - 1] * (1 + _REPEATED)
@@ -90,7 +90,7 @@ class _Solves:
 
 
 def interpolation_map(linear: NaturalOrder, discontinuous: NaturalOrder) -> SparseMap:
-    """The interpolation matrix, on the package's communicator rather than the mesh's."""
+    """Return the interpolation matrix, on the package's communicator rather than the mesh's."""
     source, target = linear.space, discontinuous.space
     element = target.element.basix_element
     values = source.element.basix_element.tabulate(0, element.points)[0, :, :, 0]

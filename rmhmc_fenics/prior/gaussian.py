@@ -119,7 +119,7 @@ class GaussianPrior(Prior):
         modes: int | None = None,
         petsc_options: Options | None = None,
     ) -> "GaussianPrior":
-        """The Matérn field with these properties, which hold away from the boundary.
+        """Return the Matérn field with these properties, which hold away from the boundary.
 
         Args:
             Q, mean, modes, petsc_options: As for the constructor.
@@ -166,7 +166,7 @@ def _require_moderate(name: str, s: float) -> None:
 
 
 def _warn_if_coarse(space: fem.FunctionSpace, lengths: np.ndarray) -> None:
-    """A node stands for the field's mean over its cells, which varies less than the field."""
+    """Warn of wide cells, since a node stands for a mean, which varies less than the field."""
     domain, element = space.mesh, space.ufl_element()
     nodes = internals.cell_nodes(domain)[: spaces.owned_cells(space)]
     axes = zip(domain.geometry.x.T, lengths, strict=False)

@@ -32,7 +32,7 @@ class Pencil:
         self._choice = choice
 
     def solver(self, on_stiffness: float, on_mass: float, *, lasting: bool = False) -> LinearSolver:
-        """A solver for this combination of K and M."""
+        """Return a solver for this combination of K and M."""
         matrix = self.stiffness.copy()
         matrix.scale(on_stiffness)
         matrix.axpy(on_mass, self.mass, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
@@ -108,7 +108,7 @@ class Pencil:
 
 
 def widened(low: float, high: float, octaves: float) -> tuple[float, float]:
-    """An estimated interval, padded and rounded outwards so that rounding errors cannot move it."""
+    """Pad an estimated interval, and round it outwards so that rounding errors cannot move it."""
     first, last = np.log2([0.93 * low, 1.04 * high]) / octaves
     return 2 ** (octaves * np.floor(first)), 2 ** (octaves * np.ceil(last))
 

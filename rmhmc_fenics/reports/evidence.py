@@ -42,7 +42,7 @@ def log_evidence(record: Record) -> Evidence:
     shift = np.log(effective / len(proposed))
 
     def shares(value: float) -> tuple[np.ndarray, np.ndarray]:
-        """The chance that each point came from the other distribution."""
+        """Return the chance that each point came from the other distribution."""
         return expit(value - shift - drawn), expit(proposed + shift - value)
 
     def imbalance(value: float) -> float:

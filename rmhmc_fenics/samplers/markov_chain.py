@@ -143,7 +143,7 @@ class Bridge(NamedTuple):
 
 
 def bridge_statistics(chain: MarkovChain, stream: RandomStream | None) -> Bridge:
-    """Given a stream, it also draws from the Gaussians, which takes a PDE solve. Collective."""
+    """Note a chain's draw. With a stream, also draw from the Gaussians, for one PDE solve."""
     mixture, here, proposed = chain.proposals.mixture, chain.state.point, math.nan
 
     def log_ratio(point: Point, place: np.ndarray) -> float:

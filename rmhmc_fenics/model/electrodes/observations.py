@@ -53,7 +53,7 @@ class ElectrodeObservations(Observations):
 
 
 def balanced(name: str, given: ArrayLike) -> np.ndarray:
-    """A table with a column for each electrode, if each of its rows sums to zero."""
+    """Return a table with a column for each electrode, if each of its rows sums to zero."""
     table = checks.finite_array(name, given)
     if table.ndim != 2:
         raise ValueError(f"{name} must have a column for each electrode, got shape {table.shape}")

@@ -45,12 +45,12 @@ class Basis:
 
     @classmethod
     def spanning(cls, comm: MPI.Intracomm, table: np.ndarray) -> "Basis":
-        """For states that are linear in a row. Collective."""
+        """Choose independent rows, for states that are linear in a row. Collective."""
         return on_root(comm, lambda: cls(*_independent(table)))
 
     @classmethod
     def distinct(cls, table: np.ndarray) -> "Basis":
-        """For any states: only repeats are skipped."""
+        """Choose all rows but repeats, which suits any states."""
         _, rows, copies = np.unique(table, axis=0, return_index=True, return_inverse=True)
         return cls(rows, np.eye(len(rows))[copies.ravel()])
 

@@ -101,7 +101,7 @@ class Noise:
         return other
 
     def describe(self) -> dict[str, Any]:
-        """Its kind, as JSON holds it."""
+        """Describe the kind of noise, as JSON holds it."""
         return {
             "readings": len(self.std),
             "inferred": self.prior is not None,

@@ -75,11 +75,11 @@ class Observations(ABC):
         warn_of_marks(self.values, self.label)
 
     def label(self, row: int) -> str:
-        """How a message refers to one reading."""
+        """Return the words by which a message refers to one reading."""
         return f"reading {row} (counting from 0)"
 
     def without(self, missing: np.ndarray) -> Self:
-        """The same, less the readings that are true in an array of the table's shape."""
+        """Return these readings, less those that are true in an array of the table's shape."""
         other, kept = copy.copy(self), ~missing[self.table.is_present]
         other.table = Table("values", np.ma.masked_where(missing, self.table.laid_out(self.values)))
         other.table.require_sensors("sensors", missing.shape[-1])
@@ -93,7 +93,7 @@ class Observations(ABC):
         return other
 
     def with_values(self, values: ArrayLike) -> Self:
-        """The same sensors and noise with other readings."""
+        """Return the same sensors and noise with other readings."""
         other = copy.copy(self)
         is_laid_out = np.shape(values) == self.table.shape
         other.values = checks.finite_array(
@@ -115,12 +115,12 @@ class Observations(ABC):
             )
 
     def givens(self, space: fem.FunctionSpace) -> list[Any]:
-        """The Constants and Functions on which `matrix` depends."""
+        """Return the Constants and Functions on which `matrix` depends."""
         return []
 
     @abstractmethod
     def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
-        """This rank's columns of the matrix that takes a state to its readings. Collective."""
+        """Return this rank's columns of the matrix from a state to the readings. Collective."""
 
 
 class PointObservations(Observations):

@@ -61,7 +61,7 @@ class Table:
             raise ValueError("All values are missing: at least one reading is needed")
 
     def picked(self, given: Any) -> Any:
-        """For each reading, from something that has an entry for each value or each sensor."""
+        """Pick each reading's entry from something that has one for each value or each sensor."""
         if self.shape == self.values.shape or is_distribution(given):
             return given
         with suppress(ValueError):
@@ -72,14 +72,14 @@ class Table:
         return given
 
     def picked_pairs(self, matrix: ArrayLike | None) -> ArrayLike | None:
-        """For each pair of readings, from a matrix with a row and a column for each value."""
+        """Pick the readings' rows and columns from a matrix that has one for each value."""
         kept = self.is_present.ravel()
         if matrix is None or kept.all() or np.shape(matrix) != (len(kept), len(kept)):
             return matrix
         return np.asarray(matrix)[np.ix_(kept, kept)]
 
     def laid_out(self, values: np.ndarray) -> np.ma.MaskedArray:
-        """The inverse of `picked`."""
+        """Lay the readings' values out as the user's table was."""
         whole = np.ma.masked_all(self.shape)
         whole[self.is_present] = values
         return whole

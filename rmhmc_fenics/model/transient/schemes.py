@@ -92,7 +92,7 @@ class Grid:
             self.steps[number] = Step(state, rate, start, time, end, kind, spans)
 
     def interpolation(self, times: np.ndarray, label: Callable[[int], str]) -> sparse.csr_array:
-        """The weights of the grid's times in each of these: linear, and so of second order.
+        """Return the weights of the grid's times in each of these: linear, and so of second order.
 
         `label` says in a message whose time a row is.
         """
@@ -114,7 +114,7 @@ class Grid:
 
 
 def _restarts(times: np.ndarray, tables: Sequence[TimeTable]) -> np.ndarray:
-    """Whether a table jumps within each two successive steps.
+    """Say whether a table jumps within each two successive steps.
 
     One that does so in most is a logger's record. Then only a large change of its mean counts.
     """

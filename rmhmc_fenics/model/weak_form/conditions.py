@@ -115,7 +115,7 @@ def _points_of(leaf: fem.FunctionSpace, dofs: np.ndarray) -> tuple[np.ndarray, n
 def source_formulas(
     sources: PointSources | None, space: fem.FunctionSpace, symbols: Symbols, fixed: np.ndarray
 ) -> list[Formula]:
-    """One for each source and component of the state. None acts on the `fixed` dofs. Collective."""
+    """Make a formula for each source and component. None acts on the `fixed` dofs. Collective."""
     formulas, size, layout = [], int(np.prod(space.value_shape)), layout_of(space)
     is_free = np.ones(layout.local_size)
     is_free[fixed] = 0.0

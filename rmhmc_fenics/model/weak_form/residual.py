@@ -100,7 +100,7 @@ def _values_on(kind: str, tags: mesh.MeshTags) -> np.ndarray:
 
 
 def is_affine(form: ufl.Form, *states: fem.Function) -> bool:
-    """Whether the form is linear in these together, up to a term without them."""
+    """Say whether the form is linear in these together, up to a term without them."""
     slopes = [expand_derivatives(ufl.derivative(form, w)) for w in states]
     # A switch on w has no derivative, but is not linear.
     switches = extract_type(form, ufl.classes.Condition)

@@ -15,7 +15,7 @@ _PIECEWISE = classes.Conditional, classes.MaxValue, classes.MinValue, classes.Ab
 
 
 def switching(stated: Iterable[Any], unknowns: Mapping[str, Any]) -> list[str]:
-    """The names of those that decide a `ufl.conditional` whose branches may not meet."""
+    """Name the unknowns that decide a `ufl.conditional` whose branches may not meet."""
     found = set()
     for part in stated:
         for switch in extract_type(part, classes.Conditional):
@@ -35,7 +35,7 @@ def _comparisons(condition: Any) -> Iterator[Any]:
 
 
 def _branches_meet(switch: Any, comparison: Any) -> bool:
-    """Whether they are equal where the two sides are, as far as one arbitrary point can show."""
+    """Say whether the branches are equal at the switch, as far as one arbitrary point can show."""
     _, taken, other = switch.ufl_operands
     left, right = comparison.ufl_operands
     if isinstance(right, ufl.Constant | ufl.Coefficient):
@@ -54,7 +54,7 @@ def _branches_meet(switch: Any, comparison: Any) -> bool:
 
 
 def _at_arbitrary_point(expression: Any, whole: Any) -> np.ndarray:
-    """Each terminal of `whole` has a value of its own, which is the same at every call."""
+    """Evaluate with a value for each terminal of `whole`, which is the same at every call."""
     terminals = extract_type(whole, (ufl.Constant, ufl.Coefficient, ufl.SpatialCoordinate))
     stream = np.random.default_rng(0)
     numbers = {

@@ -145,7 +145,7 @@ def _require_real_numbers(name: str, part: Any) -> None:
 
 
 def givens_of(form: Any, but: Sequence[Any]) -> list[Any]:
-    """Those in a form or an expression."""
+    """List the Constants and Functions in a form or an expression, but for some."""
     others = set(map(id, but))
     found = extract_type(form, (ufl.Constant, ufl.Coefficient))
     return [one for one in found if id(one) not in others]
@@ -159,7 +159,7 @@ class KnownValues:
         self._held = self._checksums()
 
     def changed(self) -> bool:
-        """Whether any holds something else now."""
+        """Say whether any of them holds something else now."""
         return bool(self.terminals) and anywhere(self._comm, self._checksums() != self._held)
 
     def require_unchanged(self, maker: str) -> None:

@@ -47,7 +47,7 @@ def abandon(path: Path) -> None:
 
 
 def mark_created(path: Path) -> None:
-    """From now on the folder is a run, and is never cleared."""
+    """Mark the folder as a run, which is never cleared from then on."""
     (path / _UNFINISHED).unlink()
 
 
@@ -58,7 +58,7 @@ def require_created(path: Path) -> None:
 
 
 def _is_blank(path: Path) -> bool:
-    """Whether it is an empty folder, or one in which creating a run was cut short."""
+    """Say whether a folder is empty, or is one in which creating a run was cut short."""
     if not path.is_dir():
         return False
     names = {entry.name for entry in path.iterdir()}

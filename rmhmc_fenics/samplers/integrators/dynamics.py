@@ -76,12 +76,12 @@ class Tolerances:
     readings: float = math.inf
 
     def converged(self, square: float, previous_square: float, of_readings: float = 0.0) -> bool:
-        """Whether a search is done, given its last two misses."""
+        """Say whether a search is done, given its last two misses."""
         is_near = square <= self.miss**2 and of_readings <= self.readings**2
         return is_near or previous_square <= square <= self.rounding**2
 
     def may_go_on(self, iterations: int, most: int, square: float) -> bool:
-        """Whether a search has iterations left.
+        """Say whether a search has iterations left.
 
         They count only until it is as near as a backward search must come, so that a step is not
         allowed in one direction alone.
@@ -89,7 +89,7 @@ class Tolerances:
         return iterations < most + _POLISHING * self.returned(square)
 
     def returned(self, square: float) -> bool:
-        """Whether a backward search is near enough to the step's start."""
+        """Say whether a backward search is near enough to the step's start."""
         return square <= self.start**2
 
 

@@ -16,7 +16,7 @@ from rmhmc_fenics.samplers.integrators.geometry import Geometry
 
 @dataclass(frozen=True)
 class LangevinState(State):
-    """From here the proposal has the mean z + ε²·drift and the covariance ε²G⁻¹."""
+    """A point, from which the proposal has the mean z + ε²·drift and the covariance ε²G⁻¹."""
 
     metric: Metric
     drift: PETSc.Vec
