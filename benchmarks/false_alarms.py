@@ -32,7 +32,7 @@ def problems():
 
 def false_alarms(pde, prior, sensors, seed):
     rng = np.random.default_rng(seed)
-    laws = prior | ({"noise_std": sensors.noise_std} if sensors.noise.prior else {})
+    laws = prior | ({"noise_std": sensors.noise_std} if sensors.noise.level_prior else {})
     truth = {
         name: law.rvs(random_state=rng) if hasattr(law, "rvs") else law.draw(seed)
         for name, law in laws.items()

@@ -53,7 +53,7 @@ class Mixture:
 
     @classmethod
     def restored(cls, target: Target, state: Snapshot) -> "Mixture":
-        """Rebuild a mixture. If there are hyperparameters, each mode takes a PDE solve."""
+        """Rebuild a mixture. With hyperparameters, each mode is solved for and linearised again."""
         others = range(1, 1 + state.record(_StoredMode).others)
         parts = [state, *(state.part(f"mode-{index}") for index in others)]
         return cls([_restored(target, part) for part in parts])

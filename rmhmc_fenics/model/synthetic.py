@@ -42,7 +42,7 @@ def synthetic_observations(
     """
     stated = dict(truth) if isinstance(truth, Mapping) else {}
     if isinstance(sensors, Observations):
-        if not (component is times is None and (noise_std is None or sensors.noise.prior)):
+        if not (component is times is None and (noise_std is None or sensors.noise.level_prior)):
             raise ValueError("These observations have their own: leave out noise_std and component")
         template, stated = sensors, stated | ({} if noise_std is None else {NOISE_STD: noise_std})
     else:

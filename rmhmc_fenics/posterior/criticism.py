@@ -78,7 +78,7 @@ def criticise(gaussian: LocalGaussian, target: WhitenedTarget) -> Criticism:
     return Criticism(
         outliers=sorted(outliers, key=lambda one: -one.deviations),
         outweighed=any(
-            noise.prior and noise.weight < 1 and noise.count < 2 * one.factors.leverages.sum()
+            noise.level_prior and noise.weight < 1 and noise.count < 2 * one.factors.leverages.sum()
             for noise, one in sets
         ),
         correlated=_correlated(sets),

@@ -147,7 +147,7 @@ def _rounding(
 
 def _in_deviations(noise: Noise, values: np.ndarray) -> np.ndarray:
     """Scale readings by their noise. For an inferred level, take the least that is likely."""
-    return noise.whiten(values) / (noise.prior.at(-3.0)[0] if noise.prior else 1.0)
+    return noise.whiten(values) / (noise.level_prior.at(-3.0)[0] if noise.level_prior else 1.0)
 
 
 def _agree(old: list[float], new: list[float]) -> bool:

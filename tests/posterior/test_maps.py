@@ -15,6 +15,7 @@ import rmhmc_fenics as rf
 from rmhmc_fenics.core.distribution import Distribution
 from rmhmc_fenics.core.maps import Affine, Entrywise, composed
 from rmhmc_fenics.fem.linear_map import DenseMap, Product
+from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
 from rmhmc_fenics.prior.base import Prior
 
@@ -97,3 +98,42 @@ def test_a_priors_hyperparameter_matches_quadrature(sampler, tmp_path):
 def test_it_does_not_if_a_solution_outlives_its_hyperparameter(monkeypatch):
     monkeypatch.setattr(WhitenedTarget, "_can_use", lambda _, old, z: z.equal(old.position))
     assert errors_of_a_scale(rf.PCN(around="prior")).max() > 4
+
+
+class Growing(Noise):
+    """The deviation of reading i is the stated one times (i + 1) to an inferred power."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.hyperparameters["growth"] = Distribution("growth", stats.norm(0.5, 1))
+
+    def given(self, values):
+        other = super().given(values)
+        other.std = self.stated_std * np.arange(1, len(self.std) + 1) ** values["growth"]
+        return other
+
+
+@given(st.floats(-2, 2), st.floats(-2, 2))
+def test_a_noise_that_changes_its_deviations_has_their_likelihood(of_level, of_growth):
+    class Readings(rf.PointObservations):
+        noise_law = Growing
+
+    values, law = np.array([0.3, -1.0, 2.0]), stats.lognorm(0.5)
+    pde = rf.PDE(lambda w, p, v: (w - p.a) * v * dx, unit_space(1, 2), {"a": float})
+    posterior = rf.Posterior(pde, Readings([0.1, 0.5, 0.9], values, law), {"a": stats.norm()})
+    target = posterior.target().given(scores := np.array([of_level, of_growth]))
+    found = target.data.noises[0].log_normaliser(values) + scores @ scores / 2
+    found -= target.at(target.layout.vector()).joint_potential
+    deviations = np.exp(0.5 * of_level) * np.arange(1, 4) ** (0.5 + of_growth)
+    assert found == pytest.approx(stats.norm.logpdf(values, 0, deviations).sum())
+
+
+@pytest.mark.parametrize("rows", [[0, 1], [0, 1, 1]], ids=["too few", "one sensor, two rows"])
+def test_a_matrix_whose_rows_are_not_the_readings_is_refused(rows):
+    class Readings(rf.PointObservations):
+        def matrix(self, space):
+            return super().matrix(space)[rows]
+
+    pde = rf.PDE(lambda w, p, v: (w - p.a) * v * dx, unit_space(1, 2), {"a": float})
+    with pytest.raises(AssertionError, match="Rows do not match sensors"):
+        rf.Posterior(pde, Readings([0.1, 0.5, 0.1], np.ones(3), 1.0), {"a": stats.norm()})

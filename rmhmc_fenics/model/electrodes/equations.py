@@ -48,9 +48,8 @@ class Electrodes(ManyLoads):
 
     @cached_property
     def operator(self) -> Operator:
-        return Operator(
-            _WithContacts(self.forms, self._contacts, self._impedances), (), self.choice
-        )
+        form = _WithContacts(self.forms, self._contacts, self._impedances)
+        return Operator(self.workspace, form, self.choice)
 
     def _states(self, solver: Factored, rtol: float) -> Block:
         return solver.forward(self._sources, rtol)

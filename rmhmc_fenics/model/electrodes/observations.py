@@ -38,7 +38,8 @@ class ElectrodeObservations(Observations):
     ) -> None:
         patterns = balanced("patterns", patterns)
         super().__init__(
-            ("patterns", np.arange(len(patterns))),
+            "patterns",
+            np.arange(len(patterns)),
             values,
             noise_std,
             noise_covariance,

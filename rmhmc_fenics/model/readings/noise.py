@@ -32,13 +32,13 @@ class Noise:
         hyperparameters: The priors of what is inferred, by key. `given` applies their values.
         level: It is 1, unless it is inferred. What is inferred starts at its prior's median.
         series: Of readings that have times.
-        std: The length of each row of S.
+        std: The length of each row of S. `stated_std` is that before any `given`.
         is_plain: Whether f is ε itself, and not `signed_roots` of it.
     """
 
     def __init__(
         self,
-        count: int,
+        readings: int,
         noise_std: Any,
         noise_covariance: ArrayLike | None = None,
         degrees_of_freedom: float | None = None,
@@ -52,12 +52,13 @@ class Noise:
         self.hyperparameters: dict[str, Distribution] = {}
         self.level, self._root, self._inverse = 1.0, None, None
         if noise_covariance is not None:
-            self._root = checks.covariance_root("noise_covariance", noise_covariance, count)
-            self._inverse = solve_triangular(self._root, np.eye(count), lower=True)
+            self._root = checks.covariance_root("noise_covariance", noise_covariance, readings)
+            self._inverse = solve_triangular(self._root, np.eye(readings), lower=True)
             noise_std = np.linalg.norm(self._root, axis=1)
         elif is_distribution(noise_std):
             self.level, noise_std = self._infer(NOISE_STD, noise_std), 1.0
-        self.std = checks.one_or_each(NOISE_STD, noise_std, count, above_zero=True)
+        self.stated_std = checks.one_or_each(NOISE_STD, noise_std, readings, above_zero=True)
+        self.std = self.stated_std
         self.degrees_of_freedom = None
         if degrees_of_freedom is not None and degrees_of_freedom != np.inf:
             self.degrees_of_freedom = checks.positive("degrees_of_freedom", degrees_of_freedom)
@@ -74,14 +75,15 @@ class Noise:
             self._correlate(correlation_time)
 
     @property
-    def prior(self) -> Distribution | None:
+    def level_prior(self) -> Distribution | None:
         """The prior of the level, if that is inferred."""
         return self.hyperparameters.get(NOISE_STD)
 
     @property
     def gain(self) -> float:
-        """The factor by which other hyperparameters than the level change (det S)^(1/K)."""
-        return 1.0 if self.series is None else math.exp(self.series.log_gain)
+        """The factor by which `std` and `series` change (det S)^(1/K), and so the likelihood."""
+        own = 0.0 if self.std is self.stated_std else np.log(self.std / self.stated_std).mean()
+        return math.exp(own + (self.series.log_gain if self.series else 0.0))
 
     @property
     def count(self) -> float:
@@ -104,7 +106,7 @@ class Noise:
         """Describe the kind of noise, as JSON holds it."""
         return {
             "readings": len(self.std),
-            "inferred": self.prior is not None,
+            "inferred": self.level_prior is not None,
             "degrees_of_freedom": self.degrees_of_freedom,
             "relative": self.relative,
             "weight": self.weight,
@@ -173,7 +175,7 @@ class Noise:
 
     def log_normaliser(self, values: np.ndarray) -> float:
         """Return the readings' log density where they have no error, at the level and gain 1."""
-        scales = self.std if self._root is None else self._root.diagonal()
+        scales = self.stated_std if self._root is None else self._root.diagonal()
         return -self.weight * float(
             np.sum(np.log(scales) + self._constant / 2 + self.relative * self.linked(values))
         )

@@ -31,6 +31,10 @@ from rmhmc_fenics.model.weak_form.symbols import SymbolicFunction, givens_of, tr
 class Observations(ABC):
     """K linear readings of the state with their noise, the same on every rank.
 
+    Args:
+        argument: The name by which messages refer to the subclass's list of sensors.
+        sensors: An integer for each column of `values`. Equal ones must read the same thing.
+
     Attributes:
         table: How the values were laid out. `values` has those that are present, row after row.
         sensor_numbers: Readings of the same thing at different times or loads share one.
@@ -39,13 +43,15 @@ class Observations(ABC):
     """
 
     _by_reading: tuple[str, ...]
-    """The subclass's attributes that have a row for each reading."""
+    """Required: the subclass's attributes that have a row for each reading that is present."""
 
+    noise_law: Callable[..., Noise] = Noise
     sensor_names: np.ndarray | None = None
 
     def __init__(
         self,
-        sources: tuple[str, np.ndarray],
+        argument: str,
+        sensors: np.ndarray,
         values: ArrayLike,
         noise_std: Any,
         noise_covariance: ArrayLike | None,
@@ -53,10 +59,10 @@ class Observations(ABC):
         **noise: Any,
     ) -> None:
         self.table = table = Table("values", values)
-        table.require_sensors(sources[0], len(sources[1]))
-        self.about_times, self._noise_options = "", noise
+        table.require_sensors(argument, len(sensors))
+        self.about_times, self._options = "", noise
         given = table.picked(noise_std), table.picked_pairs(noise_covariance), table.picked(times)
-        self._take(sources[1][table.columns], *given)
+        self._take(sensors[table.columns], *given)
 
     def _take(self, sensors: np.ndarray, noise_std: Any, covariance: Any, times: Any) -> None:
         self.values, count = self.table.values, len(sensors)
@@ -64,8 +70,8 @@ class Observations(ABC):
         self.times = None if times is None else checks.one_or_each("times", times, count)
         series = None if self.times is None else Series(self.sensor_numbers, self.times)
         self.repeats_a_sensor = series is not None and bool(series.gaps.any())
-        self.noise = Noise(count, noise_std, covariance, series=series, **self._noise_options)
-        self.noise_std = noise_std if self.noise.prior else self.noise.std
+        self.noise = self.noise_law(count, noise_std, covariance, series=series, **self._options)
+        self.noise_std = noise_std if self.noise.level_prior else self.noise.stated_std
         for row in series.later[series.gaps == 0] if series and self.noise.is_correlated else ():
             raise ValueError(
                 f"Another has the sensor and the time of {self.label(row)}, so their correlated "
@@ -86,7 +92,7 @@ class Observations(ABC):
         for name in ("times", *self._by_reading):
             if (rows := getattr(self, name)) is not None:
                 setattr(other, name, rows[kept])
-        noise: tuple = (self.noise_std if self.noise.prior else self.noise.std[kept]), None
+        noise: tuple = (self.noise_std if self.noise.level_prior else self.noise_std[kept]), None
         if (covariance := self.noise.covariance()) is not None:
             noise = None, covariance[np.ix_(kept, kept)]
         Observations._take(other, self.sensor_numbers[kept], noise[0], noise[1], other.times)
@@ -120,7 +126,7 @@ class Observations(ABC):
 
     @abstractmethod
     def matrix(self, space: fem.FunctionSpace) -> sparse.csr_array:
-        """Return this rank's columns of the matrix from a state to the readings. Collective."""
+        """Return this rank's columns of the matrix from a state to `values`. Collective."""
 
 
 class PointObservations(Observations):
@@ -170,9 +176,9 @@ class PointObservations(Observations):
         if component is not None:
             component = checks.one_or_each("component", component, len(points))
             places = np.column_stack([points, component])
-        sensors = "points", np.unique(places, axis=0, return_inverse=True)[1].ravel()
         super().__init__(
-            sensors,
+            "points",
+            np.unique(places, axis=0, return_inverse=True)[1].ravel(),
             values,
             noise_std,
             noise_covariance,
@@ -229,7 +235,8 @@ class FunctionalObservations(Observations):
         sensors = np.array([numbers.setdefault(id(one), len(numbers)) for one in functionals], int)
         self._functionals = list({id(one): one for one in functionals}.values())
         super().__init__(
-            ("functionals", sensors),
+            "functionals",
+            sensors,
             values,
             noise_std,
             noise_covariance,

@@ -116,6 +116,8 @@ def _distinct(
     rows, numbers, count = [], [], 0
     for one, matrix in zip(sets, matrices, strict=True):
         _, first = np.unique(one.sensor_numbers, return_index=True)
+        sums = matrix @ np.arange(1.0, matrix.shape[1] + 1)
+        assert np.array_equal(sums, sums[first][one.sensor_numbers]), "Rows do not match sensors"
         rows.append(matrix[first])
         numbers.append(count + one.sensor_numbers)
         count += len(first)

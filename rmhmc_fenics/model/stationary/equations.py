@@ -46,8 +46,8 @@ class Stationary:
     @cached_property
     def operator(self) -> Operator:
         """∂R/∂w with its factors."""
-        bcs = self.workspace.dirichlet.bcs
-        return Operator(matrix_form(self.forms.operator, bcs), bcs, self.choice)
+        form = matrix_form(self.forms.operator, self.workspace.dirichlet.bcs)
+        return Operator(self.workspace, form, self.choice)
 
     @cached_property
     def unconstrained(self) -> ReusedMatrix:
@@ -176,8 +176,7 @@ class Factored:
             return self.shared.operator()
         operator = self.equations.operator
         if operator.holds is not self._token:
-            self._workspace.load(self._factored_at)
-            operator.factor(self._token)
+            operator.factor(self._factored_at, self._token)
         return operator
 
     def forward(self, sources: np.ndarray, rtol: float) -> np.ndarray:

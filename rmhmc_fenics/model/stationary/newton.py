@@ -58,8 +58,7 @@ class _Equations:
 
     def jacobian(self, _: PETSc.SNES, state: PETSc.Vec, *__: PETSc.Mat) -> None:
         if not self.is_factored:
-            self._workspace.load(self.inputs_at(self.units * state.array_r))
-            self._attempt(self._operator.factor)
+            self._attempt(lambda: self._operator.factor(self.inputs_at(self.units * state.array_r)))
         self.is_factored = False
 
     def mult(self, _: PETSc.Mat, step: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -148,7 +147,7 @@ class NewtonSolver:
         """Return the state after a last step if that is small, and else weigh the equations."""
         components, matrix = self._components, self.operator.solver.matrix
         misses = self._equations.misses(state)
-        self.operator.factor(token)
+        self.operator.factor(self._equations.inputs_at(state), token)
         step = self._equations.step(misses[None].copy())
         # Each entry is judged by itself, as a state can span many orders of magnitude. One that
         # should be zero holds rounding errors and never stops changing, but its equation holds.

@@ -1,10 +1,8 @@
 """The linearised PDE's matrix with its factors, and the guard that a linear PDE is linear."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from dolfinx import fem
 
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.fem.assembly import MatrixForm
@@ -31,20 +29,19 @@ class Operator:
         constrained: The owned degrees of freedom that have Dirichlet data.
     """
 
-    def __init__(
-        self, form: MatrixForm, bcs: Sequence[fem.DirichletBC], choice: SolverChoice
-    ) -> None:
-        self._form = form
-        self.constrained = constrained_dofs(bcs)
+    def __init__(self, workspace: Workspace, form: MatrixForm, choice: SolverChoice) -> None:
+        self._workspace, self._form = workspace, form
+        self.constrained = constrained_dofs(workspace.dirichlet.bcs)
         self.solver = LinearSolver(self._form.matrix, choice, self.constrained)
         self.holds: object = None
         self._is_regular = False
         self.solves = 0
         self.factorisations = 0
 
-    def factor(self, token: object = None) -> None:
-        """Assemble and factor at what the form's Functions hold now."""
+    def factor(self, inputs: Inputs, token: object = None) -> None:
+        """Assemble and factor at these inputs, which the token identifies from then on."""
         self.holds = None
+        self._workspace.load(inputs)
         self._form.assemble()
         self.factorisations += 1
         self.solver.factor()
@@ -75,8 +72,7 @@ def require_exact_split(workspace: Workspace, operator: Operator, inputs: Inputs
         return
     # A load that cancels at this u is all rounding errors, which no two forms share.
     nudge = _NUDGE * np.where(inputs.u == 0, 1.0, inputs.u) * (2 + np.sin(np.arange(len(inputs.u))))
-    workspace.load(nudged := replace(inputs, u=inputs.u + nudge))
-    operator.factor()
+    operator.factor(nudged := replace(inputs, u=inputs.u + nudge))
     if not _adds_up(workspace, operator, nudged):
         raise ValueError(NOT_A_SUM)
 

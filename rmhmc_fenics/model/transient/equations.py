@@ -124,8 +124,8 @@ class Equations:
 
     def _operator_in(self, slot: int) -> Operator:
         if slot not in self.operators:
-            bcs = self.workspace.dirichlet.bcs
-            self.operators[slot] = Operator(matrix_form(self._step_form, bcs), bcs, self.choice)
+            form = matrix_form(self._step_form, self.workspace.dirichlet.bcs)
+            self.operators[slot] = Operator(self.workspace, form, self.choice)
             self.operators[slot].forget(self._repeatable)
         return self.operators[slot]
 

@@ -198,15 +198,14 @@ class March:
             self._steady[name] = make(self.inputs(number))
         return self._steady[name]
 
-    def _load_matrices(self, number: int) -> None:
-        window = None if self.equations.is_linear else self.states[number]
-        self._workspace.load(self.inputs(number, window))
+    def _matrix_inputs(self, number: int) -> Inputs:
+        return self.inputs(number, None if self.equations.is_linear else self.states[number])
 
     def _part(self, number: int, which: int) -> SparseMap:
         key = 0 if self.equations.has_steady_parts else number
         matrix = self.equations.parts(key)[which]
         if matrix.holds != (self._token, key):
-            self._load_matrices(number)
+            self._workspace.load(self._matrix_inputs(number))
             matrix.form.assemble()
             matrix.holds = self._token, key
         return matrix.map
@@ -217,11 +216,10 @@ class March:
         is_new = operator.holds != (self._token, key)
         has_new_load = not (self.equations.has_steady_load and self.equations.has_steady_points)
         is_checked = is_new or has_new_load or number % _CHECKED_EVERY == 0 or number == self.last
-        if is_new:
-            self._load_matrices(number)
+        inputs = self._matrix_inputs(number) if is_new else None  # may solve earlier steps again
         try:
-            if is_new:
-                operator.factor((self._token, key))
+            if inputs is not None:
+                operator.factor(inputs, (self._token, key))
             return operator.solve(loads, transpose=transpose, checked=is_checked)
         except SolveError as error:
             raise self._with_time(error, number) from None

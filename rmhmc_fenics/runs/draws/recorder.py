@@ -62,7 +62,9 @@ class Recorder:
         self.fields = Fields(target.layout.comm, orders)
         self._target, self._model, inferred = target, target.model, target.hyperparameters
         self.constants = {READINGS: data.values, READING_POINTS: target.model.points}
-        given = data.by_set(lambda noise, _: noise.std * (np.nan if noise.prior else 1.0))
+        given = data.by_set(
+            lambda noise, _: noise.stated_std * (np.nan if noise.level_prior else 1)
+        )
         self.constants["constant_data/noise_std"] = given
         if not np.isnan(target.model.times).all():
             self.constants |= {

@@ -59,6 +59,6 @@ class Adapter:
         """Take notes of a kernel's move, and return the chain's tuning for the next one."""
         return tuning
 
-    def apply(self, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
+    def apply(self, stage: Stage, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
         """Return the tuning for the next window, from the pooled notes and the chains' tunings."""
         return tuning

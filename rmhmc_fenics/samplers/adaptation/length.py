@@ -48,7 +48,7 @@ class TrajectoryLength(Adapter):
             notes.add(_Survey(start, ends, chances, costs))
         return tuning
 
-    def apply(self, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
+    def apply(self, stage: Stage, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
         if (surveys := notes.stacked(_Survey)) is None:
             return tuning
         share = (_best_mark(surveys, self.options.length_jitter) + 1) / _MARKS

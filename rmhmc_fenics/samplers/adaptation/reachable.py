@@ -22,12 +22,11 @@ class ReachableModes(Adapter):
 
     def observe(self, move: Move, stage: Stage, tuning: Tuning, notes: Notes) -> Tuning:
         for goal, chance in move.tries if isinstance(move, Jumps) else ():
-            if stage.kind == "learning":
-                notes.add(_Jump([tuning.modes[goal], chance]))
+            notes.add(_Jump([tuning.modes[goal], chance]))
         return tuning
 
-    def apply(self, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
-        if (noted := notes.stacked(_Jump)) is None:
+    def apply(self, stage: Stage, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
+        if stage.kind != "learning" or (noted := notes.stacked(_Jump)) is None:
             return tuning
         (goals, chances), weights = noted.jumps.T, self.mixture.log_weights
 

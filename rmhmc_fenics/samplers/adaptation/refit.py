@@ -42,7 +42,7 @@ class GaussianRefit(Adapter):
         notes.add(_Draw(*gaussian.metric.components(pair)))
         return tuning
 
-    def apply(self, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
+    def apply(self, stage: Stage, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
         if (draws := notes.stacked(_Draw)) is None:
             return tuning
         metric, last = self.mixture.modes[0].without_leading(tuning.lifted).metric, tuning.refit

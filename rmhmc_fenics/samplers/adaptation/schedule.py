@@ -33,7 +33,7 @@ class Schedule(ABC):
         notes, tunings = Notes.pooled(*chains), [Tuning.restored(one) for one in chains]
         tuning = tunings[0]
         for adapter in self.adapters:
-            tuning = adapter.apply(tuning, notes, tunings)
+            tuning = adapter.apply(stage, tuning, notes, tunings)
         return self.following(stage, tuning, notes)
 
     @abstractmethod

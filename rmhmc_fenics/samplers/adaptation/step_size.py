@@ -29,7 +29,7 @@ class StepSizes(Adapter):
             return replace(tuning, hyperparameter_step=step)
         return tuning
 
-    def apply(self, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
+    def apply(self, stage: Stage, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
         steps, others = zip(*((one.step, one.hyperparameter_step) for one in chains), strict=True)
         return replace(tuning, step=_averaged(steps), hyperparameter_step=_averaged(others))
 

@@ -75,9 +75,12 @@ class Proposals:
     def moved(self, old: ChainState, mode: int, point: Point, coordinates: PETSc.Vec) -> ChainState:
         """Take a chain to an accepted point, unless the integrator could not start from there."""
         try:
-            return self.state_at(mode, point.target, coordinates, point)
+            new = self.state_at(mode, point.target, coordinates, point)
         except StepError:
             return old
+        miss = (new.point.position - point.position).norm()
+        assert miss <= 1e-8 * point.position.norm(), "The coordinates are those before the shear"
+        return new
 
 
 @dataclass(frozen=True)
