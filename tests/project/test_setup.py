@@ -101,6 +101,13 @@ def test_every_numeric_constant_has_its_reason_beside_it():
     assert not bare
 
 
+def test_no_module_gives_one_name_two_values():
+    for file in PACKAGE.rglob("*.py"):
+        body = ast.parse(file.read_text()).body
+        names = [ast.unparse(node.targets[0]) for node in body if isinstance(node, ast.Assign)]
+        assert len(names) == len(set(names)), file
+
+
 def test_a_damaged_cache_heals_itself(tmp_path, monkeypatch):
     monkeypatch.setattr(jit, "_settings", lambda: (tmp_path, {"cffi_extra_compile_args": ["-O0"]}))
     form = 1 * ufl.dx(unit_space(1, 2).mesh)

@@ -10,7 +10,7 @@ import numpy as np
 import zarr
 
 from rmhmc_fenics.core.layout import even_share
-from rmhmc_fenics.runs.disk.files import DurableStore, reading
+from rmhmc_fenics.runs.disk.files import reading, replacing
 from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS, LP, dimensions
 
 _NUMBERS_PER_CHUNK = 2**18  # 2 MB: fewer files against more to rewrite at each checkpoint
@@ -18,12 +18,23 @@ _DRAWS_PER_CHUNK = 1024  # the same trade, for variables of a few numbers
 _DOFS_PER_CHUNK = 4096  # fewer files against more to read for a field's values at a few points
 
 
+class _DurableStore(zarr.storage.LocalStore):
+    """Zarr's own store does not wait for the disk, so a node's crash could empty a full chunk."""
+
+    async def set(self, key: str, value: Any) -> None:
+        self.set_sync(key, value)
+
+    def set_sync(self, key: str, value: Any) -> None:
+        with replacing(self.root / key) as file:
+            file.write(value.to_bytes())
+
+
 class Arrays:
     """The arrays of a stored run, each opened once. They serve as the run's `Variables`."""
 
     def __init__(self, path: Path, mode: str = "r") -> None:
         self._path = path
-        self._store = DurableStore(path, read_only=mode == "r")
+        self._store = _DurableStore(path, read_only=mode == "r")
         with self._reading():
             self.root = zarr.open_group(
                 self._store, mode=mode, zarr_format=2, use_consolidated=False

@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from mpi4py import MPI
 
 import numpy as np
-from zarr.storage import LocalStore
 
 from rmhmc_fenics.core.errors import StorageError
 from rmhmc_fenics.core.parallel import together
@@ -29,17 +28,6 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-class DurableStore(LocalStore):
-    """Zarr's own store does not wait for the disk, so a node's crash could empty a full chunk."""
-
-    async def set(self, key: str, value: Any) -> None:
-        self.set_sync(key, value)
-
-    def set_sync(self, key: str, value: Any) -> None:
-        with replacing(self.root / key) as file:
-            file.write(value.to_bytes())
 
 
 @contextmanager

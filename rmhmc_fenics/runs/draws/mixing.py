@@ -14,7 +14,7 @@ from rmhmc_fenics.runs.draws.variables import LP, numbered, result_names
 HIGH_R_HAT = 1.05
 _FEWEST_DRAWS = 8  # ArviZ needs four in a chain, and a single chain is cut in two
 GOOD_R_HAT = 1.02  # between the customary 1.01, for one number, and the summary's warning
-_FEWEST_DRAWS = 50  # per chain at the first check: an ESS from fewer is too uncertain to stop on
+_FIRST_CHECK = 50  # draws per chain: an ESS from fewer is too uncertain to stop on
 _GROWTH = 1.06  # from one count to the next: draws past the aim against the number of checks
 _AIM = 0.9  # of the draws that seem needed: the least of many ESS's is low in a short run
 
@@ -132,5 +132,5 @@ class StoppingRule:
         return ess, self._count_from(record.draws * np.clip(_AIM * lack, 1.03, 3.0))
 
     def _count_from(self, draws: float) -> int:
-        place = math.ceil(math.log(max(draws / _FEWEST_DRAWS, 1.0), _GROWTH))
-        return min(round(_FEWEST_DRAWS * _GROWTH**place), self.most_draws)
+        place = math.ceil(math.log(max(draws / _FIRST_CHECK, 1.0), _GROWTH))
+        return min(round(_FIRST_CHECK * _GROWTH**place), self.most_draws)
