@@ -19,9 +19,9 @@ import numpy as np
 from shared import QUIET, ROOT, Worker, megabytes, report
 
 SELF = MPI.COMM_SELF
-# The gradients in a turn, and the draws.
-SIZES = {"rod": (500, 200), "subsurface": (50, 50), "pumping": (10, 10), "tank": (10, 5)}
-SIZES["fin"] = 5, 3
+# The draws in a run. Gradients take turns one by one, since the machine's speed drifts.
+DRAWS = {"rod": 200, "subsurface": 50, "pumping": 10, "tank": 5, "fin": 3}
+GRADIENTS = 200
 
 
 def problem(name: str):
@@ -30,7 +30,7 @@ def problem(name: str):
     if name in ("rod", "subsurface"):
         return __import__({"rod": "paper_multi_parameter"}.get(name, name)).make_posterior(), None
     if name == "fin":
-        from support.fin_job import classical_posterior
+        from fin_2d import classical_posterior
 
         return classical_posterior(SELF, 3, 3, 1)[0], None
     if name == "pumping":
@@ -58,16 +58,17 @@ def serve(name: str) -> None:
     """Answer each line with the times of one turn."""
     import rmhmc_fenics as rf
 
-    (posterior, sampler), (gradients, draws) = problem(name), SIZES[name]
+    posterior, sampler = problem(name)
     u = rf.find_map(posterior, tolerance=0.3).parameters
-    for _ in sys.stdin:
-        began = time.process_time()
-        for _ in range(gradients):
+    for line in sys.stdin:
+        if json.loads(line) == ["gradient"]:
+            began = time.process_time()
             posterior.linearize(u).gradient()
-        found = {"gradient": (time.process_time() - began) / gradients}
-        with mock.patch("time.perf_counter", time.process_time):
-            seconds = rf.sample(posterior, sampler, draws, 10, **QUIET).seconds
-        found |= {"set-up": seconds["setup"], "draw": seconds["sampling"] / draws}
+            found = {"gradient": time.process_time() - began}
+        else:
+            with mock.patch("time.perf_counter", time.process_time):
+                seconds = rf.sample(posterior, sampler, DRAWS[name], 10, **QUIET).seconds
+            found = {"set-up": seconds["setup"], "draw": seconds["sampling"] / DRAWS[name]}
         print("ANSWER", json.dumps(found | {"memory": megabytes("VmHWM")}), flush=True)
 
 
@@ -77,19 +78,21 @@ def compare(name: str, release: Path, rounds: int) -> None:
         return Worker([sys.executable, __file__, code, "--serve", name], environment)
 
     with worker(ROOT) as now, worker(release) as then:
-        turns = [(now.ask(), then.ask()) for _ in range(rounds + 1)][1:]  # the first compiles
-    for key in ("gradient", "set-up", "draw"):
-        times = np.array([[answer[key] for answer in turn] for turn in turns])
-        report(f"{name}, {key}, now over then", *times.T)
+        for job, count in (("gradient", GRADIENTS), ("run", rounds)):
+            # The first turn compiles.
+            turns = [(now.ask(job), then.ask(job)) for _ in range(count + 1)][1:]
+            for key in list(turns[0][0])[:-1]:
+                times = np.array([[answer[key] for answer in turn] for turn in turns])
+                report(f"{name}, {key}, now over then", *times.T)
     print(f"{name}, peak MB, now and then:", *(f"{one['memory']:.0f}" for one in turns[-1]))
 
 
 if __name__ == "__main__":
     flags = argparse.ArgumentParser(description=__doc__)
     flags.add_argument("release", type=Path, help="the other checkout")
-    flags.add_argument("--problems", nargs="+", choices=SIZES, default=list(SIZES))
+    flags.add_argument("--problems", nargs="+", choices=DRAWS, default=list(DRAWS))
     flags.add_argument("--rounds", type=int, default=5)
-    flags.add_argument("--serve", choices=SIZES, help=argparse.SUPPRESS)
+    flags.add_argument("--serve", choices=DRAWS, help=argparse.SUPPRESS)
     args = flags.parse_args()
     if args.serve:
         sys.path.insert(0, str(args.release))

@@ -103,8 +103,9 @@ class WithContactTerms:
         self._states, self._slopes, self._curvatures = states, -(z**-2), 2 * z**-3
 
     def sources(self, directions: Block) -> np.ndarray:
-        own = self._contacts.scatter(self._rates(directions) * self._currents)
-        return self._body.sources(directions) + own
+        sources = self._body.sources(directions)
+        sources += self._contacts.scatter(self._rates(directions) * self._currents)
+        return sources
 
     def gradients(self, adjoints: np.ndarray, once: bool = False) -> Block:
         slopes = self._slopes * self._powers(self._contacts.gather(adjoints), self._currents)

@@ -180,13 +180,14 @@ class Factored:
         return operator
 
     def forward(self, sources: np.ndarray, rtol: float) -> np.ndarray:
-        loads, varying = _negated_rows(sources), self._workspace.varying
+        shape, loads, varying = sources.shape, _negated_rows(sources), self._workspace.varying
+        del sources  # which frees a large block before the solve makes another
         if varying is None:
-            return self.operator().solve(loads, rtol=rtol).reshape(sources.shape)
+            return self.operator().solve(loads, rtol=rtol).reshape(shape)
         boundary = np.zeros_like(loads)
         boundary[:, varying] = loads[:, varying]
         loads -= self._workspace.filled(self.equations.unconstrained, self.inputs).apply(boundary)
-        return (boundary + self.operator().solve(loads, rtol=rtol)).reshape(sources.shape)
+        return (boundary + self.operator().solve(loads, rtol=rtol)).reshape(shape)
 
     def adjoint(
         self, sources: np.ndarray, rtol: float, more: np.ndarray | None = None
