@@ -79,8 +79,9 @@ def compare(name: str, release: Path, rounds: int) -> None:
 
     with worker(ROOT) as now, worker(release) as then:
         for job, count in (("gradient", GRADIENTS), ("run", rounds)):
-            # The first turn compiles.
-            turns = [(now.ask(job), then.ask(job)) for _ in range(count + 1)][1:]
+            # The first turn compiles. Each goes first in every other turn.
+            orders = ([1, -1] * count)[: count + 1]
+            turns = [[one.ask(job) for one in (now, then)[::way]][::way] for way in orders][1:]
             for key in list(turns[0][0])[:-1]:
                 times = np.array([[answer[key] for answer in turn] for turn in turns])
                 report(f"{name}, {key}, now over then", *times.T)
