@@ -22,7 +22,7 @@ from rmhmc_fenics.fem.spaces import input_cell_numbers
 # How far a point may be moved unless the user says. A circle of 16 chords lies within 5% of a
 # chord's length of its polygon.
 _SHARE_OF_CELL = 0.05
-_SHARE_OF_MESH = 0.01
+_SHARE_OF_MESH = 0.01  # so that a coarse cell cannot excuse a sensor that is plainly misplaced
 _SHARE_OF_DEPTH = 0.15  # beyond which a move is warned of
 _ROUNDING = 1e-9  # of the mesh's extent or of the reference cell: far below any cell's size
 _ULPS = 16  # of a coordinate, for meshes that lie far from the origin

@@ -27,7 +27,7 @@ from rmhmc_fenics.prior.pencil import Pencil
 
 # The sizes up to which one dense product is quicker than the sparse solves.
 _DENSE_UP_TO = 500
-_DENSE_UP_TO_IF_FRACTIONAL = 1500
+_DENSE_UP_TO_IF_FRACTIONAL = 1500  # larger, since a fractional power takes several solves
 _DENSE_AT_MOST = 5000  # the matrix then takes 200 MB, and its eigenpairs minutes
 _THIN = 9.0  # a reaction that shortens the correlation length three times
 # By dimension, the correlation lengths between nodes at which the deviation is still about 3/4.

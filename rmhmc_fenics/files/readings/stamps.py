@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 SECOND = 10**9  # times are whole nanoseconds, so that their differences are exact
-DAY = 86400 * SECOND
+DAY = 24 * 60 * 60 * SECOND  # leap seconds are not counted
 
 UNITS = {
     "ns": (1e-9, "ns|nanosec(ond)?s?"),

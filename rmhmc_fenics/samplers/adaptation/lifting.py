@@ -21,7 +21,7 @@ from rmhmc_fenics.samplers.tuning import Stage, Trial, Tuning
 # Steps per quarter turn: the least, and per unit of nonlinearity. A chain that lifts nothing also
 # leaves the thin sheets that the data define, and so needs more.
 _LIFTED_STEPS = 2.2, 0.7
-_SPLIT_STEPS = 1.0, 2.0
+_SPLIT_STEPS = 1.0, 2.0  # a Gaussian needs one step; a higher rate makes lifting be tried sooner
 _FORWARDS_PER_STEP = 4.5  # of a lifted step's two searches together
 _ASSEMBLY = 0.5  # of a gradient's forms; a lifted step assembles about four times as much
 _TIE = 1.12  # a ratio of predicted costs that is within the model's error
@@ -66,6 +66,10 @@ def predicted_steps(mixture: Mixture, lifted: int) -> float:
     first = mixture.modes[0]
     if not lifted and (moved := len(first.shear.tensor)):
         left = math.hypot(first.shear.left, first.nonlinearity[: moved + 1][-1])
+    return _steps_at(left, lifted)
+
+
+def _steps_at(left: float, lifted: int) -> float:
     least, rate = _LIFTED_STEPS if lifted else _SPLIT_STEPS
     return math.hypot(least, rate * left)
 
@@ -92,7 +96,7 @@ def predicted_costs(mixture: Mixture, solve_cost: float) -> dict[int, float]:
 def may_gain_by_shear(mixture: Mixture, options: Options, solve_cost: float) -> bool:
     """Say whether a good shear would make a constant metric the cheapest."""
     unmoved = mixture.modes[0].nonlinearity[: options.sheared_directions + 1][-1]
-    at_best = math.hypot(_SPLIT_STEPS[0], _SPLIT_STEPS[1] * unmoved) * step_cost(0, 1, solve_cost)
+    at_best = _steps_at(unmoved, 0) * step_cost(0, 1, solve_cost)
     return at_best / _OPTIMISM <= min(predicted_costs(mixture, solve_cost).values())
 
 
