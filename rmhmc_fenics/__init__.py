@@ -14,6 +14,7 @@ from rmhmc_fenics.files.readings.read import read_observations
 from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
 from rmhmc_fenics.model.electrodes.pde import complete_electrode_model
 from rmhmc_fenics.model.pde import PDE
+from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.model.readings.observations import FunctionalObservations, PointObservations
 from rmhmc_fenics.model.synthetic import change_from_reference, synthetic_observations
 from rmhmc_fenics.model.thermal_fin import thermal_fin
@@ -26,6 +27,7 @@ from rmhmc_fenics.posterior.posterior import Posterior
 from rmhmc_fenics.posterior.taylor import check_derivatives
 from rmhmc_fenics.prior.gaussian import GaussianPrior
 from rmhmc_fenics.prior.level_set import LevelSetPrior
+from rmhmc_fenics.prior.penalised_complexity import pc_length, pc_std
 from rmhmc_fenics.prior.regions import RegionPrior
 from rmhmc_fenics.reports.figures.fields import plot_fields
 from rmhmc_fenics.reports.run import Run
@@ -48,6 +50,7 @@ __all__ = [
     "Laplace",
     "LevelSetPrior",
     "LiftedRMHMC",
+    "Noise",
     "PointObservations",
     "Posterior",
     "RegionPrior",
@@ -66,6 +69,8 @@ __all__ = [
     "complete_electrode_model",
     "find_map",
     "load",
+    "pc_length",
+    "pc_std",
     "plot_fields",
     "read_mesh",
     "read_observations",

@@ -6,31 +6,27 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from rmhmc_fenics.approximation.marginal import (
-    LinearisedSet,
-    Rescaling,
-    headroom,
-    linearised_sets,
-    score_moments,
-)
+from rmhmc_fenics.approximation.conditional import Conditionals, Rescaling
+from rmhmc_fenics.approximation.marginal import Marginal, headroom, marginal_potential
 from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.shear import Shear
+from rmhmc_fenics.core.fidelity import EXACT
 from rmhmc_fenics.core.layout import Block, as_block
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.core.target import Point, Target
+from rmhmc_fenics.core.target import LinearProblem, Point, Target
 
 
 @dataclass(frozen=True)
 class LocalGaussian:
     """A Gaussian whose precision is a metric, for the variables before a shear. Collective.
 
-    The hyperparameters' scores are independent Gaussians. Given them, z is the Gaussian of `centre`
-    and `metric`, taken through `rescaling`.
+    The hyperparameters' scores have the Gaussian `marginal`. Given them, z is the Gaussian of
+    `centre` and `metric`, taken through `rescaling`.
 
     Attributes:
-        scores: The hyperparameters' scores, at which the centre and the metric were found.
-        score_means, score_spreads: The moments of their marginal.
-        sets: The sets of readings, linearised at the centre, where the model gives `prediction`.
+        marginal: Its centre is the scores at which `centre` and `metric` were found.
+        jacobian, problem: J applied to the metric's vectors, and the problem linearised by it.
+        conditionals: The Gaussians of that problem, if it has hyperparameters.
         headroom: How many times larger the eigenvalues are at a plausible lower noise.
         log_weight: The logarithm of its mode's mass, up to a constant that all modes share.
         rtol: The tolerance of solves near this mode that only shape proposals.
@@ -41,13 +37,12 @@ class LocalGaussian:
 
     centre: PETSc.Vec
     metric: Metric
-    scores: np.ndarray
-    score_means: np.ndarray
-    score_spreads: np.ndarray
-    rescaling: Rescaling
+    marginal: Marginal
     shear: Shear
-    sets: tuple[LinearisedSet, ...] = ()
-    prediction: np.ndarray | None = None
+    rescaling: Rescaling = field(default_factory=Rescaling)
+    jacobian: np.ndarray | None = None
+    problem: LinearProblem | None = None
+    conditionals: Conditionals | None = None
     headroom: float = 1.0
     log_weight: float = 0.0
     rtol: float = 0.0
@@ -58,8 +53,7 @@ class LocalGaussian:
     @classmethod
     def of(cls, centre: PETSc.Vec, metric: Metric, scores: np.ndarray) -> "LocalGaussian":
         """Return the plain Gaussian, which no hyperparameter changes."""
-        maps = Rescaling(centre.array_r, metric), Shear.none(metric.layout)
-        return cls(centre, metric, scores, scores, np.ones_like(scores), *maps)
+        return cls(centre, metric, Marginal(scores, np.eye(len(scores))), Shear.none(metric.layout))
 
     @classmethod
     def prior(cls, target: Target) -> "LocalGaussian":
@@ -68,41 +62,52 @@ class LocalGaussian:
 
     @classmethod
     def at(
-        cls, point: Point, metric: Metric, jacobian: np.ndarray | None = None
+        cls,
+        point: Point,
+        metric: Metric,
+        jacobian: np.ndarray | None = None,
+        has_marginal: bool = True,
     ) -> "LocalGaussian":
         """Return the Laplace approximation at the MAP point, given the metric there.
 
         `jacobian` is J applied to the metric's vectors, if a stored run has it.
         """
-        target, residual = point.target, point.residual
-        if jacobian is None:
-            if len(metric.readings) == len(metric.values):
-                jacobian = np.sqrt(metric.values)[:, None] * metric.readings
-            else:
-                jacobian = point.push(metric.vectors)
-            # This is what a last Gauss-Newton step would leave, had the search stopped short. Along
-            # a precise direction, a hundredth of a deviation would pass for a vast prior term.
-            slopes = metric.components(point.gradient().array_r)
-            residual = residual - slopes / (1 + metric.values) @ jacobian
-        sets = linearised_sets(point, metric, jacobian, residual)
-        means, spreads = score_moments(point, sets)
-        owners = {one.owner for one in target.hyperparameters}
-        rescaled = {index: one for index, one in enumerate(sets) if index in owners}
-        return replace(
-            cls.of(point.position, metric, target.scores),
-            score_means=means,
-            score_spreads=spreads,
-            rescaling=Rescaling(point.position.array_r, metric, rescaled),
-            sets=tuple(sets),
-            prediction=point.prediction,
-            headroom=headroom(target, means, spreads),
-        )
+        if jacobian is None and len(metric.readings) == len(metric.values):
+            jacobian = np.sqrt(metric.values)[:, None] * metric.readings
+        elif jacobian is None:
+            jacobian = point.push(metric.vectors)
+        target, problem = point.target, point.linearised(metric.vectors, jacobian)
+        plain = cls.of(point.position, metric, target.scores)
+        if not (problem and target.hyperparameters):
+            return replace(plain, jacobian=jacobian, problem=problem)
+        conditionals = Conditionals(problem, target)
+        plain = replace(plain, jacobian=jacobian, problem=problem, conditionals=conditionals)
+        return plain.about_scores(target.with_fidelity(EXACT)) if has_marginal else plain
+
+    @property
+    def scores(self) -> np.ndarray:
+        """The scores at the marginal's peak."""
+        return self.marginal.centre
+
+    def about_scores(self, target: Target) -> "LocalGaussian":
+        """Return the Gaussian whose marginal is fitted at this target's scores."""
+        assert self.conditionals is not None
+        marginal = Marginal.at(marginal_potential(self.conditionals, target), target.scores)
+        room = headroom(self.conditionals, marginal, target)
+        return replace(self, marginal=marginal, headroom=room)
 
     def given(self, target: Target) -> "LocalGaussian":
-        """Return the Gaussian of z at this target's hyperparameters."""
-        if not self.rescaling.sets:
+        """Return the Gaussian of z at this target's hyperparameters, or raise a StepError."""
+        if self.conditionals is None:
             return self
-        return replace(self, rescaling=self.rescaling.to(target.widths))
+        usual, found, count = (
+            self.conditionals.usual,
+            self.conditionals.at(target),
+            len(self.lifted),
+        )
+        rescaling = Rescaling(usual.without_leading(count), found.without_leading(count))
+        lifted = found.leading_readings(count) if count else self.lifted
+        return replace(self, rescaling=rescaling, lifted=lifted)
 
     def without_leading(self, count: int) -> "LocalGaussian":
         """Return the Gaussian that is left when the leading directions get a moving metric.
@@ -114,21 +119,14 @@ class LocalGaussian:
         whole, place = self.metric, self.centre.array_r
         count = whole.whole_rank(min(count, len(whole.values)))
         leading, metric = whole.part(slice(count)), whole.part(slice(count, None))
-        place = place - leading.components(place) @ leading.vectors
-        sets = {index: one.within(metric) for index, one in self.rescaling.sets.items()}
-        return replace(
-            self,
-            centre=whole.layout.vector(place),
-            metric=metric,
-            rescaling=Rescaling(place, metric, sets),
-            lifted=leading.readings,
-        )
+        centre = whole.layout.vector(place - leading.projected(place))
+        return replace(self, centre=centre, metric=metric, lifted=leading.readings)
 
     @cached_property
     def mean(self) -> PETSc.Vec:
         """The mean of z, after the rescaling."""
         moved = self.rescaling.apply(self.centre.array_r)
-        return self.metric.layout.vector(moved) if self.rescaling.stages else self.centre
+        return self.metric.layout.vector(moved) if self.rescaling.after else self.centre
 
     def covariance(self, block: Block) -> Block:
         """Apply the covariance of z, which is the inverse of an integrator's mass matrix."""
@@ -142,21 +140,20 @@ class LocalGaussian:
 
     def square(self, vector: PETSc.Vec) -> float:
         """Return a vector's squared length, in the Gaussian's deviations."""
-        if self.rescaling.stages:
-            vector = self.metric.layout.vector(self.rescaling.linear(vector.array_r, inverse=True))
+        if self.rescaling.after:
+            vector = self.metric.layout.vector(self.rescaling.inverse().linear(vector.array_r))
         return self.metric.square(vector)
 
     def standardised(self, place: np.ndarray, target: Target) -> tuple[np.ndarray, np.ndarray]:
         """Return the standard normal numbers that stand for a place and a target's scores."""
-        offset = self.given(target).rescaling.undo(place) - self.centre.array_r
-        of_scores = (target.scores - self.score_means) / self.score_spreads
-        return self.metric.power(0.5, offset[None])[0], of_scores
+        offset = self.given(target).rescaling.inverse().apply(place) - self.centre.array_r
+        return self.metric.power(0.5, offset[None])[0], self.marginal.standardised(target.scores)
 
     def placed[T: Target](
         self, normals: np.ndarray, of_scores: np.ndarray, target: T
     ) -> tuple[np.ndarray, T]:
         """Undo `standardised`: return the place, and the target at the scores."""
-        target = target.given(self.score_means + self.score_spreads * of_scores)
+        target = target.given(self.marginal.placed(of_scores))
         (place,) = as_block(self.centre) + self.metric.power(-0.5, normals[None])
         return self.given(target).rescaling.apply(place), target
 
@@ -167,11 +164,11 @@ class LocalGaussian:
     def log_density(self, place: np.ndarray, target: Target) -> float:
         """Return the log density, without the powers of 2π, which the prior has too."""
         metric, rescaling = self.metric, self.given(target).rescaling
-        offset = rescaling.undo(place) - self.centre.array_r
+        offset = rescaling.inverse().apply(place) - self.centre.array_r
         square = metric.layout.dot(offset, offset) + metric.values @ metric.components(offset) ** 2
-        square += np.square((target.scores - self.score_means) / self.score_spreads).sum()
+        square += np.square(self.marginal.standardised(target.scores)).sum()
         return -float(square) / 2 - self._own_log_volume - rescaling.log_determinant
 
     @cached_property
     def _own_log_volume(self) -> float:
-        return float(np.log(self.score_spreads).sum()) - self.metric.log_determinant() / 2
+        return self.marginal.log_volume - self.metric.log_determinant() / 2

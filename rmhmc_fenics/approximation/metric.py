@@ -39,6 +39,11 @@ class Metric:
         along = self.layout.inner(block, self.vectors)
         return along if self.rotation is None else along @ self.rotation.T
 
+    def projected(self, vector: np.ndarray) -> np.ndarray:
+        """Return a vector's part in the span of the vᵢ."""
+        along = self.components(vector)
+        return (along if self.rotation is None else along @ self.rotation) @ self.vectors
+
     def power(self, exponent: float, block: Block) -> Block:
         """Apply a power of G to each row. For -1 this is Woodbury's formula."""
         along = self.components(block) * ((1 + self.values) ** exponent - 1)
@@ -75,5 +80,7 @@ class Metric:
 
     def part(self, pairs: slice) -> "Metric":
         """Return the metric of some of the eigenpairs."""
-        kept = self.values[pairs], self.vectors[pairs], self.readings[pairs]
-        return Metric(self.layout, *kept, self.missed)
+        kept = replace(self, values=self.values[pairs], readings=self.readings[pairs])
+        if self.rotation is None:
+            return replace(kept, vectors=self.vectors[pairs])
+        return replace(kept, rotation=self.rotation[pairs])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import logsumexp
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
 from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.shear import Shear
+from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import Block, as_block
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
@@ -59,7 +61,10 @@ class Mixture:
         return cls([_restored(target, part) for part in parts])
 
     def _terms(self, place: np.ndarray, target: Target) -> np.ndarray:
-        terms = self.log_weights + [mode.log_density(place, target) for mode in self.modes]
+        terms = np.full(len(self.modes), -math.inf)
+        for index, mode in enumerate(self.modes):
+            with suppress(StepError):
+                terms[index] = self.log_weights[index] + mode.log_density(place, target)
         return np.where(np.isnan(terms), -math.inf, terms)
 
 
@@ -67,7 +72,7 @@ class Mixture:
 class _StoredMode:
     """What a checkpoint holds of a mode besides its metric and its shear.
 
-    Format 1 has the first two fields only. The last three are there if the chains need them.
+    Format 1 has the first two fields only. The last two are there if the chains need them.
     """
 
     centre: Block
@@ -77,16 +82,14 @@ class _StoredMode:
     nonlinearity: np.ndarray = field(default_factory=lambda: np.zeros(1))
     others: int = 0
     level_scores: np.ndarray | None = None
-    prediction: np.ndarray | None = None
     jacobian: np.ndarray | None = None
 
 
 def _snapshot(mode: LocalGaussian, others: int = 0) -> Snapshot:
     facts = mode.trouble, mode.log_weight, mode.rtol, mode.nonlinearity, others
     own = _StoredMode(as_block(mode.centre), *facts)
-    if mode.sets and len(mode.scores):
-        jacobian = np.hstack([one.jacobian for one in mode.sets])
-        own = replace(own, level_scores=mode.scores, prediction=mode.prediction, jacobian=jacobian)
+    if mode.conditionals:
+        own = replace(own, level_scores=mode.scores, jacobian=mode.jacobian)
     return Snapshot.of(own, mode.metric, mode.shear if len(mode.shear.tensor) else None)
 
 

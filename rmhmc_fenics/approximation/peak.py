@@ -1,23 +1,24 @@
 """The search for the MAP point, at hyperparameters that are typical of the posterior.
 
 The joint mode would not do: a field that can fit every reading drives an inferred noise level to
-its lower bound. So the search alternates between the MAP point at given hyperparameters and their
-marginal in the problem linearised there. It comes down from wide noise levels, which also keeps
-Student's t out of the local minima in which good readings are taken for outliers. Likewise it comes
-down from soft edges of level sets, since a sharp edge gives no hint of an object not yet there.
+its lower bound. So the search alternates between the MAP point at given hyperparameters and the
+peak of their marginal in the problem linearised there. It comes down from wide noise, which also
+keeps Student's t out of the local minima in which good readings are taken for outliers. Likewise it
+comes down from soft edges of level sets, since a sharp edge gives no hint of an object not yet there.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
+from rmhmc_fenics.approximation.marginal import marginal_peak, marginal_potential
 from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.newton_cg import Search, minimise
 from rmhmc_fenics.approximation.spectrum import MetricRecipe
-from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.errors import SolveError, StepError
 from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.core.target import Point, Target
 
@@ -42,37 +43,49 @@ def find_peak(
     """Search from `start`, with the limits of `minimise`. Collective.
 
     Returns:
-        The search, and a Gaussian at its end that has the hyperparameters' moments, but no metric.
+        The search, and a Gaussian at its end that has the hyperparameters' marginal, but no metric.
     """
     wanted = start.target.given(np.zeros_like(start.target.scores))
-    first, spreads, headroom = start.on(wanted), np.empty(0), 1.0
+    first, found = start.on(wanted), LocalGaussian.prior(wanted)
     is_heavy = [fit.has_heavy_tails for fit in first.fits()]
     falls = np.where(is_heavy, _FASTEST_FALL_OF_HEAVY_TAILS, _FASTEST_FALL)
-    point, levels, steps = _sharpened(first, falls, softest)
+    point, widening, steps = _sharpened(first, falls, softest)
     for _ in range(_MOST_ROUNDS):
-        if not wanted.hyperparameters and (levels == 1).all():
+        if not wanted.hyperparameters and (widening == 1).all():
             break
-        point = point.on(wanted.with_fidelity(Fidelity(levels=tuple(levels))))
-        rtol = point.target.loose_rtol(point)
+        point = _carried(point, found, wanted.with_fidelity(Fidelity(widening=tuple(widening))))
+        rtol, last = point.target.loose_rtol(point), wanted
         search = minimise(point, *_ROUGHLY, known=known, rtol=rtol)
         point, steps = search.point, steps + search.iterations
         if wanted.hyperparameters:
             with blaming(first):
-                known = MetricRecipe().build(point.loosened(rtol), max(headroom, falls.max() ** 2))
-            gaussian, last = LocalGaussian.at(point, known), wanted
-            wanted = wanted.given(gaussian.score_means)
-            spreads, headroom = gaussian.score_spreads, gaussian.headroom
-            is_settled = (np.abs(wanted.scores - last.scores) < _SETTLED * spreads).all()
-            if is_settled and np.array_equal(levels, last.levels):
+                room = max(found.headroom, falls.max() ** 2)
+                known = MetricRecipe().build(point.loosened(rtol), room)
+                found = LocalGaussian.at(point, known, has_marginal=False)
+            wanted = last.given(marginal_peak(marginal_potential(found.conditionals, last), last))
+            found = found.about_scores(wanted)
+            moves = np.abs(wanted.scores - last.scores) / found.marginal.deviations
+            if (moves < _SETTLED).all() and (widening == 1).all():
                 break
-        levels = np.maximum(wanted.levels, levels / falls)
-    point = point.on(wanted)
+        widening = np.maximum(widening * last.widths / wanted.widths / falls, 1.0)
+    point = _carried(point, found, wanted)
     search = minimise(point, tolerance, most, known=known, rtol=wanted.loose_rtol(point))
     if not search.converged:
         search = replace(search, message=f"{search.message}. {first.likely_trouble()}")
     plain = replace(LocalGaussian.prior(wanted), centre=search.point.position)
     search = replace(search, iterations=search.iterations + steps)
-    return search, replace(plain, score_spreads=spreads, headroom=headroom)
+    return search, replace(plain, marginal=found.marginal, headroom=found.headroom)
+
+
+def _carried(point: Point, gaussian: LocalGaussian, target: Target) -> Point:
+    """Take a search on to another target. Another prior needs another z for the same readings."""
+    of_priors = ~target.hyperparameters.of_noise
+    if gaussian.conditionals and (target.scores != point.target.scores)[of_priors].any():
+        only_priors = np.where(of_priors, target.scores, point.target.scores)
+        with suppress(StepError):
+            rescaling = gaussian.given(point.target.given(only_priors)).rescaling
+            return target.at(target.layout.vector(rescaling.apply(point.position.array_r)))
+    return point.on(target)
 
 
 @contextmanager
@@ -89,27 +102,28 @@ def blaming(start: Point) -> Iterator[None]:
 
 
 def _sharpened(point: Point, falls: np.ndarray, width: float) -> tuple[Point, np.ndarray, int]:
-    """Follow the mode while edges narrow. Return its point, its noise levels and the steps."""
+    """Follow the mode while edges narrow. Return its point, the noise's widening and the steps."""
     target, steps = point.target, 0
-    levels = _wide_levels(target, point, of_all=width > target.sharpest_edge)
+    widening = _widening(point, of_all=width > target.sharpest_edge)
     while width > target.sharpest_edge:
-        soft = target.with_fidelity(Fidelity(edge_width=width, levels=tuple(levels)))
+        soft = target.with_fidelity(Fidelity(edge_width=width, widening=tuple(widening)))
         search = minimise(point.on(soft), *_IN_PASSING)
         point, steps, width = search.point, steps + search.iterations, width / _SHARPENING
         # Soft edges cannot fit the readings, and must not be bent to.
-        levels = np.maximum(_wide_levels(target, point, of_all=True, share=0.3), levels / falls)
-    return point, levels, steps
+        widening = np.maximum(_widening(point, of_all=True, share=0.3), widening / falls)
+    return point, widening, steps
 
 
-def _wide_levels(target: Target, point: Point, of_all: bool, share: float = 1.0) -> np.ndarray:
-    """Return noise levels at which the readings do not contradict the point's predictions.
+def _widening(point: Point, of_all: bool, share: float = 1.0) -> np.ndarray:
+    """Return the factors by which the noise must grow, not to contradict the point's predictions.
 
-    A level that is given is widened only for heavy tails, or if `of_all`; to `share` of that.
+    A noise that is given is widened only for heavy tails, or if `of_all`; to `share` of that.
     """
-    levels = target.levels.copy()
-    for index, fit in enumerate(point.fits()):
-        if target.hyperparameters.level_of(index) is not None:
-            levels[index] = fit.size or levels[index]
+    fits = point.fits()
+    factors = np.array(point.target.fidelity.widening or np.ones(len(fits)))
+    for index, fit in enumerate(fits):
+        if fit.is_inferred:
+            factors[index] *= fit.size or 1.0
         elif fit.has_heavy_tails or of_all:
-            levels[index] = max(share * fit.size, 1.0)
-    return levels
+            factors[index] = max(share * fit.size * factors[index], 1.0)
+    return factors

@@ -106,7 +106,7 @@ class SetUp:
             as_block(gaussian.centre),
             gaussian.scores,
             "" if search.converged else search.message,
-            float(np.log(gaussian.score_spreads).sum()),
+            gaussian.marginal.log_volume,
             gaussian.headroom,
             search.point.target.loose_rtol(search.point) if search.converged else 0.0,
         )

@@ -127,3 +127,13 @@ class Distribution:
         rate = math.log((last - bound) / (before - bound)) / (end - inner)
         distance = (last - bound) * math.exp(min(rate * (score - end), 700.0))
         return bound + distance, rate * distance, rate**2 * distance
+
+
+def positive_distribution(name: str, source: Any) -> Distribution:
+    """Return the prior of a deviation, a length or a time, which cannot be negative."""
+    if (distribution := Distribution(name, source)).low < 0:
+        raise ValueError(
+            f"{name}'s distribution must be of positive numbers, such as "
+            f"scipy.stats.loguniform(0.01, 10), but it reaches down to {distribution.low:g}"
+        )
+    return distribution

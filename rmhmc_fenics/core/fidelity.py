@@ -10,12 +10,12 @@ class Fidelity:
     Attributes:
         rtol: Iterative solves and series stop at this relative error. With 0 they are exact.
         edge_width: The edges of level sets are at least this wide, in their field's deviations.
-        levels: A noise level for each set of readings, which takes the place of its own.
+        widening: For each set of readings, a factor by which its errors are made larger.
     """
 
     rtol: float = 0.0
     edge_width: float = 0.0
-    levels: tuple[float, ...] | None = None
+    widening: tuple[float, ...] | None = None
 
 
 EXACT = Fidelity()

@@ -13,11 +13,11 @@ import numpy as np
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.distribution import Distribution
 
-NOISE_STD = "noise_std"
-"""The key of a noise level, which is the one hyperparameter that merely scales residuals."""
+PRIOR_KEYS = STD, CORRELATION_LENGTH, MEAN = "std", "correlation_length", "mean"
+"""What may be inferred of a field's prior."""
 
 type Owner = int | str
-"""The number of a set of readings, for its noise; or the name of a field, for its prior."""
+"""The number of the first set of readings that has a noise; or the name of a field, for its prior."""
 
 
 @dataclass(frozen=True)
@@ -33,26 +33,25 @@ class Hyperparameter:
         """The name under which it is reported. The sets of readings share theirs."""
         return f"{self.owner}_{self.key}" if isinstance(self.owner, str) else self.key
 
-    @property
-    def is_level(self) -> bool:
-        """Whether it is the noise level of its set of readings."""
-        return self.key == NOISE_STD
-
 
 class Hyperparameters(list[Hyperparameter]):
     """A list of hyperparameters, in the order of every array of their scores or values.
 
-    The noise levels come first, and those with one name follow each other.
+    Those with one name follow each other, and "noise_std" comes first, as stored runs have it.
+
+    Attributes:
+        of_noise: Whether each belongs to a noise, and so can change without a PDE solve.
     """
 
     def __init__(self, declared: Mapping[Any, Mapping[str, Distribution]]) -> None:
         found = [Hyperparameter(o, *item) for o, own in declared.items() for item in own.items()]
-        names = [NOISE_STD, *(one.name for one in found)]
+        names = ["noise_std", *(one.name for one in found)]
         super().__init__(sorted(found, key=lambda one: names.index(one.name)))
         self._places: dict[str, list[int]] = {}
         for place, one in enumerate(self):
             self._places.setdefault(one.name, []).append(place)
         self.names = list(self._places)
+        self.of_noise = np.array([isinstance(one.owner, int) for one in self], dtype=bool)
 
     def values(self, scores: np.ndarray) -> np.ndarray:
         """Return the values that these scores stand for."""
@@ -85,7 +84,3 @@ class Hyperparameters(list[Hyperparameter]):
         """Return a user's values of the unknowns without any entries for hyperparameters."""
         is_dict = isinstance(given, Mapping)
         return {k: v for k, v in given.items() if k not in self._places} if is_dict else given
-
-    def level_of(self, owner: Owner) -> int | None:
-        """Return the place of a set's noise level, if that is inferred."""
-        return next((i for i, one in enumerate(self) if one.is_level and one.owner == owner), None)

@@ -24,6 +24,9 @@ class Purpose(IntEnum):
     NONLINEARITY = 9
     MODES = 10
     EVIDENCE = 11
+    SENSORS = 12
+    FORECAST = 13
+    LEFT_OUT = 14
 
 
 class RandomStream:

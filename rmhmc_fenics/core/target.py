@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -26,8 +26,8 @@ class Target(ABC):
 
     Attributes:
         layout: How z is split over the ranks.
-        levels: The noise level of each set of readings, which is 1 where the noise is given.
-        widths: The levels of independent errors that would have the same greatest density.
+        widths: For each set of readings, the geometric mean of its errors' deviations along their
+            principal axes, up to a constant factor.
         hyperparameter_potential: What θ adds to the potential: ½|θ|², and the logarithm of the
             noise's normalisation.
         solve_cost: The cost of a solve with a factored operator, as a share of that of `at`. It
@@ -41,7 +41,6 @@ class Target(ABC):
     hyperparameters: Hyperparameters
     scores: np.ndarray
     fidelity: Fidelity
-    levels: np.ndarray
     widths: np.ndarray
     hyperparameter_potential: float
     solve_cost: float
@@ -87,17 +86,39 @@ class SetFit:
     """How one set of readings is fitted at a point.
 
     Attributes:
-        rows: The set's place in f.
-        count: The number of readings that it counts for, given its weight.
-        size: The root mean square of its whitened errors at the noise level 1.
-        power: Its misfit falls as this power of the level: 2, or less for heavy tails.
+        size: The root mean square of its whitened errors.
+        power: Its misfit falls as this power of the noise's level: 2, or less for heavy tails.
+        is_inferred: Whether its noise has hyperparameters.
     """
 
-    rows: slice
-    count: float
     size: float
     power: float = 2.0
     has_heavy_tails: bool = False
+    is_inferred: bool = False
+
+
+class LinearProblem(ABC):
+    """A target whose model has been linearised, at any hyperparameters and with no PDE solve.
+
+    The residual is f₀ + Wᵀδ, where δ = d + Rz is a short vector of the unknowns' changes. The noise
+    decides f₀ and W, and the priors decide d and R.
+    """
+
+    @abstractmethod
+    def images(self, target: Any) -> Callable[[], np.ndarray]:
+        """Return a function that computes the rows of W, followed by f₀."""
+
+    @abstractmethod
+    def gram(self, target: Any) -> np.ndarray:
+        """Return the inner products of those rows."""
+
+    @abstractmethod
+    def prior_map(self, target: Any) -> tuple[Block, np.ndarray, np.ndarray | None]:
+        """Return R, d and RRᵀ. None stands for the identity."""
+
+    @abstractmethod
+    def prior_moments(self, target: Any) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return d and RRᵀ quickly, and perhaps less accurately."""
 
 
 class Point(ABC):
@@ -105,7 +126,7 @@ class Point(ABC):
 
     Attributes:
         prediction: The K readings without noise.
-        residual: The K values of f.
+        residual: The values of f: one for each reading, and then one for each sensor with a gain.
         potential: ½|z|² + ½|f|², of which the first term is `prior_term`.
     """
 
@@ -163,6 +184,10 @@ class Point(ABC):
     @abstractmethod
     def fits(self) -> list[SetFit]:
         """Describe how each set of readings is fitted here."""
+
+    def linearised(self, vectors: Block, jacobian: np.ndarray) -> LinearProblem | None:
+        """Return the problem linearised here, given J's image of each of some orthonormal rows."""
+        return None
 
     @abstractmethod
     def watched(self) -> np.ndarray:

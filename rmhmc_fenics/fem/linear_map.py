@@ -55,6 +55,19 @@ class DenseMap:
         return self._domain.local(self._domain.inner(block, self._rows.T))
 
 
+class Multiple:
+    """A map times a number."""
+
+    def __init__(self, factor: float, linear_map: LinearMap) -> None:
+        self._factor, self._map = factor, linear_map
+
+    def apply(self, block: Block) -> Block:
+        return self._factor * self._map.apply(block)
+
+    def apply_transpose(self, block: Block) -> Block:
+        return self._factor * self._map.apply_transpose(block)
+
+
 class Product:
     """Maps applied one after another, the first one first."""
 

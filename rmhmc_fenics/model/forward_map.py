@@ -6,6 +6,7 @@ import numpy as np
 
 from rmhmc_fenics.core.fidelity import EXACT, Fidelity
 from rmhmc_fenics.core.parallel import same_everywhere
+from rmhmc_fenics.fem.locate import point_label
 from rmhmc_fenics.fem.spaces import require_same_space
 from rmhmc_fenics.model.chain_rule import Predictions, Readings
 from rmhmc_fenics.model.loads.reciprocity import ReciprocalReadings
@@ -20,6 +21,7 @@ class ForwardMap:
     """The map from u to the readings of PDEs. A PDE that is listed twice is solved once.
 
     Attributes:
+        pairs: Each set of readings, after its PDE.
         entries: Where each PDE's own unknowns are in u.
         points, times: Of each reading, or NaN if it has none.
         sensors: A number for each reading, which those of one set and one place share.
@@ -35,7 +37,7 @@ class ForwardMap:
             raise ValueError(f"{len(pdes)} PDEs need as many sets of observations, got {len(sets)}")
         for one, readings in zip(pdes, sets, strict=True):
             _require_same_loads(one.equations.load_count, readings)
-        self.pdes, self._pairs = list(dict.fromkeys(pdes)), list(zip(pdes, sets, strict=True))
+        self.pdes, self.pairs = list(dict.fromkeys(pdes)), list(zip(pdes, sets, strict=True))
         self.equations = [one.equations for one in self.pdes]
         self.unknowns = _all_unknowns([one.unknowns for one in self.equations])
         self.entries = [self.unknowns.indices_of(one.unknowns) for one in self.equations]
@@ -49,7 +51,8 @@ class ForwardMap:
             [p.start + s.sensor_numbers for p, s in zip(data.parts, sets, strict=True)]
         )
         noted: list = [array.tobytes() for array in (data.values, self.times)]
-        noted += [(noise.describe(), noise.std.tobytes()) for noise in data.noises]
+        noted += [(noise.describe(), noise.std(1.0).tobytes()) for noise in data.noises]
+        noted += [data.owners, [noise.terms.get("drift_time") for noise in data.noises]]
         same_everywhere(self.comm, "The observations' values, times and noise", noted)
         self.evaluations = 0  # the calls of `at` so far
         self._build()
@@ -67,12 +70,25 @@ class ForwardMap:
     def sensor_labels(self) -> dict[str, str]:
         """Return each sensor's name for legends, with its set if there are several, by number."""
         labels = {}
-        for index, (part, (_, one)) in enumerate(zip(self.data.parts, self._pairs, strict=True)):
+        for index, (part, (_, one)) in enumerate(zip(self.data.parts, self.pairs, strict=True)):
             for row in np.unique(one.sensor_numbers, return_index=True)[1]:
                 name = "" if one.sensor_names is None else one.sensor_names[row]
-                words = name, f"set {index}" * (len(self._pairs) > 1)
+                words = name, f"set {index}" * (len(self.pairs) > 1)
                 labels[str(self.sensors[part][row])] = ", ".join(filter(None, words))
         return {number: label for number, label in labels.items() if label}
+
+    def name_of(self, rows: np.ndarray) -> str:
+        """Return the words by which a message refers to one sensor's or one set's readings."""
+        index = next(i for i, part in enumerate(self.data.parts) if rows[0] < part.stop)
+        one, row = self.pairs[index][1], rows[0] - self.data.parts[index].start
+        if len(self.pairs) > 1 and len(rows) == len(one.values):
+            return f"set {index}"
+        name = f"sensor {one.sensor_numbers[row]}"
+        if one.sensor_names is not None and one.sensor_names[row]:
+            name = f"sensor {one.sensor_names[row]!r}"
+        elif np.isfinite(point := self.points[rows[0]]).all():
+            name = f"the sensor at {point_label(point)}"
+        return name + f" of set {index}" * (len(self.pairs) > 1)
 
     def refresh(self) -> None:
         """Follow the Constants and Functions in the readings, if the user has changed any."""
@@ -105,11 +121,11 @@ class ForwardMap:
     def _build(self) -> None:
         self._sensors = []
         for pde in self.pdes:
-            own = [index for index, (other, _) in enumerate(self._pairs) if other is pde]
+            own = [index for index, (other, _) in enumerate(self.pairs) if other is pde]
             rows = np.concatenate([np.r_[self.data.parts[index]] for index in own])
-            sets = [self._pairs[index][1] for index in own]
+            sets = [self.pairs[index][1] for index in own]
             self._sensors.append(pde.equations.sensors(sets, rows, len(self.data.values)))
-        found = [given for pde, one in self._pairs for given in one.givens(pde.state_space)]
+        found = [given for pde, one in self.pairs for given in one.givens(pde.state_space)]
         self._in_readings = KnownValues(self.comm, found)
 
 

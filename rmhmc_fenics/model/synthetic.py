@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rmhmc_fenics.core.hyperparameters import NOISE_STD
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.pde import AnyPDE
+from rmhmc_fenics.model.readings.noise import NOISE_STD
 from rmhmc_fenics.model.readings.observations import Observations, PointObservations
 from rmhmc_fenics.model.readings.table import Table
 from rmhmc_fenics.model.unknowns import Values
@@ -32,8 +32,8 @@ def synthetic_observations(
 
     Args:
         pde: What to solve.
-        truth: As for `PDE.solve`. If the noise's level or correlation time is inferred, the dict's
-            "noise_std" and "correlation_time" are the true ones.
+        truth: As for `PDE.solve`. For what is inferred of the noise, the dict has the true value
+            under the name that a run gives it, such as "noise_std".
         sensors: Points, with `noise_std`. Or observations of any kind, whose values are replaced.
         noise_std: As for `PointObservations`. With observations whose level is inferred, it is
             another way to give the true one.
@@ -42,7 +42,8 @@ def synthetic_observations(
     """
     stated = dict(truth) if isinstance(truth, Mapping) else {}
     if isinstance(sensors, Observations):
-        if not (component is times is None and (noise_std is None or sensors.noise.level_prior)):
+        is_inferred = NOISE_STD in sensors.noise.hyperparameters
+        if not (component is times is None and (noise_std is None or is_inferred)):
             raise ValueError("These observations have their own: leave out noise_std and component")
         template, stated = sensors, stated | ({} if noise_std is None else {NOISE_STD: noise_std})
     else:

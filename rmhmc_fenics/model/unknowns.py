@@ -1,7 +1,7 @@
 """Named fields and scalars, and the one vector u that holds them all."""
 
 import keyword
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -11,11 +11,12 @@ from dolfinx import fem, mesh
 from ufl.algorithms.analysis import extract_type
 
 from rmhmc_fenics.core import checks
+from rmhmc_fenics.core.hyperparameters import PRIOR_KEYS
 from rmhmc_fenics.core.layout import Layout, side_by_side
 from rmhmc_fenics.core.parallel import same_everywhere
 from rmhmc_fenics.fem import spaces
 from rmhmc_fenics.fem.steepness import Steepness
-from rmhmc_fenics.model.readings.noise import INFERRED
+from rmhmc_fenics.model.readings.noise import CORRELATION_TIME, NAMES, NOISE_STD
 from rmhmc_fenics.model.weak_form.symbols import SymbolicConstant, SymbolicFunction, traced
 
 SOLE = "u"
@@ -27,7 +28,7 @@ RATE = "_rate"
 type Declaration = fem.FunctionSpace | Mapping[str, fem.FunctionSpace | type[float]]
 type Values = fem.Function | Mapping[str, Any]
 
-_RESERVED = (*INFERRED, "chain", "draw", "lp", "dof", "probe", "region")
+_RESERVED = (NOISE_STD, CORRELATION_TIME, "chain", "draw", "lp", "dof", "probe", "region")
 _SYMBOLIC = SymbolicFunction, SymbolicConstant
 
 
@@ -69,8 +70,10 @@ class Unknowns:
         return values
 
     def vector(self, label: str, given: Any) -> np.ndarray:
-        """Make u from a user's Function or dict, passing over any noise level. Collective."""
-        values = self.by_name(label, given, "a dolfinx Function", also=INFERRED)
+        """Make u from a user's Function or dict, passing over hyperparameters. Collective."""
+        of_priors = (f"{name}_{key}" for name in self.fields for key in PRIOR_KEYS)
+        others = {*NAMES.values(), CORRELATION_TIME, *of_priors} - self.declared.keys()
+        values = self.by_name(label, given, "a dolfinx Function", also=others)
         parts = [
             spaces.parameter_values(self.label(label, name), values[name], space)
             for name, space in self.fields.items()
@@ -93,7 +96,7 @@ class Unknowns:
         return {name: found[name] for name in self.declared}
 
     def by_name(
-        self, label: str, given: Any, kind: str, also: tuple[str, ...] = ()
+        self, label: str, given: Any, kind: str, also: Collection[str] = ()
     ) -> Mapping[str, Any]:
         """Return a user's argument as a dict by unknown. A sole unknown's may be given bare."""
         if isinstance(given, Mapping):

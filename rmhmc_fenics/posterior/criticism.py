@@ -4,23 +4,24 @@ Each test allows for the number of things that it looks at. Its results are plai
 run stores and `reports` puts into words.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
 
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
-from rmhmc_fenics.approximation.marginal import LinearisedSet
-from rmhmc_fenics.model.readings.noise import CORRELATION_TIME, Noise
+from rmhmc_fenics.core.parallel import on_root
+from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.posterior.joint_prior import JointPrior
+from rmhmc_fenics.posterior.left_out import KINDS, Bands, LinearFit, folds_of
+from rmhmc_fenics.posterior.linear_problem import LinearisedPosterior
+from rmhmc_fenics.posterior.missing_term import MissingTerm, missing_term
+from rmhmc_fenics.posterior.outliers import LinearisedSet, suspects
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
 
-# False alarms per run. Together they leave about 99 of 100 well-specified runs quiet.
-_FALSE_OUTLIERS = 0.005
-_FALSE_CONFLICTS = 0.001  # of each of two tests
+_FALSE_CONFLICTS = 0.001  # per run, of each of the tests here
 _MATTERS = 0.2  # a correlation at which error bars are a fifth too small
-_MOST_OUTLIERS = 5  # that are named; more call for Student's t rather than a list
-_FITTED_EXACTLY = 1e-13  # a share of a reading's precision that is only rounding
+_MOST_MISSED = 1.0  # an eigenvalue that the metric lacks, above which its bands are too narrow
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,36 @@ class Conflict:
     deviations: float
 
 
+@dataclass(frozen=True)
+class LeftOut:
+    """How readings fared in their 95% bands, when each of `count` of a `kind` was left out in turn.
+
+    Attributes:
+        share, width, log_score: The means over the readings, as `CrossValidation` describes them.
+        holds: False if the share is surely too low.
+        worst: The name of the sensor or the experiment that had the most readings outside.
+    """
+
+    kind: str
+    count: int
+    share: float
+    width: float
+    log_score: float
+    holds: bool
+    worst: str
+
+    @classmethod
+    def of(cls, kind: str, bands: Bands, fit: LinearFit, model: ForwardMap) -> "LeftOut":
+        """Sum up some bands. The linearised problem says what share could be chance."""
+        folds, inside = folds_of(fit.data, kind), bands.hold(fit.data.values)
+        means = (float(x.mean()) for x in (inside, bands.high - bands.low, bands.log_densities))
+        worst = min(
+            folds, key=lambda rows: (-np.sum(~inside[rows]), bands.log_densities[rows].sum())
+        )
+        holds = not fit.are_too_few(float(inside.mean()), folds)
+        return cls(kind, len(folds), *means, holds, model.name_of(worst))  # type: ignore[call-arg, arg-type]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Criticism:
     """The results of the tests. The fields are keys of the stored format.
@@ -49,51 +80,83 @@ class Criticism:
     Attributes:
         outweighed: Whether a `weight` is so low that it inflates an inferred noise level.
         correlated: The correlation of successive residuals that the noise lacks, or zero.
+        left_out: The check of each kind that the problem has several of.
+        missing_term: What the noise lacks, if residuals are correlated or bands do not hold.
         score_covariance: The covariance of the scalars' scores in the Laplace approximation.
     """
 
     outliers: list[Outlier]
     outweighed: bool = False
     correlated: float = 0.0
+    left_out: list[LeftOut] = field(default_factory=list)
+    missing_term: MissingTerm | None = None
     conflict: Conflict | None
     score_covariance: list[list[float]]
 
 
-def criticise(gaussian: LocalGaussian, target: WhitenedTarget) -> Criticism:
-    """Run the tests, given the target at the Gaussian's hyperparameters. Collective."""
-    metric, data, prior, points = gaussian.metric, target.data, target.prior, target.model.points
-    sets, outliers = list(zip(data.noises, gaussian.sets, strict=True)), []
-    for noise, one in sets:
-        # Student's t is there to take outliers in, and a weight admits that the model is off.
-        for found in _outliers(one, noise, len(data.values)) if noise.is_plain else ():
-            row = one.fit.rows.start + found.row
-            expected = noise.unlinked(data.linked[row] - found.excess)
-            point = [] if np.isnan(points[row]).any() else points[row].tolist()
-            value = float(data.values[row])
-            outliers.append(
-                Outlier(data.label(row), point, value, float(expected), found.deviations)
-            )
-    loads = prior.scores(metric.vectors)
+def criticise(gaussian: LocalGaussian, target: WhitenedTarget) -> tuple[Criticism, Bands | None]:
+    """Run the tests, given the target at the Gaussian's hyperparameters. Collective.
+
+    The bands are those of the last check on readings left out.
+    """
+    metric, fit = gaussian.metric, linear_fit(gaussian, target)
+    loads = target.prior.scores(metric.vectors)
     gain = loads.T * (metric.values / (1 + metric.values)) @ loads
-    return Criticism(
+    covariance, conflict = (np.eye(len(gain)) - gain).tolist(), _conflict(gaussian, target.prior)
+    found = Criticism(outliers=[], conflict=conflict, score_covariance=covariance)
+    kinds = KINDS if metric.missed < _MOST_MISSED else ()
+    return on_root(target.layout.comm, lambda: _of_readings(found, fit, target, kinds))
+
+
+def linear_fit(gaussian: LocalGaussian, target: WhitenedTarget) -> LinearFit:
+    """Return the posterior of the problem that is linearised at a Gaussian's centre. Collective."""
+    assert isinstance(gaussian.problem, LinearisedPosterior)
+    return LinearFit.of(gaussian.problem, target)
+
+
+def _of_readings(
+    found: Criticism, fit: LinearFit, target: WhitenedTarget, kinds: tuple[str, ...]
+) -> tuple[Criticism, Bands | None]:
+    data, points, outliers = fit.data, target.model.points, []
+    pairs = zip(data.noises, data.parts, strict=True)
+    sets = [LinearisedSet(noise, fit.residual[p], fit.responses[:, p]) for noise, p in pairs]
+    for one, part in zip(sets, data.parts, strict=True):
+        # Student's t is there to take outliers in, and a weight admits that the model is off.
+        for suspect in suspects(one, len(data.values)) if one.noise.is_plain else ():
+            row = part.start + suspect.row
+            expected = one.noise.unlinked(data.linked[row] - suspect.excess)
+            point = [] if np.isnan(points[row]).any() else points[row].tolist()
+            facts = float(data.values[row]), float(expected), suspect.deviations
+            outliers.append(Outlier(data.label(row), point, *facts))
+    checks, bands, correlated = [], None, _correlated(sets)
+    for kind in kinds:
+        if len(folds := folds_of(data, kind)) > 1:
+            checks.append(LeftOut.of(kind, bands := fit.bands(folds), fit, target.model))
+    lacks = correlated or not all(one.holds for one in checks)
+    return replace(
+        found,
         outliers=sorted(outliers, key=lambda one: -one.deviations),
-        outweighed=any(
-            noise.level_prior and noise.weight < 1 and noise.count < 2 * one.factors.leverages.sum()
-            for noise, one in sets
-        ),
-        correlated=_correlated(sets),
-        conflict=_conflict(gaussian, prior),
-        score_covariance=(np.eye(len(gain)) - gain).tolist(),
+        outweighed=any(map(_is_outweighed, sets)),
+        correlated=correlated,
+        left_out=checks,
+        missing_term=missing_term(fit, target.data.noises) if lacks else None,
+    ), bands
+
+
+def _is_outweighed(one: LinearisedSet) -> bool:
+    noise = one.noise
+    return bool(
+        noise.hyperparameters and noise.weight < 1 and noise.count < 2 * one.leverages.sum()
     )
 
 
-def _correlated(sets: list[tuple[Noise, LinearisedSet]]) -> float:
+def _correlated(sets: list[LinearisedSet]) -> float:
     """Return the largest correlation of successive residuals that the noise surely lacks."""
     found = 0.0
-    for noise, one in sets:
-        is_inferred = CORRELATION_TIME in noise.hyperparameters
-        if noise.series is not None and not is_inferred and len(noise.series.later) > 2:
-            later, earlier = one.residual[noise.series.later], one.residual[noise.series.earlier]
+    for one in sets:
+        sensors, is_inferred = one.noise.sensors, "drift_time" in one.noise.stated.priors
+        if sensors.times is not None and not is_inferred and len(sensors.later) > 2:
+            later, earlier = one.residual[sensors.later], one.residual[sensors.earlier]
             correlation = (
                 later @ earlier / max(np.sqrt((later @ later) * (earlier @ earlier)), 1e-300)
             )
@@ -120,85 +183,3 @@ def _conflict(gaussian: LocalGaussian, prior: JointPrior) -> Conflict | None:
         return None
     name = max(parts, key=parts.__getitem__)
     return Conflict(name, float(np.sqrt(squares.max())))
-
-
-@dataclass(frozen=True)
-class _Suspect:
-    """A reading, by how much it exceeds what the others predict, and the chance of as much."""
-
-    row: int
-    excess: float
-    deviations: float
-    chance: float
-
-
-def _outliers(one: LinearisedSet, noise: Noise, total: int) -> list[_Suspect]:
-    """Leave out the worst reading, then the next: outliers can hide each other (Rosner 1983)."""
-    deletion, count = _Deletion(one, noise), 0
-    for step in range(min(_MOST_OUTLIERS, (len(one.residual) + 3) // 4)):
-        if not deletion.add_worst():
-            break
-        if deletion.judged(deletion.rows).chance * total < _FALSE_OUTLIERS / 2 ** (step + 1):
-            count = step + 1
-    rows = deletion.rows[:count]
-    # A good reading is suspected first if bad ones pull its prediction. It is cleared here.
-    suspects = [deletion.judged([*(r for r in rows if r != row), row]) for row in rows]
-    return [suspect for suspect in suspects if suspect.chance * total < _FALSE_OUTLIERS]
-
-
-class _Deletion:
-    """Leaving a reading out is giving it an unknown offset with a flat prior."""
-
-    def __init__(self, one: LinearisedSet, noise: Noise) -> None:
-        self._set, self._noise = one, noise
-        self._loads = noise.whiten_transpose(one.factors.readings)
-        self._pulls = noise.whiten_transpose(one.residual)
-        self._precisions = noise.precisions()
-        self.rows: list[int] = []
-
-    def add_worst(self) -> bool:
-        """Add the reading that those not left out predict worst, if they predict any."""
-        fitted = self._set.factors.leverages[:, None] * self._loads
-        pulls, precisions = self._pulls, self._precisions - np.sum(fitted * self._loads, axis=0)
-        if self.rows:
-            coupling = self._inverse_covariance(self.rows) - fitted[:, self.rows].T @ self._loads
-            solved = np.linalg.solve(coupling[:, self.rows], coupling)
-            pulls = pulls - pulls[self.rows] @ solved
-            precisions = precisions - np.sum(coupling * solved, axis=0)
-        usable = precisions > _FITTED_EXACTLY * self._precisions
-        usable[self.rows] = False
-        if usable.any():
-            squares = pulls[usable] ** 2 / precisions[usable]
-            self.rows.append(int(np.flatnonzero(usable)[squares.argmax()]))
-        return bool(usable.any())
-
-    def judged(self, rows: list[int]) -> _Suspect:
-        """Judge the last of these readings by all that are not among them, at any noise level."""
-
-        def potential(weights: np.ndarray) -> np.ndarray:
-            errors, precisions = self._offsets(rows, weights)
-            return self._set.potential(weights) + np.sum(np.log(precisions) - errors**2, axis=1) / 2
-
-        _, weights, chances = self._set.marginal(potential)
-        errors, precisions = (values[:, -1] for values in self._offsets(rows, weights))
-        excess = -self._set.width / self._set.gain * chances @ (errors / np.sqrt(precisions))
-        chance = chances @ special.chdtrc(1, errors**2)
-        return _Suspect(rows[-1], float(excess), float(chances @ np.abs(errors)), float(chance))
-
-    def _offsets(self, rows: list[int], weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each reading's standardised error and precision, for each weight."""
-        one, loads = self._set, self._loads[:, rows]
-        shares = one.factors.leverages / one.precisions(weights)
-        pulls = weights * (self._pulls[rows] - ((weights - 1) * shares * one.explained) @ loads)
-        fitted = (weights * shares)[:, None] * loads.T @ loads
-        matrix = weights[:, None] * (self._inverse_covariance(rows)[:, rows] - fitted)
-        for index in range(len(rows) - 1):
-            factors = matrix[:, index + 1 :, index] / matrix[:, index, index, None]
-            pulls[:, index + 1 :] -= factors * pulls[:, index, None]
-            matrix[:, index + 1 :] -= factors[..., None] * matrix[:, index, None]
-        precisions = np.diagonal(matrix, axis1=1, axis2=2)
-        return pulls / np.sqrt(precisions), precisions
-
-    def _inverse_covariance(self, rows: list[int]) -> np.ndarray:
-        units = np.equal.outer(rows, np.arange(len(self._pulls))).astype(float)
-        return self._noise.whiten_transpose(self._noise.whiten(units))

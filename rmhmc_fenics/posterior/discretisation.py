@@ -80,7 +80,7 @@ def check_discretisation(
     along = metric.readings @ (data.residual_maps(prediction)[-1].value - point.residual)
     shift = np.sqrt(np.sum(along**2 * metric.values / (1 + metric.values)))
     change = data.linked_values(prediction) - data.linked_values(point.prediction)
-    return DiscretisationCheck(change / data.noise_std(), float(shift))
+    return DiscretisationCheck(change / data.noise_std(point.prediction), float(shift))
 
 
 def with_midpoints(times: np.ndarray) -> np.ndarray:

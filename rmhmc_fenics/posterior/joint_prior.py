@@ -1,7 +1,7 @@
 """The prior of all unknowns, as a map from standard normal numbers."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,8 +17,9 @@ from rmhmc_fenics.core.maps import Affine, Entrywise, LocalMap
 from rmhmc_fenics.core.parallel import same_everywhere, together, total
 from rmhmc_fenics.fem.spaces import require_same_space
 from rmhmc_fenics.model.unknowns import Unknowns
-from rmhmc_fenics.prior.base import Prior
+from rmhmc_fenics.prior.base import Prior, Whitening
 from rmhmc_fenics.prior.level_set import LevelSetPrior
+from rmhmc_fenics.prior.projection import Projection
 
 type Priors = Prior | Mapping[str, Any]
 
@@ -50,6 +51,7 @@ class JointPrior:
     Attributes:
         layout: How z is split over the ranks.
         values: The hyperparameters that `given` has set, by field.
+        is_inferred: Whether any field's prior has hyperparameters.
         sharpest_edge: The least width of a level set's edges, or infinity.
     """
 
@@ -64,26 +66,36 @@ class JointPrior:
             }
         ranges = [one.quantiles([-1, 1]).tolist() for one in self.scalars.values()]
         same_everywhere(comm, "The scalars' priors", ranges)
-        self.whitenings = whitenings = [prior.whitening for prior in self.fields.values()]
+        whitenings = [prior.whitening for prior in self.fields.values()]
         self._scores = np.zeros(len(self.scalars) * (comm.rank == 0))
         latents = [one.latent for one in whitenings] + [Layout(comm, len(self._scores))] * bool(
             ranges
         )
-        self._latent = Concatenation(comm, latents)
-        self.layout, self.values = self._latent.layout, dict[str, Mapping[str, float]]()
-        self.mean = np.concatenate([*(one.mean for one in whitenings), self._scores])
+        self.latent = Concatenation(comm, latents)
+        self.layout, self.values = self.latent.layout, dict[str, Mapping[str, float]]()
+        self.is_inferred = any(one.hyperparameters for one in self.fields.values())
         self._level_sets = {n: p for n, p in self.fields.items() if isinstance(p, LevelSetPrior)}
         self.sharpest_edge = min((one.width for one in self._level_sets.values()), default=np.inf)
 
     def given(self, values: Mapping[Owner, Mapping[str, float]]) -> "JointPrior":
         """Return the prior with its fields at these hyperparameters."""
-        if not (own := {name: values[name] for name in self.fields if name in values}):
+        if (own := {name: values[name] for name in self.fields if name in values}) == self.values:
             return self
         other = copy.copy(self)
-        whitenings = [prior.given(own.get(name, {})) for name, prior in self.fields.items()]
-        other.values, other.whitenings = own, whitenings
-        other.mean = np.concatenate([*(one.mean for one in whitenings), self._scores])
+        other.values = own
+        for name in ("whitenings", "mean"):
+            vars(other).pop(name, None)
         return other
+
+    @cached_property
+    def whitenings(self) -> list[Whitening]:
+        """Each field's, made when first needed since a new length must be factored."""
+        return [prior.given(self.values.get(name, {})) for name, prior in self.fields.items()]
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The fields' means, followed by zeros for the scalars' scores."""
+        return np.concatenate([*(one.mean for one in self.whitenings), self._scores])
 
     def at(self, z: np.ndarray, rtol: float = 0.0) -> PriorPoint:
         """Return the unknowns that z stands for."""
@@ -102,7 +114,7 @@ class JointPrior:
         """Apply L to each row."""
 
         def of_batch(rows: Block) -> Block:
-            parts = self._latent.split(rows)
+            parts = self.latent.split(rows)
             for index, one in enumerate(self.whitenings):
                 parts[index] = one.factor_to(rtol).apply(parts[index])
             return side_by_side(parts)
@@ -113,7 +125,7 @@ class JointPrior:
         """Apply Lᵀ to each row."""
         pairs = zip(self.whitenings, self.unknowns.parts.values(), strict=True)
         parts = [one.factor_to(rtol).apply_transpose(block[:, part]) for one, part in pairs]
-        return self._latent.join(parts + [block[:, self.unknowns.scalar_part]] * bool(self.scalars))
+        return self.latent.join(parts + [block[:, self.unknowns.scalar_part]] * bool(self.scalars))
 
     def scores(self, block: Block) -> np.ndarray:
         """Return the scalars' entries in rows like z, on every rank."""
@@ -122,7 +134,7 @@ class JointPrior:
 
     def squares(self, z: np.ndarray) -> dict[str, float]:
         """Return the squared length of each unknown's part of z."""
-        own = [z[columns] @ z[columns] for columns in self._latent.columns[: len(self.fields)]]
+        own = [z[columns] @ z[columns] for columns in self.latent.columns[: len(self.fields)]]
         squares = [*total(self.layout.comm, np.array(own)), *self.scores(z[None])[0] ** 2]
         return dict(zip([*self.fields, *self.scalars], map(float, squares), strict=True))
 
@@ -167,3 +179,33 @@ class JointPrior:
         which = f"The space of {label}" if self.unknowns.named else "The prior's space"
         require_same_space(which, prior.space, self.unknowns.fields[name])
         return prior
+
+
+class ProjectedPrior:
+    """What the prior says of the functionals B·(mean + Lz). All methods are collective.
+
+    Each method takes the same prior at other hyperparameters than `usual`'s.
+    """
+
+    def __init__(self, usual: JointPrior, functionals: Block) -> None:
+        parts = usual.unknowns.parts
+        self._fields = {n: Projection(p, functionals[:, parts[n]]) for n, p in usual.fields.items()}
+        self._of_scalars = functionals[:, usual.unknowns.scalar_part]
+        self._scalars_covariance = usual.layout.inner(self._of_scalars, self._of_scalars)
+        self._usual_mean = sum(self._each(Projection.mean, usual))
+
+    def shift(self, prior: JointPrior) -> np.ndarray:
+        """Return the change in B·mean."""
+        return sum(self._each(Projection.mean, prior)) - self._usual_mean
+
+    def rows(self, prior: JointPrior) -> Block:
+        """Return BL."""
+        parts = self._each(Projection.rows, prior) + [self._of_scalars] * bool(prior.scalars)
+        return prior.latent.join(parts)
+
+    def covariance(self, prior: JointPrior) -> np.ndarray:
+        """Return BLLᵀBᵀ."""
+        return sum(self._each(Projection.covariance, prior), self._scalars_covariance)
+
+    def _each(self, method: Callable[..., np.ndarray], prior: JointPrior) -> list[Any]:
+        return [method(one, prior.values.get(name, {})) for name, one in self._fields.items()]

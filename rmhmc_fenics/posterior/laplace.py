@@ -23,7 +23,7 @@ from rmhmc_fenics.prior.base import pointwise_std
 class Laplace:
     """The Gaussian whose mean is the MAP point and whose precision is the metric there. Collective.
 
-    It is Gaussian in the fields and in the scalars' scores, at the noise levels of `find_map`. Its
+    It is Gaussian in the fields and in the scalars' scores, at `find_map`'s hyperparameters. Its
     methods return a Function for a field and a number for a scalar; a sole field needs no `name`.
 
     Args:
@@ -94,7 +94,7 @@ class Laplace:
         root = Product(_InverseRoot(gaussian.metric), prior)
         values = pointwise_std(root, prior.layout, prior.unknowns.layout, samples)
         pairs = zip(self._target.hyperparameters, gaussian.scores.tolist(), strict=True)
-        inferred = gaussian.score_spreads * [one.prior.at(score)[1] for one, score in pairs]
+        inferred = gaussian.marginal.deviations * [one.prior.at(score)[1] for one, score in pairs]
         return self._picked(name, self._unknowns.slopes * values, inferred, "laplace_std")
 
     def draw(self, seed: int, *, name: str | None = None) -> Any:

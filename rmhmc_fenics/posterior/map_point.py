@@ -25,7 +25,7 @@ class Fit:
 
     Attributes:
         parameters: The MAP point, as Functions and floats by name. An unnamed field is "u".
-            Inferred noise levels are "noise_std": the middle of their marginal, not the mode.
+            Hyperparameters, such as "noise_std", are at the peak of their marginal.
         misfit: The data's part of the negative log posterior there.
         prior_term: The prior's part, ½ (u - mean)ᵀ precision (u - mean) and ½ score² per scalar.
         converged: Whether to trust it.
@@ -64,7 +64,7 @@ def find_map(posterior: Posterior, *, tolerance: float = 1e-6, max_iterations: i
         posterior: The problem.
         tolerance: Stop at a Newton step of this many posterior standard deviations, or where
             rounding keeps a step of under 0.001 from shrinking.
-        max_iterations: The most Newton steps to take at the final noise levels.
+        max_iterations: The most Newton steps to take at the final hyperparameters.
     """
     require_posterior(posterior)
     limits = checks.positive("tolerance", tolerance), checks.count("max_iterations", max_iterations)

@@ -1,21 +1,21 @@
 """The posterior as users state it, and the state that it predicts at each draw of a run."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.core.errors import SolveError
-from rmhmc_fenics.core.parallel import anywhere, free_dropped
+from rmhmc_fenics.core.parallel import free_dropped
+from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.pde import AnyPDE
 from rmhmc_fenics.model.readings.observations import Observations, PointObservations
 from rmhmc_fenics.model.transient.pde import TransientPDE
 from rmhmc_fenics.model.unknowns import Values
+from rmhmc_fenics.posterior import forecast
 from rmhmc_fenics.posterior.joint_prior import JointPrior, Priors
 from rmhmc_fenics.posterior.linearization import Linearization
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
@@ -41,6 +41,10 @@ class Posterior:
         self.pde, self.observations, self.prior = pde, observations, prior
         self._model = ForwardMap(pde, observations)
         self._joint = JointPrior(self._model.unknowns, prior)
+        for name in set(self.target().hyperparameters.names) & self._model.unknowns.declared.keys():
+            raise ValueError(
+                f"An unknown cannot be called {name!r}: a hyperparameter has that name"
+            )
         free_dropped(self._model.comm)
 
     @property
@@ -51,7 +55,7 @@ class Posterior:
     def linearize(self, u: Values) -> Linearization:
         """Solve the PDE at a copy of u, ready for the misfit's derivatives.
 
-        Inferred noise levels are u["noise_std"], or else their priors' medians.
+        Inferred levels of the noise are u["noise_std"] and so on, or else their priors' medians.
 
         Raises:
             SolveError: If the PDE has no solution there that can be trusted.
@@ -86,8 +90,7 @@ class Posterior:
                 a column of the grid's.
             experiment: With several PDEs, the index of the one to solve.
         """
-        if not hasattr(run, "record"):
-            raise TypeError(f"run must be what sample or load returned, got {type(run).__name__}")
+        record = _record_of(run)
         pdes = [self.pde] if isinstance(self.pde, AnyPDE) else self.pde
         if experiment is None and len(self._model.pdes) > 1:
             raise ValueError(f"There are {len(pdes)} PDEs: say which is meant, by `experiment`")
@@ -111,8 +114,61 @@ class Posterior:
         loads = (pde.equations.load_count,) if pde.equations.load_count else ()
         zeros = np.zeros((*loads, rows.size))
         sensors = PointObservations(points[rows.ravel()], zeros, 1.0, **options)
-        values = _predicted(ForwardMap(pde, sensors), self._joint, run.record)
-        return values.reshape(*values.shape[:2], *loads, *rows.shape)
+        values = forecast.predictions(ForwardMap(pde, sensors), self._joint, record)
+        return values.reshape(len(record.chains), record.draws, *loads, *rows.shape)
+
+    def forecast(
+        self,
+        run: Any,
+        observations: Observations | Sequence[Observations],
+        pde: AnyPDE | Sequence[AnyPDE] | None = None,
+        *,
+        seed: int = 1,
+    ) -> np.ndarray:
+        """Return what sensors would read, errors included, as (chains, draws, readings).
+
+        It takes a solve per draw. Every sensor gets a new offset, gain and drift in each draw, as
+        if it had not been read before. Levels that were inferred are the run's.
+
+        Args:
+            run: From `sample` or `load`.
+            observations: The sensors, their times and their noise; a list is joined end to end.
+                Their values are not used, but the missing ones are left out. To share the levels
+                that were inferred, give them the `Noise` that the fit was given.
+            pde: Another PDE with the posterior's unknowns or some of them, or one for each set.
+                By default the posterior's own.
+            seed: Of the errors.
+        """
+        record, fitted = _record_of(run), self._model
+        model = ForwardMap(self._pde_of(observations) if pde is None else pde, observations)
+        forecast.require_unknowns_of(fitted.unknowns, model.unknowns)
+        stream, data, levels = RandomStream(seed, Purpose.FORECAST), model.data, []
+        for one in data.hyperparameters:
+            own = forecast.level_draws(one, data, fitted.data, record)
+            levels += [
+                forecast.matching_level_draws(one, fitted.data, record) if own is None else own
+            ]
+        values = forecast.predictions(model, self._joint, record)
+        for row, given in zip(
+            values, forecast.data_by_draw(data, levels, len(values)), strict=True
+        ):
+            given.residual_maps(row)  # refuses what the noise cannot act on
+            row[:] = given.simulate(row, stream.normal(len(row)))
+        return values.reshape(len(record.chains), record.draws, len(data.values))
+
+    def _pde_of(self, observations: Any) -> AnyPDE | list[AnyPDE]:
+        """Return the PDE that is meant for some sets: the only one, or each one's own."""
+        if len(self._model.pdes) == 1:
+            return self._model.pdes[0]
+        sets = observations if isinstance(observations, list | tuple) else [observations]
+        own = {id(one): pde for pde, one in self._model.pairs}
+        if all(id(one) in own for one in sets):
+            return [own[id(one)] for one in sets]
+        if len(sets) != len(own):
+            raise ValueError(
+                f"There are {len(self._model.pdes)} PDEs: say which is meant, by `pde`"
+            )
+        return list(own.values())
 
     def target(self, repeatable: bool = False) -> WhitenedTarget:
         """Return what searches and samplers work on: not part of the public interface."""
@@ -126,30 +182,7 @@ def require_posterior(posterior: object) -> None:
         raise TypeError(f"posterior must be a Posterior, got {type(posterior).__name__}")
 
 
-def _predicted(model: ForwardMap, prior: JointPrior, record: Any) -> np.ndarray:
-    """Return what a model's sensors would read without noise, by chain and draw. Collective."""
-    unknowns, count = model.unknowns, len(model.data.values)
-    orders = {name: prior.fields[name].whitening.order for name in unknowns.fields}
-    comm = unknowns.layout.comm
-
-    def vector(draw: dict[str, Any]) -> np.ndarray:
-        parts = [order.to_dofs.apply(draw[name][None])[0] for name, order in orders.items()]
-        return unknowns.joined("the run", parts, [draw[name] for name in unknowns.scalars])
-
-    draws, anchor, solution = record.each_draw(orders, unknowns.scalars), None, None
-    values = np.empty((len(record.chains) * record.draws, count))
-    for index, u in enumerate(map(vector, draws)):
-        if not index and not all(one.is_linear for one in model.equations):
-            # The way that the run's own solves came, which decides among several solutions.
-            centre = prior.at(np.zeros(prior.layout.local_size)).u
-            for start in (
-                centre[prior.unknowns.indices_of(unknowns)],
-                *map(vector, record.map_point()),
-            ):
-                with suppress(SolveError):
-                    anchor = model.at(start, start=anchor)
-        if solution is None or anywhere(comm, (u != solution.u).any()):
-            free_dropped(comm)
-            solution = model.at(u, start=anchor or solution)
-        values[index] = solution.value
-    return values.reshape(len(record.chains), record.draws, count)
+def _record_of(run: Any) -> Any:
+    if not hasattr(run, "record"):
+        raise TypeError(f"run must be what sample or load returned, got {type(run).__name__}")
+    return run.record

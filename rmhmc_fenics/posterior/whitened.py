@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from rmhmc_fenics.core.errors import Failure, SolveError
 from rmhmc_fenics.core.fidelity import EXACT, Fidelity
-from rmhmc_fenics.core.hyperparameters import NOISE_STD, Hyperparameters
-from rmhmc_fenics.core.layout import Layout, side_by_side
+from rmhmc_fenics.core.hyperparameters import Hyperparameters
+from rmhmc_fenics.core.layout import Block, Layout, side_by_side
 from rmhmc_fenics.core.maps import composed
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.target import Point, SetFit, Target
@@ -19,6 +19,7 @@ from rmhmc_fenics.model.chain_rule import Predictions
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
+from rmhmc_fenics.posterior.linear_problem import LinearisedPosterior
 
 _LONG_VECTOR = 65_000  # unknowns, from which the set-up's blocks of vectors take hundreds of MB
 _TRIAL_RTOL, _LOOSEST = 3e-4, 3e-3  # where the error is measured, and how far that is trusted
@@ -31,17 +32,18 @@ class WhitenedTarget(Target):
     """The posterior of z, whose residual is f = noise ∘ model ∘ prior.
 
     Attributes:
-        median_prior: The prior at the medians of its hyperparameters.
+        prior, inferred: The prior at the hyperparameters, and their values.
         is_repeatable: Whether the solvers must give the same bits each time.
         start: The solution from which Newton's method starts, which `anchor` sets.
     """
 
     model: ForwardMap
-    median_prior: JointPrior
+    prior: JointPrior
     is_repeatable: bool
     layout: Layout
     hyperparameters: Hyperparameters
     scores: np.ndarray
+    inferred: np.ndarray
     solve_cost: float
     is_large: bool
     sharpest_edge: float
@@ -52,38 +54,25 @@ class WhitenedTarget(Target):
     @classmethod
     def of(cls, model: ForwardMap, prior: JointPrior, is_repeatable: bool) -> "WhitenedTarget":
         """Return the exact target at the hyperparameters' medians."""
-        owners = dict(enumerate(model.data.noises)) | prior.fields
+        data = model.data
+        owners = {index: data.noises[index] for index in data.owners} | prior.fields
         inferred = Hyperparameters({owner: one.hyperparameters for owner, one in owners.items()})
         has_multigrid = any(one.choice.is_large for one in model.equations)
         is_large = has_multigrid or prior.layout.size > _LONG_VECTOR
-        facts = np.zeros(len(inferred)), model.solve_cost, is_large, prior.sharpest_edge
+        medians = inferred.values(scores := np.zeros(len(inferred)))
+        facts = scores, medians, model.solve_cost, is_large, prior.sharpest_edge
+        prior = prior.given(inferred.by_owner(medians))
         return cls(model, prior, is_repeatable, prior.layout, inferred, *facts)
 
     @cached_property
-    def inferred(self) -> np.ndarray:
-        """The values of the hyperparameters."""
-        return self.hyperparameters.values(self.scores)
-
-    @cached_property
-    def prior(self) -> JointPrior:
-        """The prior at those values."""
-        return self.median_prior.given(self.hyperparameters.by_owner(self.inferred))
-
-    @cached_property
     def data(self) -> Data:
-        """The readings with their noise at those values, or at the fidelity's levels."""
+        """The readings with their noise at the hyperparameters, and widened by the fidelity."""
         values = self.hyperparameters.by_owner(self.inferred)
-        for index, level in enumerate(self.fidelity.levels or ()):
-            values.setdefault(index, {})[NOISE_STD] = level
-        return self.model.data.given(values)
-
-    @cached_property
-    def levels(self) -> np.ndarray:  # type: ignore[override]
-        return np.array([noise.level for noise in self.data.noises])
+        return self.model.data.given(values, self.fidelity.widening)
 
     @cached_property
     def widths(self) -> np.ndarray:  # type: ignore[override]
-        return self.levels * [noise.gain for noise in self.data.noises]
+        return np.array([noise.width for noise in self.data.noises])
 
     @cached_property
     def hyperparameter_potential(self) -> float:  # type: ignore[override]
@@ -105,7 +94,11 @@ class WhitenedTarget(Target):
         return WhitenedPoint(self, position, unknowns, predictions)
 
     def given(self, scores: np.ndarray) -> "WhitenedTarget":
-        return replace(self, scores=scores) if len(scores) else self
+        if not len(scores):
+            return self
+        inferred = self.hyperparameters.values(scores)
+        prior = self.prior.given(self.hyperparameters.by_owner(inferred))
+        return replace(self, prior=prior, scores=scores, inferred=inferred)
 
     def with_fidelity(self, fidelity: Fidelity) -> "WhitenedTarget":
         return replace(self, fidelity=fidelity)
@@ -165,7 +158,12 @@ class WhitenedPoint(Point):
     ) -> None:
         self.unknowns, self.predictions = unknowns, predictions
         maps = *unknowns.maps, predictions, *target.data.residual_maps(predictions.value)
+        self._maps = maps
         super().__init__(target, position, composed(*maps), predictions.value)
+
+    def linearised(self, vectors: Block, jacobian: np.ndarray) -> LinearisedPosterior:
+        parts = self.target.data, self.target.prior, composed(*self._maps[1:])
+        return LinearisedPosterior(self, *parts, vectors, jacobian)
 
     def fits(self) -> list[SetFit]:
         return self.target.data.fits(self.prediction)

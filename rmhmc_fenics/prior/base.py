@@ -1,16 +1,17 @@
 """What all priors of a field have in common."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.distribution import Distribution
+from rmhmc_fenics.core.hyperparameters import CORRELATION_LENGTH, MEAN, STD
 from rmhmc_fenics.core.layout import Layout
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.fem.linear_map import LinearMap
+from rmhmc_fenics.fem.linear_map import LinearMap, Multiple
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.spaces import to_function
 
@@ -49,16 +50,37 @@ class Prior:
 
     Args:
         whitening: The field as a map of standard normal numbers, at the hyperparameters' medians.
+
+    Attributes:
         hyperparameters: The priors of what is inferred of this law, by key.
+        medians: Their medians, at which `mean`, `std` and `draw` describe the field.
     """
 
-    def __init__(self, whitening: Whitening, **hyperparameters: Distribution) -> None:
-        self.space = whitening.order.space
-        self.whitening, self.hyperparameters = whitening, hyperparameters
+    def __init__(self, whitening: Whitening) -> None:
+        self.space, self.whitening = whitening.order.space, whitening
+        self.hyperparameters: dict[str, Distribution] = {}
+        self.medians: dict[str, float] = {}
 
     def given(self, values: Mapping[str, float]) -> Whitening:
         """Return the whitening at these hyperparameters: not part of the public interface."""
-        return self.whitening
+        own, scale = self.whitening, self.scale(values)
+        if (length := values.get(CORRELATION_LENGTH)) not in (
+            None,
+            self.medians.get(CORRELATION_LENGTH),
+        ):
+            own = replace(own, factor_to=self._stretched(length / self.medians[CORRELATION_LENGTH]))
+        if scale != 1:
+            unscaled = own.factor_to
+            own = replace(own, factor_to=lambda rtol: Multiple(scale, unscaled(rtol)))
+        return replace(own, mean=np.full_like(own.mean, values[MEAN])) if MEAN in values else own
+
+    def scale(self, values: Mapping[str, float]) -> float:
+        """Return the deviation over its median: not part of the public interface."""
+        return values[STD] / self.medians[STD] if STD in values else 1.0
+
+    def _stretched(self, ratio: float) -> Callable[[float], LinearMap]:
+        """Return `factor_to` of the field whose correlation length is so many times as long."""
+        raise NotImplementedError
 
     def mean(self) -> fem.Function:
         """Return the mean."""

@@ -28,7 +28,7 @@ def by_eigenpairs(pencil: Pencil, s: float, scale: float) -> LinearMap:
     """Multiply the paper's matrix transfer technique out into one dense matrix."""
     order = pencil.order
     values, vectors = pencil.lowest_pairs(order.dofs.size)
-    right = order.to_dofs.apply_transpose(MassRoot(pencil).apply_transpose(vectors))
+    right = order.to_dofs.apply_transpose(pencil.mass_root.apply_transpose(vectors))
     left = vectors.T * (scale * values ** (-s / 2))
     return compressed(left @ order.layout.gather(right), order.layout)
 
@@ -50,9 +50,9 @@ def by_sparse_solves(pencil: Pencil, s: float, scale: float) -> tuple[list[Linea
     whole, fraction = divmod(round(s / 2, 12), 1)
     stages = [[pencil.stiffness_solver] for _ in range(int(whole))]
     if fraction:
-        terms = fractions_for_power(fraction, *pencil.spectral_interval())
+        terms = fractions_for_power(fraction, *pencil.spectral_interval)
         stages.append([pencil.solver(*term) for term in terms])
-    maps: list[LinearMap] = [pencil.order.to_dofs, MassRoot(pencil), _Solves(stages[0], scale)]
+    maps: list[LinearMap] = [pencil.order.to_dofs, pencil.mass_root, _Solves(stages[0], scale)]
     for solvers in stages[1:]:
         maps += [SparseMap(pencil.mass), _Solves(solvers, 1.0)]
     return maps, sum(map(len, stages))

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -12,12 +13,14 @@ from petsc4py import PETSc
 from scipy.optimize import brentq
 
 from rmhmc_fenics.core import checks, limits
-from rmhmc_fenics.core.errors import SamplingWarning
-from rmhmc_fenics.core.parallel import free_dropped
+from rmhmc_fenics.core.distribution import Distribution, is_distribution, positive_distribution
+from rmhmc_fenics.core.errors import Failure, SamplingWarning, SolveError
+from rmhmc_fenics.core.hyperparameters import CORRELATION_LENGTH, MEAN, STD
+from rmhmc_fenics.core.parallel import free_dropped, same_everywhere, together
 from rmhmc_fenics.fem import internals, spaces
 from rmhmc_fenics.fem.assembly import assemble_matrix
 from rmhmc_fenics.fem.jit import compile_form
-from rmhmc_fenics.fem.linear_map import LinearMap
+from rmhmc_fenics.fem.linear_map import LinearMap, SparseMap
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.prior import factors
@@ -102,24 +105,32 @@ class GaussianPrior(Prior):
         else:
             stages, solves = factors.by_sparse_solves(pencil, s, scale)
         self.solves_per_gradient = 2 * solves
-        stages += [] if smooth is order else [interpolation_map(smooth, order)]
-        watched = scattered(order.layout.size)
-        super().__init__(Whitening(order, centre, factors.product_to(stages), latent, watched))
+        last = [] if smooth is order else [interpolation_map(smooth, order)]
+        factor_to, watched = factors.product_to([*stages, *last]), scattered(order.layout.size)
+        super().__init__(Whitening(order, centre, factor_to, latent, watched))
+        self._keep(_Parts(pencil, s, scale, np.broadcast_to(robin, Q.mesh.geometry.dim), last))
+
+    def _keep(self, parts: "_Parts") -> None:
+        """Keep what the factor was made of, if it must ever be made again."""
 
     @classmethod
     def matern(
         cls,
         Q: fem.FunctionSpace,
-        std: float,
-        correlation_length: ArrayLike,
+        std: Any,
+        correlation_length: Any,
         smoothness: float | None = None,
-        mean: float | fem.Function = 0.0,
+        mean: Any = 0.0,
         *,
         boundary: str = "robin",
         modes: int | None = None,
         petsc_options: Options | None = None,
     ) -> "GaussianPrior":
         """Return the Matérn field with these properties, which hold away from the boundary.
+
+        Each of `std`, `correlation_length` and `mean` may be a SciPy distribution, such as `pc_std`
+        and `pc_length` return. It is then inferred, and reported after the field's name, as in
+        "u_std". The methods `mean`, `std` and `draw` describe the field at those priors' medians.
 
         Args:
             Q, mean, modes, petsc_options: As for the constructor.
@@ -132,6 +143,13 @@ class GaussianPrior(Prior):
                 the length along the part, and the second raises the deviation.
         """
         spaces.require_space("Q", Q)
+        stated = {STD: std, CORRELATION_LENGTH: correlation_length, MEAN: mean}
+        with together(Q.mesh.comm):
+            inferred = _hyperparameters(stated, modes)
+        ranges = {key: one.quantiles([-1, 0, 1]).tolist() for key, one in inferred.items()}
+        same_everywhere(Q.mesh.comm, "The priors of std, correlation_length and mean", ranges)
+        medians = {key: one.at(0.0)[0] for key, one in inferred.items()}
+        std, correlation_length, mean = (stated | medians).values()
         half = Q.mesh.topology.dim / 2
         nu = 2 - half if smoothness is None else checks.positive("smoothness", smoothness)
         _require_moderate("smoothness", nu + half)
@@ -148,7 +166,7 @@ class GaussianPrior(Prior):
         absorbs = checks.one_of("boundary", boundary, ("robin", "neumann")) == "robin"
         robin = lengths * _neutral_robin(nu)
         _warn_if_thin(Q.mesh, robin, absorbs)
-        return cls(
+        prior = (_OfAnyLength if CORRELATION_LENGTH in inferred else cls)(
             Q,
             alpha=variance / checks.positive("std", std) ** 2,
             s=nu + half,
@@ -158,6 +176,49 @@ class GaussianPrior(Prior):
             modes=modes,
             petsc_options=petsc_options,
         )
+        prior.hyperparameters, prior.medians = inferred, medians
+        return prior
+
+
+class _Parts(NamedTuple):
+    pencil: Pencil
+    s: float
+    scale: float
+    robin: np.ndarray
+    last_stages: list[SparseMap]
+
+
+class _OfAnyLength(GaussianPrior):
+    """A Matérn field whose length is inferred. Each other length is factored for sparse solves."""
+
+    def _keep(self, parts: _Parts) -> None:
+        space, self._parts = parts.pencil.order.space, parts
+        product = ufl.TrialFunction(space) * ufl.TestFunction(space)
+        self._boundary = assemble_matrix(
+            _robin_coefficient(space.mesh, parts.robin) * product * ufl.ds
+        )
+
+    def _stretched(self, ratio: float) -> Callable[[float], LinearMap]:
+        pencil, s, scale, _, last = self._parts
+        scale *= ratio ** (self.space.mesh.topology.dim / 2)
+        try:
+            stages, _ = factors.by_sparse_solves(pencil.stretched(ratio, self._boundary), s, scale)
+        except (ValueError, OverflowError) as error:  # a chain has proposed an absurd length
+            raise SolveError(str(error), Failure.OVERFLOW) from None
+        return factors.product_to([*stages, *last])
+
+
+def _hyperparameters(stated: dict[str, Any], modes: int | None) -> dict[str, Distribution]:
+    lengths = stated[CORRELATION_LENGTH]
+    if isinstance(lengths, list | tuple) and any(map(is_distribution, lengths)):
+        raise ValueError("An inferred correlation_length is one distribution, for all axes alike")
+    if is_distribution(lengths) and modes is not None:
+        raise ValueError("modes needs a given correlation_length, since the modes change with it")
+    return {
+        key: (Distribution if key == MEAN else positive_distribution)(key, one)
+        for key, one in stated.items()
+        if is_distribution(one)
+    }
 
 
 def _require_moderate(name: str, s: float) -> None:
@@ -165,13 +226,28 @@ def _require_moderate(name: str, s: float) -> None:
         raise ValueError(f"{name} makes s = {s:g}, which is over the limit of {limits.SMOOTHNESS}")
 
 
-def _warn_if_coarse(space: fem.FunctionSpace, lengths: np.ndarray) -> None:
-    """Warn of wide cells, since a node stands for a mean, which varies less than the field."""
+def usual_spacing(space: fem.FunctionSpace) -> float:
+    """Return the geometric mean over the cells of the distance between nodes. Collective.
+
+    A graded mesh has most of its cells where the readings are, and those weigh most.
+    """
+    _, spacings = _cell_sizes(space, np.ones(space.mesh.geometry.dim))
+    logs, count = space.mesh.comm.allreduce(np.array([np.log(spacings).sum(), len(spacings)]))
+    return math.exp(logs / count)
+
+
+def _cell_sizes(space: fem.FunctionSpace, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's width, and its distance between nodes, in these lengths along the axes."""
     domain, element = space.mesh, space.ufl_element()
     nodes = internals.cell_nodes(domain)[: spaces.owned_cells(space)]
     axes = zip(domain.geometry.x.T, lengths, strict=False)
     widths = np.max([np.ptp(x[nodes], axis=1) / length for x, length in axes], axis=0)
-    spacings = widths / (1 if element.discontinuous else element.embedded_superdegree)
+    return widths, widths / (1 if element.discontinuous else element.embedded_superdegree)
+
+
+def _warn_if_coarse(space: fem.FunctionSpace, lengths: np.ndarray) -> None:
+    """Warn of wide cells, since a node stands for a mean, which varies less than the field."""
+    domain, (widths, spacings) = space.mesh, _cell_sizes(space, lengths)
     count = domain.comm.allreduce(int(np.sum(spacings > _WIDEST_CELL[domain.topology.dim])))
     if count:
         widest = max(domain.comm.allgather(widths.max(initial=0.0)))

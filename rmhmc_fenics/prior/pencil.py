@@ -30,6 +30,25 @@ class Pencil:
     ) -> None:
         self.stiffness, self.mass, self.order = stiffness, mass, order
         self._choice = choice
+        self._unstretched: tuple[Pencil, float] | None = None
+
+    @cached_property
+    def mass_root(self) -> "MassRoot":
+        """A square root of M."""
+        return MassRoot(self)
+
+    def stretched(self, ratio: float, boundary: PETSc.Mat) -> "Pencil":
+        """Return the pencil whose lengths are so many times as long.
+
+        K must be M + D + `boundary`. D grows as the ratio's square, and `boundary` as the ratio.
+        """
+        matrix, within = self.stiffness.copy(), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+        matrix.scale(ratio**2)
+        matrix.axpy(1 - ratio**2, self.mass, within)
+        matrix.axpy(ratio - ratio**2, boundary, within)
+        other = Pencil(matrix, self.mass, self.order, self._choice)
+        other.mass_root, other._unstretched = self.mass_root, (self, ratio)
+        return other
 
     def solver(self, on_stiffness: float, on_mass: float, *, lasting: bool = False) -> LinearSolver:
         """Return a solver for this combination of K and M."""
@@ -66,8 +85,12 @@ class Pencil:
         vectors /= np.sqrt(self.order.dofs.comm.allreduce(squares))[:, None]
         return 1 / np.maximum(inverses, np.finfo(float).eps * inverses[0]), vectors
 
+    @cached_property
     def spectral_interval(self) -> tuple[float, float]:
         """Bounds on A's eigenvalues."""
+        if self._unstretched is not None:
+            first, ratio = self._unstretched
+            return widened(1.0, 1 + first.spectral_interval[1] * max(ratio, ratio**2), 1.0)
         (lowest,), _ = self.lowest_pairs(1, _ROUGHLY)
         solver = self._eigensolver(self.stiffness, self.mass, 1, _ROUGHLY)
         ksp = solver.getST().getKSP()

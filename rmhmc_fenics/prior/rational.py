@@ -1,11 +1,14 @@
 """A negative fractional power as a short sum of fractions."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import ellipj, ellipk, expit
 
 _MOST_TERMS = 80  # each is a factored matrix; a range of eigenvalues that needs more is refused
 
 
+@lru_cache  # an inferred length asks for a few intervals again and again
 def fractions_for_power(
     power: float, low: float, high: float, accuracy: float = 1e-8
 ) -> np.ndarray:

@@ -10,7 +10,7 @@ from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.fidelity import Fidelity
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.records import OTHER_KEYS
-from rmhmc_fenics.model.readings.noise import Noise
+from rmhmc_fenics.model.readings.error_law import ErrorLaw
 from rmhmc_fenics.model.unknowns import titled
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.prior.level_set import same_phases
@@ -145,9 +145,10 @@ def _rounding(
     return floors
 
 
-def _in_deviations(noise: Noise, values: np.ndarray) -> np.ndarray:
+def _in_deviations(noise: ErrorLaw, values: np.ndarray) -> np.ndarray:
     """Scale readings by their noise. For an inferred level, take the least that is likely."""
-    return noise.whiten(values) / (noise.level_prior.at(-3.0)[0] if noise.level_prior else 1.0)
+    least = noise.level_prior.at(-3.0)[0] if noise.level_prior else 1.0
+    return noise.root.whiten(values) / least
 
 
 def _agree(old: list[float], new: list[float]) -> bool:

@@ -107,7 +107,7 @@ def _made(
 def _findings(job: Job, gaussian: LocalGaussian) -> tuple[Findings, Snapshot]:
     found = Findings(float(gaussian.metric.missed), gaussian.trouble)
     own = Snapshot(shared={"eigenvalues": gaussian.metric.values})
-    if gaussian.sets:
+    if gaussian.problem:
         target, recorder = job.target.given(gaussian.scores), job.recorder
         unknowns = target.prior.at(gaussian.centre.array_r)
         own.spread["map"] = recorder.fields.join(recorder.natural(unknowns.u))
@@ -115,5 +115,8 @@ def _findings(job: Job, gaussian: LocalGaussian) -> tuple[Findings, Snapshot]:
         scalars |= target.hyperparameters.named(target.inferred)
         at_map = {name: np.asarray(value).tolist() for name, value in scalars.items()}
         with np.errstate(all="ignore"):
-            found = replace(found, map=at_map, criticism=criticise(gaussian, target))
+            criticism, bands = criticise(gaussian, target)
+        found = replace(found, map=at_map, criticism=criticism)
+        if bands is not None:
+            own.shared["left_out_bands"] = np.array([bands.low, bands.median, bands.high])
     return found, own

@@ -150,9 +150,9 @@ def bridge_statistics(chain: MarkovChain, stream: RandomStream | None) -> Bridge
         return -point.joint_potential - mixture.log_density(place, point.target)
 
     if stream is not None:
-        place, target = mixture.draw(here.target, stream)
-        position, _ = mixture.modes[0].shear.apply(target.layout.vector(place))
         try:
+            place, target = mixture.draw(here.target, stream)
+            position, _ = mixture.modes[0].shear.apply(target.layout.vector(place))
             proposed = log_ratio(target.at(position), place)
         except StepError:
             proposed = -math.inf

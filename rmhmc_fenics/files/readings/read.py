@@ -18,6 +18,7 @@ from rmhmc_fenics.files.readings.request import Columns, Request, named_columns,
 from rmhmc_fenics.files.readings.tables import open_table
 from rmhmc_fenics.files.readings.time_checks import ReadTimes
 from rmhmc_fenics.files.readings.times import TimeReader
+from rmhmc_fenics.model.readings.noise import Noise
 
 type _Values = dict[str, np.ndarray]
 """Each role has one number for each reading."""
@@ -53,7 +54,7 @@ def read_observations(
     Args:
         path: A text, .xlsx or .npy file of at most 200 MiB; or a DataFrame.
         noise_std: For a table without a std column. With one, that column is used, unless this
-            is a distribution: the level is then inferred.
+            is a distribution: the level is then inferred. Of a `Noise`, that holds for its `std`.
         columns: A dict from any of "x", "y", "z", "value", "std", "time" and "sensor" to a column's
             name, its number from 0, or None for no column. "time" may have a list of columns, and
             "ignore" lists those that are left out on purpose. Or a list of the columns' roles.
@@ -81,6 +82,9 @@ def read_observations(
     about_times = {"start": start, "date_format": date_format, "correlation_time": correlation_time}
     named, places = named_columns(columns), sensor_points(sensors)
     needs_times = any(one is not None for one in about_times.values()) or bool(named.get("time"))
+    noise = noise_std if isinstance(noise_std, Noise) else None
+    if noise is not None:
+        noise_std, needs_times = noise.std, needs_times or noise.has("drift")
     request = Request(named, places, needs_times, noise_std, decimal, start, time_unit, date_format)
     marks = no_data if isinstance(no_data, Iterable) and not isinstance(no_data, str) else [no_data]
     with _without_garbage_collection():
@@ -100,13 +104,14 @@ def read_observations(
     points = _points(found, values, request)
 
     _warn(found, request, [name for name in about_times if not times and about_times[name]])
+    noise_std = values.get("std", noise_std)
     try:
         observations = TableObservations(
             found,
             times,
             points,
             values["value"],
-            values.get("std", noise_std),
+            noise_std if noise is None else noise.with_levels(std=noise_std),
             correlation_time=correlation_time,
             degrees_of_freedom=degrees_of_freedom,
             relative=relative,

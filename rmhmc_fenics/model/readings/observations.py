@@ -21,7 +21,8 @@ from rmhmc_fenics.fem.jit import compile_form
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.fem.quadrature import with_fixed_quadrature
 from rmhmc_fenics.fem.spaces import global_dofs, layout_of
-from rmhmc_fenics.model.readings.correlation import Series
+from rmhmc_fenics.model.readings.covariance import Grouping
+from rmhmc_fenics.model.readings.error_law import ErrorLaw
 from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.model.readings.table import Table, warn_of_marks
 from rmhmc_fenics.model.weak_form.residual import check_regions, is_affine
@@ -45,7 +46,6 @@ class Observations(ABC):
     _by_reading: tuple[str, ...]
     """Required: the subclass's attributes that have a row for each reading that is present."""
 
-    noise_law: Callable[..., Noise] = Noise
     sensor_names: np.ndarray | None = None
 
     def __init__(
@@ -56,23 +56,34 @@ class Observations(ABC):
         noise_std: Any,
         noise_covariance: ArrayLike | None,
         times: ArrayLike | None = None,
-        **noise: Any,
+        correlation_time: Any = None,
+        **options: Any,
     ) -> None:
         self.table = table = Table("values", values)
         table.require_sensors(argument, len(sensors))
-        self.about_times, self._options = "", noise
-        given = table.picked(noise_std), table.picked_pairs(noise_covariance), table.picked(times)
+        self.about_times, self._options = "", options
+        noise = _by_reading(Noise.spelled(noise_std, correlation_time), table.picked)
+        given = noise, table.picked_pairs(noise_covariance), table.picked(times)
         self._take(sensors[table.columns], *given)
+        if correlation_time is not None and not len(self.noise.sensors.gaps):
+            raise ValueError(
+                "correlation_time needs a sensor that is read more than once. Its readings must "
+                "have the very same point, or the same function: [f] * n, not a new lambda each."
+            )
 
-    def _take(self, sensors: np.ndarray, noise_std: Any, covariance: Any, times: Any) -> None:
+    def _take(self, sensors: np.ndarray, noise: Noise, covariance: Any, times: Any) -> None:
         self.values, count = self.table.values, len(sensors)
         self.sensor_numbers = np.unique(sensors, return_inverse=True)[1]
         self.times = None if times is None else checks.one_or_each("times", times, count)
-        series = None if self.times is None else Series(self.sensor_numbers, self.times)
-        self.repeats_a_sensor = series is not None and bool(series.gaps.any())
-        self.noise = self.noise_law(count, noise_std, covariance, series=series, **self._options)
-        self.noise_std = noise_std if self.noise.level_prior else self.noise.stated_std
-        for row in series.later[series.gaps == 0] if series and self.noise.is_correlated else ():
+        grouping = Grouping(self.sensor_numbers, self.times)
+        self.repeats_a_sensor = bool((grouping.gaps > 0).any())
+        self.noise = law = ErrorLaw(grouping, noise, covariance, **self._options)
+        leading = "std" if noise.has("std") else "drift"
+        is_inferred = leading in noise.priors
+        self.noise_std = getattr(noise, leading) if is_inferred else law.terms.get(leading)
+        self.noise_std = law.std() if self.noise_std is None else self.noise_std
+        is_all_drift = "drift" in law.terms and not np.all(law.terms.get("std", 0.0))
+        for row in grouping.later[grouping.gaps == 0] if is_all_drift else ():
             raise ValueError(
                 f"Another has the sensor and the time of {self.label(row)}, so their correlated "
                 "errors would be the same. Average them."
@@ -92,10 +103,10 @@ class Observations(ABC):
         for name in ("times", *self._by_reading):
             if (rows := getattr(self, name)) is not None:
                 setattr(other, name, rows[kept])
-        noise: tuple = (self.noise_std if self.noise.level_prior else self.noise_std[kept]), None
+        noise = _by_reading(self.noise.stated, lambda level: np.asarray(level)[kept])
         if (covariance := self.noise.covariance()) is not None:
-            noise = None, covariance[np.ix_(kept, kept)]
-        Observations._take(other, self.sensor_numbers[kept], noise[0], noise[1], other.times)
+            covariance = covariance[np.ix_(kept, kept)]
+        Observations._take(other, self.sensor_numbers[kept], noise, covariance, other.times)
         return other
 
     def with_values(self, values: ArrayLike) -> Self:
@@ -129,6 +140,14 @@ class Observations(ABC):
         """Return this rank's columns of the matrix from a state to `values`. Collective."""
 
 
+def _by_reading(noise: Noise, pick: Callable[[Any], Any]) -> Noise:
+    """Return the noise with some entries picked from each level that is a list or a table."""
+    levels = {term: getattr(noise, term) for term in ("std", "drift") if term not in noise.priors}
+    return noise.with_levels(
+        **{term: pick(level) for term, level in levels.items() if np.ndim(np.array(level, object))}
+    )
+
+
 class PointObservations(Observations):
     """Readings of the state at points anywhere in the mesh.
 
@@ -138,10 +157,10 @@ class PointObservations(Observations):
             with such a row for each load, in which NaN is left out too.
         noise_std: The noise's standard deviation: one number, or an array that broadcasts against
             the values. Given a SciPy distribution, one level for all these readings is inferred,
-            with that as its prior.
+            with that as its prior. A `Noise` adds each sensor's offset, gain and drift.
         times: For a `TransientPDE`: one for each reading, on its grid or not.
         correlation_time: The errors of one sensor have the correlation `exp(-|Δt|/this)`. Given a
-            SciPy distribution, it is inferred. None is independent.
+            SciPy distribution, it is inferred. This is a `Noise` that has a drift alone.
         noise_covariance: A K×K matrix, in place of `noise_std`.
         degrees_of_freedom: Of Student's t, whose scale `noise_std` then is. None is Gaussian.
         relative: Whether the noise is that of the readings' logarithms, so that 0.05 means 5%.

@@ -74,7 +74,7 @@ class Stationary:
 
     def sensors(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Sensors:
         for one in sets:
-            if one.repeats_a_sensor and not one.noise.is_correlated:
+            if one.repeats_a_sensor and "drift" not in one.noise.terms:
                 message = "The readings are curves in time, but the PDE is stationary."
                 warnings.warn(f"{message} They count as repeats.", SamplingWarning, stacklevel=6)
         return Sensors(sets, [one.matrix(self.space) for one in sets], rows, count)

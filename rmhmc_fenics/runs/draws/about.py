@@ -56,7 +56,11 @@ class SamplerKind:
 
 @dataclass(frozen=True)
 class NoiseKind:
-    """The noise model of one set of readings: their number, and the arguments that shape it."""
+    """The noise model of one set of readings: their number, and the arguments that shape it.
+
+    Attributes:
+        terms: The names of the `Noise`'s terms. An older run does not list them.
+    """
 
     readings: int
     inferred: bool
@@ -64,6 +68,7 @@ class NoiseKind:
     relative: bool
     weight: float = 1.0
     inferred_time: bool = False
+    terms: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,7 @@ class About:
         phases: The description of each field's prior that is a level set.
         log_normaliser: The logarithm of the likelihood's constant factor, for the evidence.
         sensor_labels: The legend of each sensor, by its number, if readings have times.
+        spacings: The usual distance between nodes, of each field whose length is inferred.
         fingerprint: It is taken only of a problem that is stored, or built by several groups.
         spaces: Only a stored run has them.
     """
@@ -100,6 +106,7 @@ class About:
     phases: dict[str, dict[str, Any]] = field(default_factory=dict)
     log_normaliser: float = math.nan
     sensor_labels: dict[str, str] | None = None
+    spacings: dict[str, float] | None = None
     labels: Labels | None = None
     fingerprint: Fingerprint | None = None
     spaces: dict[str, SpaceKind] = field(default_factory=dict)

@@ -9,15 +9,15 @@ from typing import Any, Protocol
 import numpy as np
 
 from rmhmc_fenics.core import checks
-from rmhmc_fenics.core.hyperparameters import NOISE_STD
+from rmhmc_fenics.core.hyperparameters import CORRELATION_LENGTH, MEAN, STD
 from rmhmc_fenics.core.parallel import together
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.fem.numbering import NaturalOrder
-from rmhmc_fenics.model.readings.noise import CORRELATION_TIME
+from rmhmc_fenics.model.readings.noise import CORRELATION_TIME, NAMES
 from rmhmc_fenics.runs.chain import Chain, Cost
 from rmhmc_fenics.runs.draws.about import About, Findings, Notes
 from rmhmc_fenics.runs.draws.fields import Fields, Moments
-from rmhmc_fenics.runs.draws.labels import READING_UNIT, TIME, Labels, Texts
+from rmhmc_fenics.runs.draws.labels import LENGTH, READING_UNIT, TIME, Labels, Texts
 from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS, ScalarVariables, result_names
 
 MAP = "constant_data/map"
@@ -74,15 +74,23 @@ class Record:
         scored = result_names(self.variables.names, "unconstrained_posterior")
         return list(dict.fromkeys(self.about.scalars + scored))
 
+    @property
+    def hyperparameters(self) -> list[str]:
+        """The names of the inferred hyperparameters."""
+        return self.scalars[len(self.about.scalars) :]
+
     def labels(self, units: Texts | None = None, log_of: Texts | None = None) -> Labels:
         """Return the stored units and names, with the given ones laid over them."""
         stored, others = self.about.labels or Labels(), result_names(self.small_variables)
         labels = stored.updated(units, log_of, list(self.fields.orders), others)
         has_units = not any(one.relative for one in self.about.noise)
-        implied = {
-            NOISE_STD: labels.unit(READING_UNIT) * has_units,
-            CORRELATION_TIME: labels.unit(TIME),
-        }
+        sizes = [NAMES[term] for term in ("std", "offset", "drift")]
+        implied = dict.fromkeys(sizes, labels.unit(READING_UNIT) * has_units)
+        implied |= dict.fromkeys([NAMES["drift_time"], CORRELATION_TIME], labels.unit(TIME))
+        for name in self.fields.orders:
+            implied[f"{name}_{CORRELATION_LENGTH}"] = labels.unit(LENGTH)
+            implied |= {f"{name}_{key}": labels.unit(name) for key in (STD, MEAN)}
+        implied = {name: unit for name, unit in implied.items() if name in self.hyperparameters}
         return Labels(implied | labels.units, labels.log_of)
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from rmhmc_fenics.core.hyperparameters import CORRELATION_LENGTH
 from rmhmc_fenics.core.parallel import same_everywhere, total
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.records import from_json
@@ -13,8 +14,10 @@ from rmhmc_fenics.core.target import Point
 from rmhmc_fenics.fem.evaluation import evaluation_matrix
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.readings.data import Data
+from rmhmc_fenics.model.readings.error_law import ErrorLaw
 from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.prior.base import Prior
+from rmhmc_fenics.prior.gaussian import usual_spacing
 from rmhmc_fenics.prior.regions import RegionPrior
 from rmhmc_fenics.runs.draws.about import About, NoiseKind, SamplerKind, Settings
 from rmhmc_fenics.runs.draws.fields import Fields
@@ -26,6 +29,7 @@ from rmhmc_fenics.runs.draws.variables import (
     READING_SENSORS,
     READING_TIMES,
     READINGS,
+    SENSOR_ERRORS,
     ScalarVariables,
 )
 from rmhmc_fenics.samplers.kernels.trajectories import Transition
@@ -62,10 +66,12 @@ class Recorder:
         self.fields = Fields(target.layout.comm, orders)
         self._target, self._model, inferred = target, target.model, target.hyperparameters
         self.constants = {READINGS: data.values, READING_POINTS: target.model.points}
-        given = data.by_set(
-            lambda noise, _: noise.stated_std * (np.nan if noise.level_prior else 1)
-        )
-        self.constants["constant_data/noise_std"] = given
+        is_inferred = data.by_set(lambda noise, _: np.full(noise.size, _has_inferred_size(noise)))
+        given = data.noise_std(np.zeros_like(data.values))
+        self.constants["constant_data/noise_std"] = np.where(is_inferred, np.nan, given)
+        self._sensor_terms = [t for t in SENSOR_ERRORS if any(t in n.terms for n in data.noises)]
+        if self._sensor_terms:
+            self.constants[READING_SENSORS] = target.model.sensors
         if not np.isnan(target.model.times).all():
             self.constants |= {
                 READING_TIMES: target.model.times,
@@ -88,6 +94,10 @@ class Recorder:
         """Describe a run of this problem. Collective."""
         prior, data = self._prior, self._data
         sets = zip(data.noises, data.parts, strict=True)
+        stretched = {
+            name: one for name, one in prior.fields.items() if CORRELATION_LENGTH in one.medians
+        }
+        labels = self._model.sensor_labels()
         return About(
             sampler,
             settings,
@@ -96,7 +106,8 @@ class Recorder:
             noise=[from_json(NoiseKind, noise.describe()) for noise in data.noises],
             phases=prior.phases(),
             log_normaliser=sum(one.log_normaliser(data.values[part]) for one, part in sets),
-            sensor_labels=self._model.sensor_labels() if READING_TIMES in self.constants else None,
+            sensor_labels=labels if READING_SENSORS in self.constants else None,
+            spacings={name: usual_spacing(one.space) for name, one in stretched.items()} or None,
         )
 
     def natural(self, u: np.ndarray) -> list[np.ndarray]:
@@ -118,8 +129,9 @@ class Recorder:
         row |= {f"posterior/{n}": v for n, v in self._quantities.at(point.predictions).items()}
         row["predictions/readings"] = point.prediction
         of_inferred = target.hyperparameter_potential if len(target.scores) else 0.0
+        of_readings = point.residual[: len(point.prediction)]
         statistics = {
-            "misfit": point.misfit.value,
+            "misfit": of_readings @ of_readings / 2,
             "energy": transition.energy + of_inferred,
             "acceptance_rate": transition.chance,
             "step_size": transition.step_size,
@@ -145,6 +157,13 @@ class Recorder:
         densities = list(map(Data.log_likelihood, data, predictions))
         simulated = list(map(Data.simulate, data, predictions, stream.normal(*predictions.shape)))
         stacks["log_likelihood/readings"] = np.array(densities)
+        if self._sensor_terms:
+            stream, count = RandomStream(self._seed, Purpose.SENSORS, chain), data[0].sensors.count
+            stream.skip(first * 2 * count)
+            normals = stream.normal(len(rows), 2, count)
+            drawn = np.stack(list(map(Data.sensor_errors, data, predictions, normals)), axis=1)
+            pairs = zip(SENSOR_ERRORS.items(), drawn, strict=True)
+            stacks |= {name: own for (term, name), own in pairs if term in self._sensor_terms}
         return stacks | {"posterior_predictive/readings": np.array(simulated)}
 
     def _of_fields(self, u: np.ndarray) -> Row:
@@ -173,3 +192,7 @@ class Recorder:
             self._watched[name] = own.probes
             columns = [self._prior.watched(name, axis) for axis in axes]
             self.constants[own.probe_points] = np.column_stack(columns)
+
+
+def _has_inferred_size(noise: ErrorLaw) -> bool:
+    return bool(noise.stated.priors.keys() - {"drift_time"})

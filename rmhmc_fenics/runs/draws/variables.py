@@ -14,6 +14,8 @@ READINGS = "observed_data/readings"
 READING_POINTS = "constant_data/reading_points"
 READING_TIMES = "constant_data/reading_times"
 READING_SENSORS = "constant_data/reading_sensors"
+LEFT_OUT_BANDS = "constant_data/left_out_bands"
+SENSOR_ERRORS = {"offset": "predictions/sensor_offsets", "gain": "predictions/sensor_gains"}
 FAILURE_KINDS = [kind.name.lower() for kind in Failure if kind]
 PRIOR_SCORES = np.linspace(-6.0, 6.0, 241)  # where priors are tabulated, as the format has it
 
@@ -22,6 +24,8 @@ _DIMENSIONS = {
     "predictions/readings": ["reading"],
     "log_likelihood/readings": ["reading"],
     "posterior_predictive/readings": ["reading"],
+    **{name: ["sensor"] for name in SENSOR_ERRORS.values()},
+    LEFT_OUT_BANDS: ["band", "reading"],
     READINGS: ["reading"],
     READING_POINTS: ["reading", "axis"],
     READING_TIMES: ["reading"],

@@ -37,7 +37,7 @@ class GaussianRefit(Adapter):
             gradient = gaussian.rescaling.linear(local.potential_gradient(), transpose=True)
         except StepError:  # PCN has come here without one
             return tuning
-        pair = np.array([gaussian.rescaling.undo(local.coordinates().array_r), gradient])
+        pair = np.array([gaussian.rescaling.inverse().apply(local.coordinates().array_r), gradient])
         notes.sums = notes.sums + pair
         notes.add(_Draw(*gaussian.metric.components(pair)))
         return tuning

@@ -61,9 +61,9 @@ def _jump(start: Point, context: Context) -> tuple[Point, int, float]:
     modes, stream, here = context.proposals.mixture.modes, context.stream, _chosen(start, context)
     there = (here + 1 + int(stream.uniform(0, len(modes) - 1))) % len(modes)
     sign, threshold = math.copysign(1.0, stream.uniform(-1, 1)), stream.uniform()
-    normals, of_scores = modes[here].standardised(start.position.array_r, start.target)
-    place, target = modes[there].placed(sign * normals, of_scores, start.target)
     try:
+        normals, of_scores = modes[here].standardised(start.position.array_r, start.target)
+        place, target = modes[there].placed(sign * normals, of_scores, start.target)
         end = target.at(target.layout.vector(place))
     except StepError:
         return start, there, 0.0
