@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from rmhmc_fenics.approximation.metric import Metric
+from rmhmc_fenics.approximation.shear import Shear
 from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import on_root
-from rmhmc_fenics.core.target import LinearProblem, Target
+from rmhmc_fenics.core.target import LinearProblem, PriorMap, Target
 
 _JITTER = 1e-14  # of a covariance's diagonal, so that rounding leaves it positive definite
 
@@ -81,6 +83,7 @@ class Conditionals:
     def __init__(self, problem: LinearProblem, target: Target) -> None:
         self.problem = problem
         self._known: WeakKeyDictionary[Target, Conditional] = WeakKeyDictionary()
+        self._shears: WeakKeyDictionary[Shear, Any] = WeakKeyDictionary()
         self.usual = self.at(target)
 
     def at(self, target: Target) -> Conditional:
@@ -88,6 +91,12 @@ class Conditionals:
         if target not in self._known:
             self._known[target] = self._built(target)
         return self._known[target]
+
+    def shear_basis(self, shear: Shear) -> Callable[[Target], PriorMap] | None:
+        """Return the function that gives a shear's functionals, if the prior can change."""
+        if shear not in self._shears:
+            self._shears[shear] = self.problem.following(shear.basis, shear.centre[0])
+        return self._shears[shear]
 
     def potential(self, target: Target) -> float:
         """Return minus the log of the integral over z of exp(-½|z|² - ½|f|²)."""
@@ -101,8 +110,8 @@ class Conditionals:
         return Whitened.of(self.problem.gram(target), *self.problem.prior_moments(target))
 
     def _built(self, target: Target) -> Conditional:
-        rows, *moments = self.problem.prior_map(target)
-        own, images = Whitened.of(self.problem.gram(target), *moments), self.problem.images(target)
+        prior, images = self.problem.prior_map(target), self.problem.images(target)
+        own = Whitened.of(self.problem.gram(target), prior.offsets, prior.covariance)
         if not np.isfinite(own.fisher).all():
             raise StepError("The metric is not finite.", Failure.OVERFLOW)
         values, vectors = on_root(target.layout.comm, lambda: np.linalg.eigh(own.fisher))
@@ -115,8 +124,8 @@ class Conditionals:
         def leading_images(count: int) -> np.ndarray:
             return (turn[:count] if root is None else turn[:count] @ root.T) @ images()[:-1]
 
-        metric = Metric(target.layout, values, rows, rotation=rotation)
-        return Conditional(shift @ rotation @ rows, metric, leading_images)
+        metric = Metric(target.layout, values, prior.rows, rotation=rotation)
+        return Conditional(shift @ rotation @ prior.rows, metric, leading_images)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from petsc4py import PETSc
@@ -97,17 +98,25 @@ class LocalGaussian:
         return replace(self, marginal=marginal, headroom=room)
 
     def given(self, target: Target) -> "LocalGaussian":
-        """Return the Gaussian of z at this target's hyperparameters, or raise a StepError."""
+        """Return the Gaussian of z at this target's hyperparameters, or raise a StepError.
+
+        The result is kept while the target lives.
+        """
         if self.conditionals is None:
             return self
-        usual, found, count = (
-            self.conditionals.usual,
-            self.conditionals.at(target),
-            len(self.lifted),
-        )
-        rescaling = Rescaling(usual.without_leading(count), found.without_leading(count))
-        lifted = found.leading_readings(count) if count else self.lifted
-        return replace(self, rescaling=rescaling, lifted=lifted)
+        if target not in self._given:
+            usual, found = self.conditionals.usual, self.conditionals.at(target)
+            count, shear = len(self.lifted), self.shear
+            if len(shear.tensor) and (basis := self.conditionals.shear_basis(shear)):
+                shear = shear.carried(basis(target))
+            rescaling = Rescaling(usual.without_leading(count), found.without_leading(count))
+            lifted = found.leading_readings(count) if count else self.lifted
+            self._given[target] = replace(self, shear=shear, rescaling=rescaling, lifted=lifted)
+        return self._given[target]
+
+    @cached_property
+    def _given(self) -> "WeakKeyDictionary[Target, LocalGaussian]":
+        return WeakKeyDictionary()
 
     def without_leading(self, count: int) -> "LocalGaussian":
         """Return the Gaussian that is left when the leading directions get a moving metric.

@@ -12,19 +12,20 @@ unit normals move between the MAP point and a typical draw. The step size falls 
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg import lapack
 
 from rmhmc_fenics.approximation.metric import Metric
-from rmhmc_fenics.core.errors import StepError
+from rmhmc_fenics.core.errors import Failure, StepError
 from rmhmc_fenics.core.layout import Block, Layout, as_block
 from rmhmc_fenics.core.options import Options
-from rmhmc_fenics.core.parallel import free_dropped, on_root
+from rmhmc_fenics.core.parallel import free_dropped, on_root, total
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.snapshot import Memo
-from rmhmc_fenics.core.target import Point
+from rmhmc_fenics.core.target import Point, PriorMap
 
 # The rows solved for at a draw of the fit, those at a draw of the test, and the test's draws, if
 # the problem is large. That leaves about a fifth more nonlinearity, for a quarter of the solves.
@@ -38,7 +39,7 @@ _IGNORED_NONLINEARITY = 0.2  # in the directions that are left out, which hardly
 _HOPELESS_NONLINEARITY = 1e4  # no parabola describes that, so further draws would be wasted
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Shear:
     """z = y + ½ Σᵢ (sᵀTᵢs) bᵢ, where s = B(y - centre) and bᵢ is row i of B.
 
@@ -47,6 +48,8 @@ class Shear:
         basis: B. Each of its first rows, one for each Tᵢ, is orthogonal to all others.
         tensor: The symmetric Tᵢ, each with zeros in the rows and columns up to i.
         left: The nonlinearity that it leaves in the directions that it moves.
+        moves: They take the place of the bᵢ at other hyperparameters, and B is orthogonal to them
+            in the same way.
     """
 
     layout: Layout
@@ -54,12 +57,36 @@ class Shear:
     basis: Block = field(metadata={"key": "shear_basis"})
     tensor: np.ndarray = field(metadata={"key": "shear_tensor"})
     left: float = field(default=0.0, metadata={"key": "shear_left"})
+    moves: Block | None = None
 
     @classmethod
     def none(cls, layout: Layout) -> "Shear":
         """Return the identity."""
         no_rows = np.empty((0, layout.local_size))
         return cls(layout, no_rows, no_rows, np.empty((0, 0, 0)))
+
+    def carried(self, basis: PriorMap) -> "Shear":
+        """Return the shear that does the same to the unknowns under another prior.
+
+        The readings curve as a function of the unknowns, whatever z stands for them. So s must stay
+        the functionals that it was, which `basis` gives.
+        """
+        count, gram = len(self.tensor), basis.covariance
+        assert gram is not None
+        wanted = np.column_stack([np.eye(len(gram), count) * self._squares, -basis.offsets])
+        _, solved, failed = lapack.dposv(gram, wanted)
+        if failed:
+            raise StepError("The shear cannot be carried to this prior.", Failure.OVERFLOW)
+        found = solved.T @ basis.rows
+        return replace(self, centre=found[count:], basis=basis.rows, moves=found[:count])
+
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        return total(self.layout.comm, np.square(self._moves).sum(axis=1))
+
+    @property
+    def _moves(self) -> Block:
+        return self.basis[: len(self.tensor)] if self.moves is None else self.moves
 
     def apply(self, position: PETSc.Vec) -> tuple[PETSc.Vec, np.ndarray]:
         """Return z at y, and the slopes Tᵢs there."""
@@ -68,7 +95,7 @@ class Shear:
         values = position.array_r
         along = self.layout.inner(values - self.centre[0], self.basis)
         slopes = self.tensor @ along
-        return self.layout.vector(values + slopes @ along / 2 @ self.basis[: len(slopes)]), slopes
+        return self.layout.vector(values + slopes @ along / 2 @ self._moves), slopes
 
     def undo(self, position: PETSc.Vec) -> PETSc.Vec:
         """Return y at z. Each pass makes one more direction exact, from the least informed up."""
@@ -83,7 +110,7 @@ class Shear:
         """Turn gradients with respect to z into those with respect to y."""
         if not len(self.tensor):
             return gradients
-        along = self.layout.inner(gradients, self.basis[: len(slopes)])
+        along = self.layout.inner(gradients, self._moves)
         return gradients + along @ slopes @ self.basis
 
 

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -97,6 +97,14 @@ class SetFit:
     is_inferred: bool = False
 
 
+class PriorMap(NamedTuple):
+    """Some functionals of the unknowns, as offsets + rows·z. A covariance of None is I."""
+
+    rows: Block
+    offsets: np.ndarray
+    covariance: np.ndarray | None
+
+
 class LinearProblem(ABC):
     """A target whose model has been linearised, at any hyperparameters and with no PDE solve.
 
@@ -113,12 +121,19 @@ class LinearProblem(ABC):
         """Return the inner products of those rows."""
 
     @abstractmethod
-    def prior_map(self, target: Any) -> tuple[Block, np.ndarray, np.ndarray | None]:
-        """Return R, d and RRᵀ. None stands for the identity."""
+    def prior_map(self, target: Any) -> PriorMap:
+        """Return R, d and RRᵀ."""
 
     @abstractmethod
     def prior_moments(self, target: Any) -> tuple[np.ndarray, np.ndarray | None]:
         """Return d and RRᵀ quickly, and perhaps less accurately."""
+
+    @abstractmethod
+    def following(self, rows: Block, centre: np.ndarray) -> Callable[[Any], PriorMap] | None:
+        """Return the `prior_map` of other functionals, which are rows·(z - centre) at the point.
+
+        The result is None if no hyperparameter changes them.
+        """
 
 
 class Point(ABC):

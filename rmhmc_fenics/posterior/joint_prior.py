@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -15,6 +16,7 @@ from rmhmc_fenics.core.hyperparameters import Owner
 from rmhmc_fenics.core.layout import Block, Concatenation, Layout, side_by_side
 from rmhmc_fenics.core.maps import Affine, Entrywise, LocalMap
 from rmhmc_fenics.core.parallel import same_everywhere, together, total
+from rmhmc_fenics.core.target import PriorMap
 from rmhmc_fenics.fem.spaces import require_same_space
 from rmhmc_fenics.model.unknowns import Unknowns
 from rmhmc_fenics.prior.base import Prior, Whitening
@@ -182,30 +184,38 @@ class JointPrior:
 
 
 class ProjectedPrior:
-    """What the prior says of the functionals B·(mean + Lz). All methods are collective.
+    """What the prior says of some functionals δ of mean + Lz. All methods are collective.
 
-    Each method takes the same prior at other hyperparameters than `usual`'s.
+    At the hyperparameters of `usual` they are δ = rows·(z - centre). At others they stay the same
+    function of the unknowns, and are d + Rz. Methods take the same prior at those others.
     """
 
-    def __init__(self, usual: JointPrior, functionals: Block) -> None:
-        parts = usual.unknowns.parts
-        self._fields = {n: Projection(p, functionals[:, parts[n]]) for n, p in usual.fields.items()}
-        self._of_scalars = functionals[:, usual.unknowns.scalar_part]
-        self._scalars_covariance = usual.layout.inner(self._of_scalars, self._of_scalars)
-        self._usual_mean = sum(self._each(Projection.mean, usual))
+    def __init__(self, usual: JointPrior, rows: Block, centre: np.ndarray) -> None:
+        parts, self._layout = usual.latent.split(rows), usual.layout
+        self._fields = {
+            name: Projection(prior, usual.values.get(name, {}), own)
+            for (name, prior), own in zip(usual.fields.items(), parts, strict=False)
+        }
+        self._of_scalars, self._offsets = (
+            parts[len(usual.fields) :],
+            -usual.layout.inner(centre, rows),
+        )
+        loads = usual.scores(rows)
+        self._scalars_covariance = loads @ loads.T
+        self._maps: WeakKeyDictionary[JointPrior, PriorMap] = WeakKeyDictionary()
 
-    def shift(self, prior: JointPrior) -> np.ndarray:
-        """Return the change in B·mean."""
-        return sum(self._each(Projection.mean, prior)) - self._usual_mean
+    def moments(self, prior: JointPrior) -> tuple[np.ndarray, np.ndarray]:
+        """Return d and about RRᵀ, without R."""
+        covariance = sum(self._each(Projection.covariance, prior), self._scalars_covariance)
+        return sum(self._each(Projection.shift, prior), self._offsets), covariance
 
-    def rows(self, prior: JointPrior) -> Block:
-        """Return BL."""
-        parts = self._each(Projection.rows, prior) + [self._of_scalars] * bool(prior.scalars)
-        return prior.latent.join(parts)
-
-    def covariance(self, prior: JointPrior) -> np.ndarray:
-        """Return BLLᵀBᵀ."""
-        return sum(self._each(Projection.covariance, prior), self._scalars_covariance)
+    def map(self, prior: JointPrior) -> PriorMap:
+        """Return R, d and RRᵀ. They are kept while the prior lives."""
+        if prior not in self._maps:
+            rows = prior.latent.join(self._each(Projection.rows, prior) + self._of_scalars)
+            offsets = sum(self._each(Projection.shift, prior), self._offsets)
+            self._maps[prior] = PriorMap(rows, offsets, self._layout.inner(rows, rows))
+        return self._maps[prior]
 
     def _each(self, method: Callable[..., np.ndarray], prior: JointPrior) -> list[Any]:
         return [method(one, prior.values.get(name, {})) for name, one in self._fields.items()]

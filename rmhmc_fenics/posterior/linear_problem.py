@@ -3,28 +3,22 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block
-from rmhmc_fenics.core.maps import LocalMap, composed
-from rmhmc_fenics.core.parallel import on_root
-from rmhmc_fenics.core.target import LinearProblem, Point
+from rmhmc_fenics.core.maps import composed
+from rmhmc_fenics.core.target import LinearProblem, Point, PriorMap
 from rmhmc_fenics.model.readings.data import Data
 from rmhmc_fenics.posterior.joint_prior import JointPrior, ProjectedPrior
-
-_ROUNDING = 1e-7  # of the largest singular value; a smaller one's direction is mostly error
 
 
 class LinearisedPosterior(LinearProblem):
     """The `LinearProblem` of a `WhitenedTarget`. Its methods take such targets.
 
-    Here δ is measured along the metric's vectors. If a prior has hyperparameters, δ must stay the
-    same function of u when they change, and finding that function takes a PDE solve per vector.
+    At the point's own hyperparameters, δ is the step from the point along each of `vectors`.
 
     Args:
-        beyond_prior: The map from the prior's Gaussian variables to f, at the point.
         jacobian: Row j is J applied to row j of `vectors`.
 
     Attributes:
@@ -32,31 +26,13 @@ class LinearisedPosterior(LinearProblem):
     """
 
     def __init__(
-        self,
-        point: Point,
-        data: Data,
-        prior: JointPrior,
-        beyond_prior: LocalMap,
-        vectors: Block,
-        jacobian: np.ndarray,
+        self, point: Point, data: Data, prior: JointPrior, vectors: Block, jacobian: np.ndarray
     ) -> None:
-        self.data, self.prediction, self._layout = data, point.prediction, prior.layout
-        self._projected: ProjectedPrior | None = None
-        if prior.is_inferred:
-            _, values, readings = on_root(
-                prior.layout.comm, lambda: np.linalg.svd(jacobian, full_matrices=False)
-            )
-            kept = values > _ROUNDING * values.max(initial=0.0)
-            values, readings = values[kept, None], readings[kept]
-            point.target.before_solve()
-            functionals = prior.layout.in_batches(
-                lambda some: beyond_prior.pull(some, 0.0).gradients(), readings / values
-            )
-            self._projected, jacobian = ProjectedPrior(prior, functionals), values * readings
-            vectors = self._projected.rows(prior)
-        self._vectors, self._mean = vectors, -prior.layout.inner(point.position.array_r, vectors)
+        self.data, self.prediction, self._prior = data, point.prediction, prior
         self._images, self._fits = np.vstack([jacobian, point.residual]), point.fits()
-        self._maps: WeakKeyDictionary[JointPrior, tuple] = WeakKeyDictionary()
+        centre = point.position.array_r
+        self._usual = PriorMap(vectors, -prior.layout.inner(centre, vectors), None)
+        self._projected = ProjectedPrior(prior, vectors, centre) if prior.is_inferred else None
 
     @cached_property
     def changes(self) -> np.ndarray:
@@ -82,18 +58,16 @@ class LinearisedPosterior(LinearProblem):
         return np.tensordot(self._factors(target.data) ** 2, self._grams, 1)
 
     def prior_moments(self, target: Any) -> tuple[np.ndarray, np.ndarray | None]:
-        if self._projected is None:
-            return self._mean, None
-        prior, projected = target.prior, self._projected
-        return self._mean + projected.shift(prior), projected.covariance(prior)
+        return self._projected.moments(target.prior) if self._projected else self._usual[1:]
 
-    def prior_map(self, target: Any) -> tuple[Block, np.ndarray, np.ndarray | None]:
-        if self._projected is None:
-            return self._vectors, self._mean, None
-        if (prior := target.prior) not in self._maps:
-            rows, mean = self._projected.rows(prior), self._mean + self._projected.shift(prior)
-            self._maps[prior] = rows, mean, self._layout.inner(rows, rows)
-        return self._maps[prior]
+    def prior_map(self, target: Any) -> PriorMap:
+        return self._projected.map(target.prior) if self._projected else self._usual
+
+    def following(self, rows: Block, centre: np.ndarray) -> Callable[[Any], PriorMap] | None:
+        if not self._prior.is_inferred:
+            return None
+        projected = ProjectedPrior(self._prior, rows, centre)
+        return lambda target: projected.map(target.prior)
 
     def _factors(self, data: Data) -> np.ndarray:
         """Return the factor by which each set's level has changed its part of f.

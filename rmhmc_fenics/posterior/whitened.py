@@ -158,12 +158,10 @@ class WhitenedPoint(Point):
     ) -> None:
         self.unknowns, self.predictions = unknowns, predictions
         maps = *unknowns.maps, predictions, *target.data.residual_maps(predictions.value)
-        self._maps = maps
         super().__init__(target, position, composed(*maps), predictions.value)
 
     def linearised(self, vectors: Block, jacobian: np.ndarray) -> LinearisedPosterior:
-        parts = self.target.data, self.target.prior, composed(*self._maps[1:])
-        return LinearisedPosterior(self, *parts, vectors, jacobian)
+        return LinearisedPosterior(self, self.target.data, self.target.prior, vectors, jacobian)
 
     def fits(self) -> list[SetFit]:
         return self.target.data.fits(self.prediction)

@@ -14,6 +14,8 @@ from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.linear_map import LinearMap, Multiple
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.spaces import to_function
+from rmhmc_fenics.prior.factors import product_to
+from rmhmc_fenics.prior.stretching import Stretching
 
 _WATCHED = 32  # more would find slower values, but lengthen the summary and warm-up's notes
 _GOLDEN_SECTION = (5**0.5 - 1) / 2  # whose multiples fill an interval most evenly
@@ -54,33 +56,29 @@ class Prior:
     Attributes:
         hyperparameters: The priors of what is inferred of this law, by key.
         medians: Their medians, at which `mean`, `std` and `draw` describe the field.
+        stretching: It is there if the length or the mean is inferred.
     """
 
     def __init__(self, whitening: Whitening) -> None:
         self.space, self.whitening = whitening.order.space, whitening
         self.hyperparameters: dict[str, Distribution] = {}
         self.medians: dict[str, float] = {}
+        self.stretching: Stretching | None = None
 
     def given(self, values: Mapping[str, float]) -> Whitening:
         """Return the whitening at these hyperparameters: not part of the public interface."""
-        own, scale = self.whitening, self.scale(values)
-        if (length := values.get(CORRELATION_LENGTH)) not in (
-            None,
-            self.medians.get(CORRELATION_LENGTH),
-        ):
-            own = replace(own, factor_to=self._stretched(length / self.medians[CORRELATION_LENGTH]))
-        if scale != 1:
+        own, stretch = self.whitening, self.ratio(values, CORRELATION_LENGTH)
+        if self.stretching is not None and stretch != 1:
+            stages = self.stretching.to(stretch).stages() + self.stretching.last_stages
+            own = replace(own, factor_to=product_to(stages))
+        if (scale := self.ratio(values, STD)) != 1:
             unscaled = own.factor_to
             own = replace(own, factor_to=lambda rtol: Multiple(scale, unscaled(rtol)))
         return replace(own, mean=np.full_like(own.mean, values[MEAN])) if MEAN in values else own
 
-    def scale(self, values: Mapping[str, float]) -> float:
-        """Return the deviation over its median: not part of the public interface."""
-        return values[STD] / self.medians[STD] if STD in values else 1.0
-
-    def _stretched(self, ratio: float) -> Callable[[float], LinearMap]:
-        """Return `factor_to` of the field whose correlation length is so many times as long."""
-        raise NotImplementedError
+    def ratio(self, values: Mapping[str, float], key: str) -> float:
+        """Return a hyperparameter over its median: not part of the public interface."""
+        return values[key] / self.medians[key] if key in values else 1.0
 
     def mean(self) -> fem.Function:
         """Return the mean."""

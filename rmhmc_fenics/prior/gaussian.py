@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
@@ -14,19 +13,20 @@ from scipy.optimize import brentq
 
 from rmhmc_fenics.core import checks, limits
 from rmhmc_fenics.core.distribution import Distribution, is_distribution, positive_distribution
-from rmhmc_fenics.core.errors import Failure, SamplingWarning, SolveError
+from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.hyperparameters import CORRELATION_LENGTH, MEAN, STD
 from rmhmc_fenics.core.parallel import free_dropped, same_everywhere, together
 from rmhmc_fenics.fem import internals, spaces
 from rmhmc_fenics.fem.assembly import assemble_matrix
 from rmhmc_fenics.fem.jit import compile_form
-from rmhmc_fenics.fem.linear_map import LinearMap, SparseMap
+from rmhmc_fenics.fem.linear_map import LinearMap
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.solver_choice import Options, SolverChoice
 from rmhmc_fenics.prior import factors
 from rmhmc_fenics.prior.base import Prior, Whitening, scattered
 from rmhmc_fenics.prior.factors import interpolation_map
 from rmhmc_fenics.prior.pencil import Pencil
+from rmhmc_fenics.prior.stretching import Stretching
 
 # The sizes up to which one dense product is quicker than the sparse solves.
 _DENSE_UP_TO = 500
@@ -105,13 +105,13 @@ class GaussianPrior(Prior):
         else:
             stages, solves = factors.by_sparse_solves(pencil, s, scale)
         self.solves_per_gradient = 2 * solves
-        last = [] if smooth is order else [interpolation_map(smooth, order)]
+        last: list[LinearMap] = [] if smooth is order else [interpolation_map(smooth, order)]
         factor_to, watched = factors.product_to([*stages, *last]), scattered(order.layout.size)
         super().__init__(Whitening(order, centre, factor_to, latent, watched))
-        self._keep(_Parts(pencil, s, scale, np.broadcast_to(robin, Q.mesh.geometry.dim), last))
-
-    def _keep(self, parts: "_Parts") -> None:
-        """Keep what the factor was made of, if it must ever be made again."""
+        if isinstance(self, _Stretchable):
+            trial, test = ufl.TrialFunction(smooth.space), ufl.TestFunction(smooth.space)
+            boundary = _robin_coefficient(Q.mesh, np.asarray(robin)) * trial * test * ufl.ds
+            self.stretching = Stretching(pencil, assemble_matrix(boundary), s, scale, last)
 
     @classmethod
     def matern(
@@ -166,7 +166,7 @@ class GaussianPrior(Prior):
         absorbs = checks.one_of("boundary", boundary, ("robin", "neumann")) == "robin"
         robin = lengths * _neutral_robin(nu)
         _warn_if_thin(Q.mesh, robin, absorbs)
-        prior = (_OfAnyLength if CORRELATION_LENGTH in inferred else cls)(
+        prior = (_Stretchable if inferred.keys() - {STD} else cls)(
             Q,
             alpha=variance / checks.positive("std", std) ** 2,
             s=nu + half,
@@ -180,40 +180,17 @@ class GaussianPrior(Prior):
         return prior
 
 
-class _Parts(NamedTuple):
-    pencil: Pencil
-    s: float
-    scale: float
-    robin: np.ndarray
-    last_stages: list[SparseMap]
-
-
-class _OfAnyLength(GaussianPrior):
-    """A Matérn field whose length is inferred. Each other length is factored for sparse solves."""
-
-    def _keep(self, parts: _Parts) -> None:
-        space, self._parts = parts.pencil.order.space, parts
-        product = ufl.TrialFunction(space) * ufl.TestFunction(space)
-        self._boundary = assemble_matrix(
-            _robin_coefficient(space.mesh, parts.robin) * product * ufl.ds
-        )
-
-    def _stretched(self, ratio: float) -> Callable[[float], LinearMap]:
-        pencil, s, scale, _, last = self._parts
-        scale *= ratio ** (self.space.mesh.topology.dim / 2)
-        try:
-            stages, _ = factors.by_sparse_solves(pencil.stretched(ratio, self._boundary), s, scale)
-        except (ValueError, OverflowError) as error:  # a chain has proposed an absurd length
-            raise SolveError(str(error), Failure.OVERFLOW) from None
-        return factors.product_to([*stages, *last])
+class _Stretchable(GaussianPrior):
+    """A Matérn field that keeps its matrices, since its length or its mean is inferred."""
 
 
 def _hyperparameters(stated: dict[str, Any], modes: int | None) -> dict[str, Distribution]:
     lengths = stated[CORRELATION_LENGTH]
     if isinstance(lengths, list | tuple) and any(map(is_distribution, lengths)):
         raise ValueError("An inferred correlation_length is one distribution, for all axes alike")
-    if is_distribution(lengths) and modes is not None:
-        raise ValueError("modes needs a given correlation_length, since the modes change with it")
+    for key in (CORRELATION_LENGTH, MEAN) if modes is not None else ():
+        if is_distribution(stated[key]):
+            raise ValueError(f"With `modes` only std can be inferred: give a number as the {key}")
     return {
         key: (Distribution if key == MEAN else positive_distribution)(key, one)
         for key, one in stated.items()

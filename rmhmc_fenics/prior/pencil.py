@@ -10,6 +10,7 @@ from numpy.polynomial import Chebyshev
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from rmhmc_fenics.core.errors import Failure, SolveError
 from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.fem.linear_map import SparseMap, row_by_row
@@ -18,6 +19,7 @@ from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.solver_choice import SolverChoice
 
 _ALL_PAIRS_UP_TO = 1500  # unknowns; LAPACK then takes seconds, and misses no repeated eigenvalue
+_LEAST_RATIO = 1e-7  # of two lengths; its square would leave no digit of the mass matrix
 _ROUGHLY = 1e-2  # for bounds, which `widened` pads by more than this
 _ACCURACY = 1e-9  # about that of the dense factor, so that both methods give the same draws
 
@@ -42,6 +44,8 @@ class Pencil:
 
         K must be M + D + `boundary`. D grows as the ratio's square, and `boundary` as the ratio.
         """
+        if not _LEAST_RATIO < ratio < 1 / _LEAST_RATIO:
+            raise SolveError("The correlation length is absurd.", Failure.OVERFLOW)
         matrix, within = self.stiffness.copy(), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
         matrix.scale(ratio**2)
         matrix.axpy(1 - ratio**2, self.mass, within)

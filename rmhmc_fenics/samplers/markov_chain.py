@@ -108,9 +108,9 @@ class MarkovChain:
             return
         self.proposals = self.recipe.proposals(self.schedule, self.tuning)
         gaussian, coordinates = self.proposals.mixture.modes[0], old.local.coordinates()
-        if len(gaussian.shear.tensor) != len(old.gaussian.shear.tensor):
-            coordinates = gaussian.shear.undo(point.position)
         try:
+            if len(gaussian.shear.tensor) != len(old.gaussian.shear.tensor):
+                coordinates = gaussian.given(point.target).shear.undo(point.position)
             self.state = self.proposals.state_at(0, point.target, coordinates, point)
         except StepError:  # the new integrator fails at this place
             centre = self.schedule.mixture.modes[0].centre
@@ -152,7 +152,7 @@ def bridge_statistics(chain: MarkovChain, stream: RandomStream | None) -> Bridge
     if stream is not None:
         try:
             place, target = mixture.draw(here.target, stream)
-            position, _ = mixture.modes[0].shear.apply(target.layout.vector(place))
+            position, _ = mixture.modes[0].given(target).shear.apply(target.layout.vector(place))
             proposed = log_ratio(target.at(position), place)
         except StepError:
             proposed = -math.inf

@@ -74,7 +74,7 @@ def _carried(
     try:
         old, new = gaussian.given(start.target).rescaling, gaussian.given(target).rescaling
         moved = target.layout.vector(new.apply(old.inverse().apply(coordinates.array_r)))
-        end = target.at(gaussian.shear.apply(moved)[0])
+        end = target.at(gaussian.given(target).shear.apply(moved)[0])
     except StepError:
         return start, coordinates, 0.0
     gain = start.joint_potential - old.log_determinant - known[before.tobytes()]
