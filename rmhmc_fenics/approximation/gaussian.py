@@ -11,7 +11,6 @@ from rmhmc_fenics.approximation.conditional import Conditionals, Rescaling
 from rmhmc_fenics.approximation.marginal import Marginal, headroom, marginal_potential
 from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.shear import Shear
-from rmhmc_fenics.core.fidelity import EXACT
 from rmhmc_fenics.core.layout import Block, as_block
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.target import LinearProblem, Point, Target
@@ -25,7 +24,7 @@ class LocalGaussian:
     `centre` and `metric`, taken through `rescaling`.
 
     Attributes:
-        marginal: Its centre is the scores at which `centre` and `metric` were found.
+        scores: Those of the marginal's peak, at which `centre` and `metric` were found.
         jacobian, problem: J applied to the metric's vectors, and the problem linearised by it.
         conditionals: The Gaussians of that problem, if it has hyperparameters.
         headroom: How many times larger the eigenvalues are at a plausible lower noise.
@@ -38,6 +37,7 @@ class LocalGaussian:
 
     centre: PETSc.Vec
     metric: Metric
+    scores: np.ndarray
     marginal: Marginal
     shear: Shear
     rescaling: Rescaling = field(default_factory=Rescaling)
@@ -54,7 +54,8 @@ class LocalGaussian:
     @classmethod
     def of(cls, centre: PETSc.Vec, metric: Metric, scores: np.ndarray) -> "LocalGaussian":
         """Return the plain Gaussian, which no hyperparameter changes."""
-        return cls(centre, metric, Marginal(scores, np.eye(len(scores))), Shear.none(metric.layout))
+        marginal = Marginal(scores, np.eye(len(scores)))
+        return cls(centre, metric, scores, marginal, Shear.none(metric.layout))
 
     @classmethod
     def prior(cls, target: Target) -> "LocalGaussian":
@@ -63,37 +64,28 @@ class LocalGaussian:
 
     @classmethod
     def at(
-        cls,
-        point: Point,
-        metric: Metric,
-        jacobian: np.ndarray | None = None,
-        has_marginal: bool = True,
+        cls, point: Point, metric: Metric, jacobian: np.ndarray | None = None
     ) -> "LocalGaussian":
         """Return the Laplace approximation at the MAP point, given the metric there.
 
-        `jacobian` is J applied to the metric's vectors, if a stored run has it.
+        `jacobian` is J applied to the metric's vectors, if a stored run has it. The result has no
+        marginal of its own yet.
         """
         if jacobian is None and len(metric.readings) == len(metric.values):
             jacobian = np.sqrt(metric.values)[:, None] * metric.readings
         elif jacobian is None:
             jacobian = point.push(metric.vectors)
         target, problem = point.target, point.linearised(metric.vectors, jacobian)
+        conditionals = Conditionals(problem, target) if problem and target.hyperparameters else None
         plain = cls.of(point.position, metric, target.scores)
-        if not (problem and target.hyperparameters):
-            return replace(plain, jacobian=jacobian, problem=problem)
-        conditionals = Conditionals(problem, target)
-        plain = replace(plain, jacobian=jacobian, problem=problem, conditionals=conditionals)
-        return plain.about_scores(target.with_fidelity(EXACT)) if has_marginal else plain
+        return replace(plain, jacobian=jacobian, problem=problem, conditionals=conditionals)
 
-    @property
-    def scores(self) -> np.ndarray:
-        """The scores at the marginal's peak."""
-        return self.marginal.centre
-
-    def about_scores(self, target: Target) -> "LocalGaussian":
-        """Return the Gaussian whose marginal is fitted at this target's scores."""
-        assert self.conditionals is not None
-        marginal = Marginal.at(marginal_potential(self.conditionals, target), target.scores)
+    def with_marginal(self, target: Target, marginal: Marginal | None = None) -> "LocalGaussian":
+        """Return the Gaussian with this marginal, by default Laplace's at the target's scores."""
+        if self.conditionals is None:
+            return self
+        if marginal is None:
+            marginal = Marginal.at(marginal_potential(self.conditionals, target), target.scores)
         room = headroom(self.conditionals, marginal, target)
         return replace(self, marginal=marginal, headroom=room)
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -31,8 +31,8 @@ _MOST_HEADROOM = 1e8  # beyond which eigenvalues that are rounding errors would 
 class Marginal:
     """A Gaussian for the scores, whose covariance has the symmetric square root `spread`."""
 
-    centre: np.ndarray
-    spread: np.ndarray
+    centre: np.ndarray = field(metadata={"key": "score_centre"})
+    spread: np.ndarray = field(metadata={"key": "score_spread"})
 
     @classmethod
     def prior(cls, count: int) -> "Marginal":
@@ -72,12 +72,11 @@ class Marginal:
 
     def standardised(self, scores: np.ndarray) -> np.ndarray:
         """Undo `placed`."""
-        return np.linalg.solve(self.spread, scores - self.centre)
+        return self._inverse @ (scores - self.centre)
 
-    def of_some(self, places: np.ndarray) -> "Marginal":
-        """Return the Gaussian of some of the scores."""
-        left, values, _ = np.linalg.svd(self.spread[places], full_matrices=False)
-        return Marginal(self.centre[places], left * values @ left.T)
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.spread)
 
 
 def marginal_potential(conditionals: Conditionals | None, target: Target) -> Potential:
@@ -101,7 +100,7 @@ def marginal_potential(conditionals: Conditionals | None, target: Target) -> Pot
 
 
 def marginal_peak(potential: Potential, target: Target) -> np.ndarray:
-    """Climb from the target's scores to the marginal's peak, but move a prior's by a stride only."""
+    """Climb from the target's scores to the marginal's peak, but a prior's by one stride only."""
     start = target.scores
     reach = np.where(target.hyperparameters.of_noise, np.inf, _STRIDE)
     low, high = np.clip([start - reach, start + reach], -FARTHEST_SCORE, FARTHEST_SCORE)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
+from rmhmc_fenics.approximation.marginal import Marginal
 from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.shear import Shear
 from rmhmc_fenics.core.errors import StepError
@@ -90,7 +91,11 @@ def _snapshot(mode: LocalGaussian, others: int = 0) -> Snapshot:
     own = _StoredMode(as_block(mode.centre), *facts)
     if mode.conditionals:
         own = replace(own, level_scores=mode.scores, jacobian=mode.jacobian)
-    return Snapshot.of(own, mode.metric, mode.shear if len(mode.shear.tensor) else None)
+    shear, marginal = (
+        mode.shear if len(mode.shear.tensor) else None,
+        mode.conditionals and mode.marginal,
+    )
+    return Snapshot.of(own, mode.metric, shear, marginal)
 
 
 def _restored(target: Target, state: Snapshot) -> LocalGaussian:
@@ -99,7 +104,10 @@ def _restored(target: Target, state: Snapshot) -> LocalGaussian:
     if own.level_scores is None:
         mode = LocalGaussian.of(centre, metric, np.zeros_like(target.scores))
     else:
-        mode = LocalGaussian.at(target.given(own.level_scores).at(centre), metric, own.jacobian)
+        target = target.given(own.level_scores)
+        marginal = state.record(Marginal) if "score_centre" in state.shared else None
+        mode = LocalGaussian.at(target.at(centre), metric, own.jacobian)
+        mode = mode.with_marginal(target, marginal)
     if "shear_tensor" in state.shared:
         mode = replace(mode, shear=state.record(Shear, layout=layout))
     mode = replace(mode, trouble=own.trouble, log_weight=own.log_weight, rtol=own.rtol)

@@ -1,10 +1,12 @@
 """The search for the MAP point, at hyperparameters that are typical of the posterior.
 
 The joint mode would not do: a field that can fit every reading drives an inferred noise level to
-its lower bound. So the search alternates between the MAP point at given hyperparameters and the
-peak of their marginal in the problem linearised there. It comes down from wide noise, which also
-keeps Student's t out of the local minima in which good readings are taken for outliers. Likewise it
-comes down from soft edges of level sets, since a sharp edge gives no hint of an object not yet there.
+its lower bound, and its own deviation to the upper one. So the search alternates between the MAP
+point at given hyperparameters and the peak of their marginal in the problem linearised there.
+
+It comes down from wide noise, which also keeps Student's t out of the local minima in which good
+readings are taken for outliers. Likewise it comes down from soft edges of level sets, since a sharp
+edge gives no hint of an object not yet there.
 """
 
 from collections.abc import Iterator
@@ -61,9 +63,9 @@ def find_peak(
             with blaming(first):
                 room = max(found.headroom, falls.max() ** 2)
                 known = MetricRecipe().build(point.loosened(rtol), room)
-                found = LocalGaussian.at(point, known, has_marginal=False)
+                found = LocalGaussian.at(point, known)
             wanted = last.given(marginal_peak(marginal_potential(found.conditionals, last), last))
-            found = found.about_scores(wanted)
+            found = found.with_marginal(wanted)
             moves = np.abs(wanted.scores - last.scores) / found.marginal.deviations
             if (moves < _SETTLED).all() and (widening == 1).all():
                 break

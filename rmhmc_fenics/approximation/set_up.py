@@ -7,9 +7,11 @@ import numpy as np
 
 from rmhmc_fenics.approximation import peak
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
+from rmhmc_fenics.approximation.marginal import Marginal, marginal_potential
 from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.mixture import Mixture
 from rmhmc_fenics.approximation.shear import fitted_shear
+from rmhmc_fenics.approximation.slices import with_moments
 from rmhmc_fenics.approximation.spectrum import MetricRecipe
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.layout import Block, as_block
@@ -75,6 +77,10 @@ class SetUp:
             build = partial(self.metric.build, point.loosened(found.rtol), found.headroom)
             metric = self.memo(f"{self.part}metric", Metric, build)
             gaussian = LocalGaussian.at(point, metric)
+        if gaussian.conditionals:
+            potential = marginal_potential(gaussian.conditionals, point.target)
+            fit = partial(with_moments, potential, gaussian.scores)
+            gaussian = replace(gaussian, marginal=self.memo(f"{self.part}marginal", Marginal, fit))
         log_weight = found.log_spreads - point.joint_potential - metric.log_determinant() / 2
         gaussian = replace(gaussian, trouble=found.trouble, headroom=found.headroom)
         return replace(gaussian, log_weight=log_weight, rtol=found.rtol), point

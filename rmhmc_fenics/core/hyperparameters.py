@@ -17,7 +17,7 @@ PRIOR_KEYS = STD, CORRELATION_LENGTH, MEAN = "std", "correlation_length", "mean"
 """What may be inferred of a field's prior."""
 
 type Owner = int | str
-"""The number of the first set of readings that has a noise; or the name of a field, for its prior."""
+"""The number of the first set of readings that has a noise, or the name of a prior's field."""
 
 
 @dataclass(frozen=True)

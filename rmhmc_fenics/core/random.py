@@ -27,6 +27,7 @@ class Purpose(IntEnum):
     SENSORS = 12
     FORECAST = 13
     LEFT_OUT = 14
+    MARGINAL = 15
 
 
 class RandomStream:

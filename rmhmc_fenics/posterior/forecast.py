@@ -23,13 +23,10 @@ def require_unknowns_of(posterior: Unknowns, pde: Unknowns) -> None:
     for name, kind in pde.declared.items():
         known = posterior.declared.get(name)
         if known is None or (known is float) != (kind is float):
-            listed = (
-                f"{'the scalar' if k is float else 'the field'} {n!r}"
-                for n, k in posterior.declared.items()
-            )
+            listed = ", ".join(map(_described, posterior.declared.items()))
             raise ValueError(
-                f"The PDE has other unknowns than the posterior: its {'scalar' if kind is float else 'field'} "
-                f"{name!r} is not among {', '.join(listed)}"
+                f"The PDE has other unknowns than the posterior: {_described((name, kind))} is not "
+                f"among the posterior's, which are {listed}"
             )
         if kind is not float:
             require_same_space(f"The space of this PDE's unknown {name!r}", kind, known)
@@ -104,3 +101,7 @@ def _column(record: Any, name: str, chosen: list[bool]) -> np.ndarray:
     if draws is None or draws.shape[2] != len(chosen):
         raise ValueError(f"This run is not of this posterior: its draws of {name} do not match")
     return draws[..., chosen.index(True)].ravel()
+
+
+def _described(unknown: tuple[str, Any]) -> str:
+    return f"the {'scalar' if unknown[1] is float else 'field'} {unknown[0]!r}"

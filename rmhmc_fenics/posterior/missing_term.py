@@ -32,8 +32,8 @@ class MissingTerm:
 
 
 def missing_term(fit: LinearFit, laws: list[ErrorLaw]) -> MissingTerm | None:
-    """Try each term beside these laws, scaled as suits it, and return the one that explains most."""
-    spans = [np.ptp(law.sensors.times) for law in laws if _can_have("drift", law)]
+    """Try each term beside these laws, scaled to suit it, and return the best one."""
+    spans = [np.ptp(np.asarray(law.sensors.times)) for law in laws if _can_have("drift", law)]
     size = math.log(max(np.sqrt(np.mean(fit.residual**2)), 1e-3))
     starts = {"std": [size], "offset": [size, size], "gain": [size, size]}
     starts |= {"drift": [size, size, math.log(max(spans) / 3)]} if spans else {}

@@ -155,7 +155,7 @@ class ErrorLaw:
         return np.exp(values) if self.relative else values
 
     def signed_roots(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return f and its first two derivatives, where exp(-½f²) is ε's density to the `weight`."""
+        """Return f and two derivatives, where exp(-½f²) is ε's density to the power `weight`."""
         if (nu := self.degrees_of_freedom) is None:
             return self.weight**0.5 * errors, np.full_like(errors, self.weight**0.5), 0 * errors
         x = errors**2 / nu

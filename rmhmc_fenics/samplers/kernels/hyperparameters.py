@@ -11,16 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from rmhmc_fenics.approximation.conditional import Rescaling
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
-from rmhmc_fenics.approximation.marginal import Marginal, marginal_potential
+from rmhmc_fenics.approximation.marginal import Marginal, Potential, marginal_potential
+from rmhmc_fenics.approximation.slices import sliced, steps_for, swept
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.random import RandomStream
-from rmhmc_fenics.core.target import Point
+from rmhmc_fenics.core.target import Point, Target
 from rmhmc_fenics.samplers.kernels.jumps import keeps_choice
 from rmhmc_fenics.samplers.kernels.kernel import ChainState, Context, Move
-from rmhmc_fenics.samplers.kernels.slices import sliced
-
-_MOST_STEPS = 40  # on the marginal; more would cost as much as a trajectory in time does
+from rmhmc_fenics.samplers.kernels.straightening import Straightening
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def move_hyperparameters(state: ChainState, context: Context) -> Move:
         if keeps_choice(state.mode, point, end, context):
             point, coordinates = end, place
     if inferred.of_noise.any():
-        redrawn = _redrawn(point, gaussian.marginal, context.stream)
+        redrawn = _redrawn(point, context.stream)
         point = redrawn if keeps_choice(state.mode, point, redrawn, context) else point
     if point is not state.point:
         state = context.proposals.moved(state, state.mode, point, coordinates)
@@ -51,50 +51,66 @@ def move_hyperparameters(state: ChainState, context: Context) -> Move:
 def _carried(
     start: Point, coordinates: PETSc.Vec, gaussian: LocalGaussian, context: Context
 ) -> tuple[Point, PETSc.Vec, float]:
-    """Make a Metropolis move of the scores and z together, for one PDE solve.
+    """Make a Metropolis move of the scores and z together.
 
     The scores walk on their marginal in the linearised problem, and z keeps its place within its
-    Gaussian there. At a step under 1 the walk is tethered to a random point near its start.
+    Gaussian there. Unless directions are lifted, that takes one PDE solve.
     """
-    marginal, stream, before = gaussian.marginal, context.stream, start.target.scores
-    step, threshold = context.tuning.hyperparameter_step.step, stream.uniform()
-    potential, tension = marginal_potential(gaussian.conditionals, start.target), 1 / step**2 - 1
-    anchor = math.sqrt(tension) * marginal.standardised(before) + stream.normal(len(before))
-    known: dict[bytes, float] = {}
-
-    def tethered(scores: np.ndarray) -> float:
-        known[scores.tobytes()] = found = potential(scores)
-        return (
-            found + np.square(math.sqrt(tension) * marginal.standardised(scores) - anchor).sum() / 2
-        )
-
-    centre = marginal.placed(step**2 * math.sqrt(tension) * anchor)
-    guess, steps = Marginal(centre, step * marginal.spread), min(len(before) ** 2 + 1, _MOST_STEPS)
-    target = start.target.given(after := sliced(tethered, before, guess, steps, stream))
+    potential, before = marginal_potential(gaussian.conditionals, start.target), start.target.scores
+    target = start.target.given(_walked(potential, before, gaussian.marginal, context))
+    threshold, lifted = context.stream.uniform(), context.tuning.lifted
     try:
-        old, new = gaussian.given(start.target).rescaling, gaussian.given(target).rescaling
-        moved = target.layout.vector(new.apply(old.inverse().apply(coordinates.array_r)))
-        end = target.at(gaussian.given(target).shear.apply(moved)[0])
+        if lifted and not target.hyperparameters.of_noise.all():
+            end, moved, log_determinant = _along_sheet(start, target, gaussian, lifted)
+        else:
+            old, new = gaussian.given(start.target).rescaling, gaussian.given(target).rescaling
+            moved = target.layout.vector(new.apply(old.inverse().apply(coordinates.array_r)))
+            end = target.at(gaussian.given(target).shear.apply(moved)[0])
+            log_determinant = new.log_determinant - old.log_determinant
     except StepError:
         return start, coordinates, 0.0
-    gain = start.joint_potential - old.log_determinant - known[before.tobytes()]
-    gain -= end.joint_potential - new.log_determinant - known[after.tobytes()]
+    gain = start.joint_potential - end.joint_potential + log_determinant
+    gain += potential(target.scores) - potential(before)
     chance = 0.0 if math.isnan(gain) else math.exp(min(gain, 0.0))
     return (end, moved, chance) if threshold < chance else (start, coordinates, chance)
 
 
-def _redrawn(point: Point, marginal: Marginal, stream: RandomStream) -> Point:
-    """Draw the noise's scores given z, for no PDE solve."""
-    target, places, last = (
-        point.target,
-        np.flatnonzero(point.target.hyperparameters.of_noise),
-        point,
-    )
+def _walked(
+    potential: Potential, scores: np.ndarray, marginal: Marginal, context: Context
+) -> np.ndarray:
+    """Walk on the marginal. At a step under 1, the walk is tied to a random point near its start."""
+    step, stream = context.tuning.hyperparameter_step.step, context.stream
+    tension = math.sqrt(1 / step**2 - 1)
+    anchor = tension * marginal.standardised(scores) + stream.normal(len(scores))
 
-    def potential(own: np.ndarray) -> float:
+    def tied(trial: np.ndarray) -> float:
+        return (
+            potential(trial) + np.square(tension * marginal.standardised(trial) - anchor).sum() / 2
+        )
+
+    guess = Marginal(marginal.placed(step**2 * tension * anchor), step * marginal.spread)
+    return sliced(tied, scores, guess, steps_for(len(scores)), stream)
+
+
+def _along_sheet(
+    start: Point, target: Target, gaussian: LocalGaussian, lifted: int
+) -> tuple[Point, PETSc.Vec, float]:
+    """Carry a point by its lifted readings' true values, for about the cost of a lifted step."""
+    conditionals = gaussian.conditionals
+    assert conditionals is not None
+    old, new = (Straightening(t, conditionals.at(t), lifted) for t in (start.target, target))
+    log_determinant = Rescaling(old.gaussian, new.gaussian).log_determinant
+    log_determinant += old.log_determinant(start)
+    end = old.carried(start, new)
+    return end, end.position, log_determinant - new.log_determinant(end)
+
+
+def _redrawn(point: Point, stream: RandomStream) -> Point:
+    """Draw each of the noise's scores given z, for no PDE solve."""
+    target, last = point.target, point
+
+    def potential(scores: np.ndarray) -> float:
         nonlocal last
-        scores = target.scores.copy()
-        scores[places] = own
         try:
             if not np.array_equal(scores, last.target.scores):
                 last = point.on(target.given(scores))
@@ -102,6 +118,6 @@ def _redrawn(point: Point, marginal: Marginal, stream: RandomStream) -> Point:
             return math.inf
         return last.joint_potential
 
-    guess = marginal.of_some(places)
-    potential(sliced(potential, target.scores[places], guess, len(places), stream))
+    places = np.flatnonzero(target.hyperparameters.of_noise)
+    potential(swept(potential, target.scores, places, stream))
     return last
