@@ -9,6 +9,7 @@ _start()
 
 from rmhmc_fenics.core.errors import SamplingWarning, SolveError, StorageError
 from rmhmc_fenics.core.version import VERSION as _VERSION
+from rmhmc_fenics.cross_validation import cross_validate
 from rmhmc_fenics.files.meshes.read import read_mesh
 from rmhmc_fenics.files.readings.read import read_observations
 from rmhmc_fenics.model.electrodes.observations import ElectrodeObservations
@@ -67,6 +68,7 @@ __all__ = [
     "check_derivatives",
     "check_discretisation",
     "complete_electrode_model",
+    "cross_validate",
     "find_map",
     "load",
     "pc_length",

@@ -79,7 +79,7 @@ class ForwardMap:
 
     def name_of(self, rows: np.ndarray) -> str:
         """Return the words by which a message refers to one sensor's or one set's readings."""
-        index = next(i for i, part in enumerate(self.data.parts) if rows[0] < part.stop)
+        index = self.data.set_of(rows[0])
         one, row = self.pairs[index][1], rows[0] - self.data.parts[index].start
         if len(self.pairs) > 1 and len(rows) == len(one.values):
             return f"set {index}"

@@ -65,12 +65,10 @@ class LeftOut:
     def of(cls, kind: str, bands: Bands, fit: LinearFit, model: ForwardMap) -> "LeftOut":
         """Sum up some bands. The linearised problem says what share could be chance."""
         folds, inside = folds_of(fit.data, kind), bands.hold(fit.data.values)
-        means = (float(x.mean()) for x in (inside, bands.high - bands.low, bands.log_densities))
-        worst = min(
-            folds, key=lambda rows: (-np.sum(~inside[rows]), bands.log_densities[rows].sum())
-        )
-        holds = not fit.are_too_few(float(inside.mean()), folds)
-        return cls(kind, len(folds), *means, holds, model.name_of(worst))  # type: ignore[call-arg, arg-type]
+        share, width, log_score = bands.scores(fit.data.values, slice(None))
+        worst = min(folds, key=lambda at: (-np.sum(~inside[at]), bands.log_densities[at].sum()))
+        holds = not fit.are_too_few(share, folds)
+        return cls(kind, len(folds), share, width, log_score, holds, model.name_of(worst))
 
 
 @dataclass(frozen=True, kw_only=True)

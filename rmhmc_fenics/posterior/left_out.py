@@ -13,6 +13,7 @@ from scipy.linalg import solve_triangular
 from rmhmc_fenics.approximation.conditional import Whitened
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.model.readings.data import Data
+from rmhmc_fenics.model.readings.error_law import ErrorLaw
 from rmhmc_fenics.posterior.linear_problem import LinearisedPosterior
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
 
@@ -23,6 +24,7 @@ _TOO_FEW = 0.88  # a share that a band has if it is a fifth too narrow
 _SIMULATIONS = 600  # of which fewer than three must be as bad, so that 1 run in 200 warns falsely
 _AS_BAD = 3  # see above
 _NUMBERS_AT_ONCE = 2**21  # 16 MB of simulated readings
+_HALVINGS = 24  # of the draws' range, which finds a band's end far within its sampling error
 _LEAST_UNFITTED = 1e-13  # 1 - h for a leverage h; a smaller one is rounding
 
 
@@ -35,9 +37,32 @@ class Bands:
     high: np.ndarray
     log_densities: np.ndarray
 
+    @classmethod
+    def of_draws(
+        cls, law: ErrorLaw, values: np.ndarray, predictions: np.ndarray, scales: np.ndarray
+    ) -> "Bands":
+        """Mix the errors' laws about each draw's predictions, which is smoother than simulating."""
+        centres, nu = law.linked(predictions), law.degrees_of_freedom or np.inf
+        reach, ends = -special.stdtrit(nu, TAIL) * scales, []
+        for share in (TAIL, 0.5, 1 - TAIL):
+            low, high = (centres - reach).min(axis=0), (centres + reach).max(axis=0)
+            for _ in range(_HALVINGS):
+                middle = (low + high) / 2
+                is_low = special.stdtr(nu, (middle - centres) / scales).mean(axis=0) < share
+                low, high = np.where(is_low, [middle, high], [low, middle])
+            ends.append(law.unlinked((low + high) / 2))
+        densities = law.log_density(values, law.linked(values) - centres, scales)
+        return cls(ends[0], ends[1], ends[2], special.logsumexp(densities, 0, 1 / len(centres)))
+
     def hold(self, values: np.ndarray) -> np.ndarray:
         """Say of each value whether it lies in its band."""
         return (self.low <= values) & (values <= self.high)
+
+    def scores(self, values: np.ndarray, rows: np.ndarray | slice) -> tuple[float, float, float]:
+        """Return some readings' share in their bands, the mean width, and the mean log density."""
+        own = Bands(*(entries[rows] for entries in vars(self).values()))
+        share, width = own.hold(values[rows]).mean(), np.mean(own.high - own.low)
+        return float(share), float(width), float(own.log_densities.mean())
 
 
 def folds_of(data: Data, kind: str) -> list[np.ndarray]:

@@ -8,8 +8,9 @@ import xarray as xr
 from rmhmc_fenics.core.version import VERSION
 from rmhmc_fenics.model.unknowns import titled
 from rmhmc_fenics.reports.fields import FieldDraws
+from rmhmc_fenics.reports.places import Places
 from rmhmc_fenics.runs.draws.record import MAP, Record
-from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS, PRIOR_SCORES, dimensions
+from rmhmc_fenics.runs.draws.variables import FAILURE_KINDS, PRIOR_SCORES, SENSOR_ERRORS, dimensions
 
 
 def to_tree(record: Record, with_field: bool) -> xr.DataTree:
@@ -17,6 +18,10 @@ def to_tree(record: Record, with_field: bool) -> xr.DataTree:
     by_draw = {name: record.read(name) for name in record.small_variables}
     constants = {name: values for name, values in record.constants.items() if name != MAP}
     labels = {"chain": record.chains, "failure": FAILURE_KINDS, "prior_score": PRIOR_SCORES}
+    labels["band"] = ["low", "median", "high"]
+    if by_draw.keys() & SENSOR_ERRORS.values():
+        places = Places.of_run(record)
+        labels["sensor"] = places.names(np.unique(places.sensors))
     for name, own in record.fields.variables.items():
         labels[titled(name, "region")] = record.constants.get(own.region_tags, [])
         if with_field:

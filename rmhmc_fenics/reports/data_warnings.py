@@ -5,13 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from rmhmc_fenics.core.hyperparameters import CORRELATION_LENGTH
 from rmhmc_fenics.fem.locate import point_label
-from rmhmc_fenics.posterior.criticism import Conflict, Criticism, Outlier
+from rmhmc_fenics.model.readings.noise import CORRELATION_TIME
+from rmhmc_fenics.posterior.criticism import Conflict, Criticism, LeftOut, Outlier
+from rmhmc_fenics.posterior.missing_term import MissingTerm
 from rmhmc_fenics.reports.scalars import ScalarDraws, scalar_draws
 from rmhmc_fenics.runs.draws.record import Record
 
 _UNLIKELY_FIT = 1e-4  # a p-value: false alarms against misfits that pass unnoticed
 _FALSE_CONFLICTS = 0.002  # the chance per run of a false alarm, shared among the scalars
+_FALSE_EDGES = 0.01  # likewise for the hyperparameters, whose priors are more often too narrow
+_FEWEST_CELLS = 2.0  # in a correlation length; with fewer, the mesh cuts off much of the variance
+_SOAKING = "The field may be soaking up the sensors' errors, which a `Noise` would state."
 # Variances of a score, which are 1 under the prior. The Laplace approximation's has no sampling
 # error, and the draws' keeps it from taking a flat spot for the whole posterior.
 _UNDETERMINED = 0.81  # the posterior is nine tenths as wide as the prior
@@ -29,8 +35,9 @@ def reasons(record: Record) -> Iterator[str]:
         yield (
             f"Successive residuals are correlated ({correlation:.2f}), more than the noise model "
             f"allows, so the error bars are too small, by a factor of up to about {factor:.1f}. "
-            "Give the readings a `correlation_time`, given or inferred, or mend the model."
+            + _advice(found.missing_term)
         )
+    yield from of_left_out(found.left_out, found.missing_term)
     if found.outweighed:
         yield (
             "With this `weight`, the readings count for little more than the number of things that "
@@ -38,9 +45,57 @@ def reasons(record: Record) -> Iterator[str]:
             "more than the weight alone would. Raise the weight, or give the level."
         )
     yield from _of_fit(record)
-    yield from _of_conflict(found.conflict, scalars)
+    yield from _of_conflict(found.conflict, scalars, record.hyperparameters)
+    yield from _of_short_lengths(record)
     if covariance := found.score_covariance:
         yield from _of_undetermined(np.array(covariance), scalars[: len(covariance)])
+
+
+def notes(record: Record) -> Iterator[str]:
+    """Say how the readings fared that were left out, whether well or badly."""
+    for one in record.findings.criticism.left_out if record.findings.criticism else ():
+        yield (
+            f"With each {one.kind} left out, {one.share:.0%} of the readings lay in their 95% "
+            f"bands, of mean width {one.width:.3g}."
+        )
+
+
+def of_left_out(checks: list[LeftOut], missing: MissingTerm | None) -> Iterator[str]:
+    """Warn if bands have not held the readings that were left out."""
+    if failed := [one for one in checks if not one.holds]:
+        one = min(failed, key=lambda one: one.share)
+        yield (
+            f"The error bars do not hold: with each {one.kind} left out in turn, only "
+            f"{one.share:.0%} of its readings lie in the 95% band that the others give. The worst "
+            f"is {one.worst}. {_advice(missing)}"
+        )
+
+
+def _advice(missing: MissingTerm | None) -> str:
+    if missing is None:
+        return "No term of `Noise` explains the residuals, so check the model and the prior."
+    if missing.term == "std":
+        return (
+            f"The residuals ask for a std that is {missing.level:.2g} times as large. Give a "
+            "distribution as the `std` of a `Noise` to infer it."
+        )
+    levels = f"{missing.term}={missing.level:.2g}"
+    levels += f", drift_time={missing.drift_time:.2g}" if missing.drift_time else ""
+    return (
+        f"The residuals ask for each sensor's own {missing.term}, about as in Noise(std, {levels})."
+        " Give a distribution in a number's place to infer it."
+    )
+
+
+def _of_short_lengths(record: Record) -> Iterator[str]:
+    for name, spacing in (record.about.spacings or {}).items():
+        label = f"{name}_{CORRELATION_LENGTH}"
+        if (length := np.median(record.read(f"posterior/{label}"))) < _FEWEST_CELLS * spacing:
+            yield (
+                f"{label} runs to the mesh's size: it is about {length:.3g}, and the nodes are "
+                f"{spacing:.3g} apart. The result then depends on the mesh. {_SOAKING} If not, "
+                "refine the mesh."
+            )
 
 
 def _of_outlier(outlier: Outlier) -> str:
@@ -81,18 +136,28 @@ def _square_moments(nu: float | None) -> np.ndarray:
     return np.array([(nu + 1) * mean, (nu + 1) ** 2 * variance])
 
 
-def _of_conflict(conflict: Conflict | None, scalars: list[ScalarDraws]) -> Iterator[str]:
-    named = []
+def _of_conflict(
+    conflict: Conflict | None, scalars: list[ScalarDraws], hyperparameters: list[str]
+) -> Iterator[str]:
+    named, levels = [], sum(one.name in hyperparameters for one in scalars)
     for one in scalars:
-        tail = special.ndtr(one.scores).mean()
-        if 2 * min(tail, 1 - tail) * len(scalars) < _FALSE_CONFLICTS:
-            named.append(one.label)
-            low, high = one.prior_interval()
+        tail, (low, high) = special.ndtr(one.scores).mean(), one.prior_interval()
+        chance, median = 2 * min(tail, 1 - tail), np.median(one.values)
+        if one.name in hyperparameters and chance * levels < _FALSE_EDGES:
+            of_field = not one.name.startswith("noise_") and one.name != CORRELATION_TIME
             yield (
-                f"The data conflict with the prior of {one.label}: they pull it to "
-                f"{np.median(one.values):.4g}, while 95% of the prior lies between {low:.4g} and "
-                f"{high:.4g}. The prior holds the posterior back. Check its location, its width "
-                "and the units."
+                f"{one.label} runs to the {'upper' if tail > 0.5 else 'lower'} edge of its prior: "
+                f"the data pull it to {median:.4g}, while 95% of the prior lies between {low:.4g} "
+                f"and {high:.4g}. "
+                + (f"{_SOAKING} If not, widen" if of_field else "Widen")
+                + " that prior, and check the units."
+            )
+        elif one.name not in hyperparameters and chance * len(scalars) < _FALSE_CONFLICTS:
+            named.append(one.label)
+            yield (
+                f"The data conflict with the prior of {one.label}: they pull it to {median:.4g}, "
+                f"while 95% of the prior lies between {low:.4g} and {high:.4g}. The prior holds "
+                "the posterior back. Check its location, its width and the units."
             )
     if conflict and conflict.name not in named:
         yield (

@@ -7,15 +7,17 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from rmhmc_fenics.core import checks
 from rmhmc_fenics.fem.locate import as_points
 from rmhmc_fenics.model.unknowns import chosen, titled
 from rmhmc_fenics.prior.level_set import LevelSetPrior
 from rmhmc_fenics.reports.evidence import Evidence, log_evidence
 from rmhmc_fenics.reports.fields import FieldDraws, checked_level, write_fields
+from rmhmc_fenics.reports.places import Places
 from rmhmc_fenics.reports.summary import Summary, html_table, summarise, title
 from rmhmc_fenics.runs.draws.labels import Texts
 from rmhmc_fenics.runs.draws.record import Record
-from rmhmc_fenics.runs.draws.variables import ScalarVariables
+from rmhmc_fenics.runs.draws.variables import SENSOR_ERRORS, ScalarVariables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,11 +102,23 @@ class Run:
 
     @property
     def quantities(self) -> dict[str, np.ndarray]:
-        """The draws of each scalar, an inferred "noise_std", each quantity of interest, and a
-        `RegionPrior`'s "coefficients" (for a named field, such as "log_k_coefficients")."""
+        """The draws of each scalar, hyperparameter (such as "noise_std") and quantity of interest,
+        and a `RegionPrior`'s "coefficients" (for a named field, such as "log_k_coefficients")."""
         probes = [own.probes for own in self.record.fields.variables.values()]
         names = [n for n in self.record.small_variables if n.startswith("posterior/")]
         return {name.split("/")[1]: self.record.read(name) for name in names if name not in probes}
+
+    def sensor_errors(self, term: str = "offset") -> dict[str, np.ndarray]:
+        """Return the draws of each sensor's "offset" or "gain", by the sensor's name.
+
+        A sensor reads (1 + gain) times the truth, plus its offset. The sensors of a set whose
+        `Noise` lacks the term have 0. They come set after set, and in a set sorted by their points.
+        """
+        name = SENSOR_ERRORS[checks.one_of("term", term, SENSOR_ERRORS)]
+        if name not in self.record.variables.names:
+            raise ValueError(f"This run has no {term}s: its readings' Noise had no `{term}`")
+        places, draws = Places.of_run(self.record), np.moveaxis(self.record.read(name), 2, 0)
+        return dict(zip(places.names(np.unique(places.sensors)), draws, strict=True))
 
     def at(
         self, points: ArrayLike, *, name: str | None = None, tolerance: float | None = None

@@ -1,13 +1,14 @@
 """A run in numbers and words, as text and as a notebook's table."""
 
 import textwrap
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
 
 import numpy as np
 
-from rmhmc_fenics.reports import modes, run_warnings
+from rmhmc_fenics.reports import data_warnings, modes, run_warnings
 from rmhmc_fenics.runs.draws import mixing
 from rmhmc_fenics.runs.draws.labels import counted, labelled
 from rmhmc_fenics.runs.draws.record import Record
@@ -25,7 +26,7 @@ class Summary:
     Attributes:
         table: For each probe, coefficient, scalar, quantity and "lp": mean, std, mcse_mean,
             ess_bulk, ess_tail, ess_square (the bulk ESS of the squared deviation) and r_hat.
-        min_ess: The least ess_bulk or ess_square of the unknowns and the noise levels.
+        min_ess: The least ess_bulk or ess_square of the unknowns and the hyperparameters.
         max_r_hat: The largest rank-normalised R-hat.
         warnings: The reasons not to trust the run. A healthy one has none.
         title: The sampler and the run's size.
@@ -101,7 +102,7 @@ def title(record: Record) -> str:
 def summarise(record: Record) -> Summary:
     """Compute a run's diagnostics and warnings. One rank may do so alone."""
     monitored = mixing.monitored(record)
-    columns, labels = mixing.diagnostics(monitored.draws), _distinct(monitored.labels)
+    columns, labels = mixing.diagnostics(monitored.draws), distinct(monitored.labels)
     sizes = np.minimum(columns.ess_bulk, columns.ess_square)[: monitored.of_unknowns]
     slowest = np.sort(np.argsort(sizes[: monitored.of_fields])[:_MOST_PARAMETER_ROWS])
     min_ess, units = float(np.fmin.reduce(sizes)), map(record.labels().unit, monitored.names)
@@ -120,7 +121,7 @@ def summarise(record: Record) -> Summary:
         title(record),
         {label: unit for label, unit in zip(labels, units, strict=True) if unit},
         [labels[row] for row in slowest] + labels[monitored.of_fields :],
-        list(modes.choice(record)),
+        [*modes.choice(record), *data_warnings.notes(record)],
     )
 
 
@@ -130,11 +131,10 @@ def _digits(mean: float, std: float) -> int:
         return int(np.clip(np.nan_to_num(np.log10(np.abs(mean) / std)) + 3, 4, 14))
 
 
-def _distinct(labels: list[str]) -> list[str]:
+def distinct(labels: list[str]) -> list[str]:
     """Number the labels that are alike, since probes can agree in the digits shown."""
-    return [
-        label if labels.count(label) == 1 else f"{label} #{row}" for row, label in enumerate(labels)
-    ]
+    counts = Counter(labels)
+    return [label if counts[label] == 1 else f"{label} #{row}" for row, label in enumerate(labels)]
 
 
 def html_table(

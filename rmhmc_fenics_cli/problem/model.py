@@ -12,12 +12,13 @@ from dolfinx import fem
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.files.readings.observations import TableObservations
+from rmhmc_fenics.model.readings.noise import CORRELATION_TIME, NAMES, NOISE_STD
 from rmhmc_fenics.model.unknowns import Unknowns
 from rmhmc_fenics.runs.draws.fields import packed
 from rmhmc_fenics.runs.draws.labels import LENGTH, READING_UNIT, TIME
 from rmhmc_fenics_cli.problem.coefficients import Coefficients
 from rmhmc_fenics_cli.problem.diffusion import Diffusion
-from rmhmc_fenics_cli.problem.priors import Unknown, distribution
+from rmhmc_fenics_cli.problem.priors import Unknown, number_or_prior
 from rmhmc_fenics_cli.problem.table import REQUIRED, Table
 from rmhmc_fenics_cli.problem.time_grid import first_grid
 
@@ -37,7 +38,7 @@ _PASSED_ON: dict[str, Any] = {
     "relative": bool,
     "tolerance": float,
 }
-_INFERABLE = "noise_std", "correlation_time"
+_INFERABLE = (*NAMES.values(), CORRELATION_TIME)
 _HIGHEST_DEGREE = {1: 20, 2: 10, 3: 6}  # by dimension; the next takes minutes to compile
 
 
@@ -130,11 +131,10 @@ class Model:
     def _read_observations(self) -> TableObservations:
         table = self._readings
         options = {key: table.get(key, kinds) for key, kinds in _PASSED_ON.items() if key in table}
-        for key in (key for key in _INFERABLE if key in table):
-            is_inferred = isinstance(table.get(key, (float, dict)), dict)
-            given = table.table(key, None) if is_inferred else None
-            options[key] = distribution(given) if given else table.number(key, above=0)
+        options |= {key: number_or_prior(table, key, above=0) for key in _INFERABLE if key in table}
         with table.blamed():
+            if (options.keys() - {NOISE_STD}) & set(NAMES.values()):
+                options[NOISE_STD] = rf.Noise(*(options.pop(key, None) for key in NAMES.values()))
             unit = self._time_unit if "time" in self._problem else None
             return rf.read_observations(table.path("file"), time_unit=unit, **options)
 

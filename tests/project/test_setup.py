@@ -15,6 +15,7 @@ from rmhmc_fenics.fem import jit
 PACKAGE = ROOT / "rmhmc_fenics"
 FLOORS = {"core": 0, "fem": 1, "approximation": 1, "model": 2, "prior": 2, "samplers": 2}
 FLOORS |= {"posterior": 3, "files": 3, "runs": 4, "reports": 5, "sampling": 6}
+FLOORS |= {"cross_validation": 7}
 
 
 @pytest.mark.parametrize(

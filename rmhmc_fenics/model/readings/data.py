@@ -131,9 +131,13 @@ class Data:
         """Join what a function makes of each set's noise and columns."""
         return side_by_side(list(map(action, self.noises, self.parts)))
 
+    def set_of(self, row: int) -> int:
+        """Return the number of the set that a reading is in."""
+        return next(index for index, part in enumerate(self.parts) if row < part.stop)
+
     def label(self, row: int) -> str:
         """Return the words by which a message refers to a reading."""
-        index = next(index for index, part in enumerate(self.parts) if row < part.stop)
+        index = self.set_of(row)
         which = f" of set {index}" if len(self.parts) > 1 else ""
         return self._labels[index](row - self.parts[index].start) + which
 

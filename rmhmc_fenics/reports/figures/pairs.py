@@ -9,7 +9,7 @@ from rmhmc_fenics.reports.scalars import ScalarDraws
 from rmhmc_fenics.runs.draws.labels import Labels
 from rmhmc_fenics.runs.draws.variables import PRIOR_SCORES
 
-_MOST_SCALARS = 8  # more would leave each panel too small to read
+_MOST_SCALARS = 10  # more would leave each panel too small to read
 _MOST_DOTS = 1500  # in a panel: more hide each other, and enlarge a PDF
 _BINS = 35  # of a histogram: detail against noise
 _LOG_SCALE_FROM = 30.0  # largest over smallest draw: beyond it, small ones crowd into a few bins

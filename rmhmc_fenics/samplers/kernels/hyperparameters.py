@@ -78,7 +78,7 @@ def _carried(
 def _walked(
     potential: Potential, scores: np.ndarray, marginal: Marginal, context: Context
 ) -> np.ndarray:
-    """Walk on the marginal. At a step under 1, the walk is tied to a random point near its start."""
+    """Walk on the marginal. A step under 1 ties the walk to a random point near its start."""
     step, stream = context.tuning.hyperparameter_step.step, context.stream
     tension = math.sqrt(1 / step**2 - 1)
     anchor = tension * marginal.standardised(scores) + stream.normal(len(scores))

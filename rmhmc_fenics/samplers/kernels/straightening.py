@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 25  # each is a forward solve; a search that needs more has l
 
 
 class Straightening:
-    """y = z + Σ cᵢvᵢ, where the linearised problem gives the leading combinations their true values.
+    """y = z + Σ cᵢvᵢ, at which the linearised problem has the leading combinations' true values.
 
     The vᵢ are the first `count` eigenvectors of a target's Gaussian. All methods are collective.
     """
@@ -41,7 +41,7 @@ class Straightening:
 
     def solved(self, y: np.ndarray, guess: np.ndarray) -> Point:
         """Find the point that has this y by Broyden's method, from the nearest to a guess."""
-        layout, points = self._target.layout, []
+        layout, points = self._target.layout, list[Point]()
 
         def misses(amounts: np.ndarray) -> np.ndarray:
             points[:] = [self._target.at(layout.vector(y + amounts @ self._vectors))]
