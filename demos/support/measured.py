@@ -15,12 +15,12 @@ GITHUB = "https://raw.githubusercontent.com"
 
 @dataclass(frozen=True)
 class Source:
-    """A file at one commit of a repository."""
+    """A file at one commit of a repository. Without a checksum, the commit alone pins it."""
 
     repository: str
     commit: str
     path: str
-    sha256: str
+    sha256: str | None = None
 
 
 def add_flags(flags: argparse.ArgumentParser, **data) -> None:
@@ -33,8 +33,8 @@ def say_intervals(run: rf.Run) -> None:
     units = run.summary().units
     for name, draws in run.quantities.items():
         low, high = np.quantile(draws, [0.025, 0.975])
-        mean = f"{draws.mean():.4g} ± {draws.std():.2g} {units[name]}"
-        say(f"{name:>16} = {mean}, 95% interval {low:.4g} to {high:.4g}")
+        mean = f"{draws.mean():.4g} ± {draws.std():.2g} {units.get(name, '')}".strip()
+        say(f"{name:>24} = {mean}, 95% interval {low:.4g} to {high:.4g}")
 
 
 def download(source: Source, mirror: str = GITHUB) -> Path:
@@ -44,7 +44,8 @@ def download(source: Source, mirror: str = GITHUB) -> Path:
     if WORLD.rank == 0:
         try:
             cache = pooch.os_cache("rmhmc-fenics")
-            result = Path(pooch.retrieve(url, f"sha256:{source.sha256}", path=cache))
+            checksum = source.sha256 and f"sha256:{source.sha256}"
+            result = Path(pooch.retrieve(url, checksum, path=cache))
         except ValueError:
             result = f"{url} is not the expected file: its checksum differs."
         except OSError as error:

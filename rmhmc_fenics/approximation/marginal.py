@@ -19,8 +19,10 @@ type Potential = Callable[[np.ndarray], float]
 FARTHEST_SCORE = 36.0  # just within the scores whose tail's probability does not underflow
 _SCANNED = np.arange(-4.0, 4.5)  # the prior's bulk, for a start on the right one of several peaks
 _STRIDE = 1.5  # a prior's score in one round; the linearised problem need not hold farther off
-_NUDGE = 1e-4  # of a score, for slopes: far below a deviation, and far above rounding
-_FLAT = 1e-2  # a slope that leaves the peak within a hundredth of a deviation
+_NUDGE = 1e-3  # for slopes and curvatures: far below a deviation, and far above rounding
+_TOLERANCES = {"gtol": 2e-3, "ftol": 0.0, "maxiter": 200}  # near the peak even on a long ridge
+_CLIMBS = 5  # each with the scales of its start, until one moves by less than a deviation
+_STEEP = 10.0  # a rise in the potential, beyond which only its order of magnitude matters
 _WALL = 1e30  # stands for an infinite potential, which SciPy's line search cannot take
 _SHARE_OF_DEVIATION = 0.3  # the step for curvatures, over which a skewed marginal is still smooth
 _LEAST_CURVATURE = 0.5  # the prior's is 1, and a likelihood's shoulder can cancel some of it
@@ -47,8 +49,7 @@ class Marginal:
         def bend(step: np.ndarray) -> float:
             return min(potential(peak + step) + potential(peak - step) - 2 * least, _WALL)
 
-        rough = np.array([bend(10 * _NUDGE * unit) for unit in units]) / (10 * _NUDGE) ** 2
-        sizes = _SHARE_OF_DEVIATION / np.sqrt(np.fmax(rough, 1.0))
+        sizes = _SHARE_OF_DEVIATION * _conditional_deviations(potential, peak)
         steps = sizes * units
         bends = np.diag([bend(step) for step in steps])
         for i, j in itertools.combinations(range(len(peak)), 2):
@@ -108,13 +109,15 @@ def marginal_peak(potential: Potential, target: Target) -> np.ndarray:
         is_moved = np.arange(len(start)) == place
         start = min((np.where(is_moved, score, start) for score in _SCANNED), key=potential)
 
-    def with_slopes(scores: np.ndarray) -> tuple[float, np.ndarray]:
-        at = partial(_bounded, potential)
-        rises = [at(scores + step) - at(scores - step) for step in _NUDGE * np.eye(len(scores))]
-        return at(scores), np.array(rises) / (2 * _NUDGE)
-
-    bounds, options = optimize.Bounds(low, high), {"gtol": _FLAT, "ftol": 0.0}
-    return optimize.minimize(with_slopes, start, jac=True, bounds=bounds, options=options).x
+    for _ in range(_CLIMBS):
+        sizes = _conditional_deviations(potential, start)
+        bounds = optimize.Bounds((low - start) / sizes, (high - start) / sizes)
+        height = partial(_height, potential, potential(start), start, sizes)
+        found = optimize.minimize(height, 0 * start, jac=True, bounds=bounds, options=_TOLERANCES)
+        start = start + sizes * found.x
+        if np.abs(found.x).max() < 1:
+            break
+    return start
 
 
 def headroom(conditionals: Conditionals, marginal: Marginal, target: Target) -> float:
@@ -131,5 +134,21 @@ def headroom(conditionals: Conditionals, marginal: Marginal, target: Target) -> 
     return float(min(growth, _MOST_HEADROOM))
 
 
-def _bounded(potential: Potential, scores: np.ndarray) -> float:
-    return min(potential(scores), _WALL)
+def _conditional_deviations(potential: Potential, scores: np.ndarray) -> np.ndarray:
+    """Return how far each score alone may move, by the curvature here, but at most the prior's 1."""
+    middle, steps = potential(scores), _NUDGE * np.eye(len(scores))
+    bends = [potential(scores + step) + potential(scores - step) - 2 * middle for step in steps]
+    return _NUDGE / np.sqrt(np.clip(np.nan_to_num(bends), _NUDGE**2, _WALL))
+
+
+def _height(
+    potential: Potential, base: float, start: np.ndarray, sizes: np.ndarray, moves: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return the potential's rise and its slopes, flattened where a line search would be lost."""
+
+    def at(moves: np.ndarray) -> float:
+        rise = min(_WALL, potential(start + sizes * moves) - base)
+        return _STEEP * math.asinh(rise / _STEEP) if rise > 0 else rise
+
+    rises = [at(moves + step) - at(moves - step) for step in _NUDGE * np.eye(len(moves))]
+    return at(moves), np.array(rises) / (2 * _NUDGE)

@@ -10,7 +10,6 @@ from scipy import stats
 from ufl import ds, dx
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.posterior.whitened import WhitenedTarget
 
 VALUES = np.array([2.9, 3.3, 3.1, 2.6, 5.0])
@@ -25,7 +24,7 @@ KINDS = {
 @given(st.sampled_from(list(KINDS)), st.floats(0.1, 10), st.floats(0.01, 10))
 def test_the_log_likelihood_is_scipys(kind, prediction, level):
     options, law = KINDS[kind]
-    noise = Noise(5, 1.0, **options).given({"noise_std": level})
+    noise = rf.PointObservations(VALUES, VALUES, level, **options).noise
     found = noise.log_likelihood(VALUES, np.full(5, prediction))
     np.testing.assert_allclose(found, law(prediction, level).logpdf(VALUES), 1e-10, 1e-10)
 
@@ -34,7 +33,9 @@ def test_the_log_likelihood_is_scipys(kind, prediction, level):
 def test_simulated_readings_have_that_law(kind):
     options, law = KINDS[kind]
     normals = np.linspace(-4, 4, 5)
-    readings = Noise(5, 0.3, **options).simulate(np.full(5, 2.0), normals)
+    readings = rf.PointObservations(VALUES, VALUES, 0.3, **options).noise.simulate(
+        np.full(5, 2.0), normals
+    )
     np.testing.assert_allclose(law(2.0, 0.3).cdf(readings), stats.norm.cdf(normals), 1e-8)
 
 

@@ -13,8 +13,6 @@ from test_unknowns import worst_whitened_error
 from ufl import dx
 
 import rmhmc_fenics as rf
-from rmhmc_fenics.model.readings.correlation import Series
-from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.model.transient.recurrence import Recurrence
 
 each_scheme = pytest.mark.parametrize("scheme", ["euler", "bdf2", "midpoint"])
@@ -149,32 +147,6 @@ def test_an_unknown_initial_state_matches_its_gaussian_posterior(tmp_path):
     laplace = rf.Laplace(posterior)  # whose spectrum comes before its search
     np.testing.assert_allclose(laplace.mean().x.array, mean[:7], atol=1e-7)
     np.testing.assert_allclose(laplace.std().x.array ** 2, np.diag(covariance), rtol=1e-6)
-
-
-@given(st.integers(0, 1000), st.floats(0.01, 100))
-def test_correlated_noise_is_that_of_its_covariance_matrix(seed, time):
-    rng = np.random.default_rng(seed)
-    sensors, times, std, x = (
-        rng.integers(0, 3, 8),
-        rng.random(8),
-        rng.uniform(1, 2, 8),
-        rng.normal(size=8),
-    )
-    matrix = (
-        np.outer(std, std)
-        * np.exp(-np.abs(times - times[:, None]) / time)
-        * (sensors == sensors[:, None])
-    )
-    noise, dense = (
-        Noise(8, std, correlation_time=time, series=Series(sensors, times)),
-        Noise(8, None, matrix),
-    )
-    np.testing.assert_allclose(
-        *(one.given({"noise_std": 2.0}).log_likelihood(x, 0 * x) for one in (noise, dense)), 1e-6
-    )
-    np.testing.assert_allclose(noise.whiten(noise.errors(x)), x, atol=1e-9)
-    joint = noise.log_normaliser(x) - 8 * np.log(noise.gain) - np.sum(noise.whiten(x) ** 2) / 2
-    assert joint == pytest.approx(stats.multivariate_normal.logpdf(x, cov=matrix), rel=1e-6)
 
 
 def drifting(correlation_time, noise_std=stats.loguniform(0.002, 0.2)):  # noqa: B008

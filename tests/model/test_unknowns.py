@@ -185,7 +185,7 @@ SAMPLERS = [rf.SimplifiedRMMALA(), rf.RMHMC(0.1, 2), rf.SimplifiedRMHMC(), rf.PC
 
 @pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda s: type(s).__name__)
 def test_the_other_samplers_move_scalars_and_noise_levels(sampler):
-    run = sample(KINDS["aquifer"](SELF), sampler, 10, 30 * (sampler.step_size is None))
+    run = sample(KINDS["aquifer"](SELF), sampler, 30, 30 * (sampler.step_size is None))
     assert all(np.ptp(draws) > 0 for draws in run.quantities.values())
 
 

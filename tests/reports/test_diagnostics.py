@@ -14,7 +14,6 @@ from scipy import stats
 import rmhmc_fenics as rf
 from rmhmc_fenics.approximation import peak
 from rmhmc_fenics.model.readings.data import Data
-from rmhmc_fenics.model.readings.noise import Noise
 from rmhmc_fenics.runs import progress
 
 NODES = np.linspace(0, 1, 17)
@@ -81,7 +80,7 @@ def test_arviz_works_on_the_export_unchanged(healthy):
 
 def test_the_log_likelihood_of_correlated_readings_is_conditional():
     matrix, values = np.array([[2.0, 0.8], [0.8, 1.0]]), np.array([0.3, -1.0])
-    data = Data([(values, Noise(2, None, matrix))])
+    data = Data([(values, rf.PointObservations(values, values, noise_covariance=matrix).noise)])
     joint = stats.multivariate_normal.logpdf(values, cov=matrix)
     others = stats.norm.logpdf(values, scale=np.sqrt(matrix.diagonal()))[::-1]
     np.testing.assert_allclose(data.log_likelihood(np.zeros(2)), joint - others)

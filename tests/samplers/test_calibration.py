@@ -23,6 +23,6 @@ def test_with_a_field_a_scalar_and_a_noise_level(cells, sensors):
 
 
 def test_it_is_not_if_the_level_is_held_at_its_estimate(monkeypatch):
-    monkeypatch.setattr(hyperparameters, "_rescaled", lambda point, place, *_: (point, place, 0.0))
+    monkeypatch.setattr(hyperparameters, "_carried", lambda point, place, *_: (point, place, 0.0))
     monkeypatch.setattr(hyperparameters, "_redrawn", lambda point, *_: point)
     assert p_values(ranks_with_noise(None, 30, 1, 16, 4)).min() < 1e-3

@@ -325,10 +325,46 @@ def electrodes(comm):
     return rf.Posterior(pde, readings, prior | {"log_sigma": phases})
 
 
+def loggers(comm):
+    """SI units. Two tests share a noise with every term inferred, as are all of the prior's."""
+    V = unit_space(2, 3, comm=comm)
+    river = held_left(V, 0.0)
+    V.mesh.geometry.x[:] *= 100.0
+
+    def test(well):
+        return rf.TransientPDE(
+            lambda s, s_t, p, v, t: (p.S * s_t * v + exp(p.log_T) * inner(grad(s), grad(v))) * dx,
+            V,
+            {"log_T": V, "S": float},
+            [river],
+            times=[0, 500, 1000, 2000, 3000],
+            point_sources=[(well, 5e-3)],
+            quadrature_degree=2,
+        )
+
+    levels = {"std": 4e-3, "offset": 5e-3, "gain": 0.05, "drift": 5e-3, "drift_time": 1500.0}
+    noise = rf.Noise(**{term: stats.lognorm(0.4, scale=x) for term, x in levels.items()})
+    truth = {"log_T": rf.GaussianPrior.matern(V, 0.3, 90.0, mean=-4.5).draw(1), "S": 0.011}
+    truth |= {f"noise_{term}": level for term, level in levels.items()}
+    points, times = np.tile(100 * POINTS[:3], (3, 1)), np.linspace(600, 3000, 9)
+    sensors, pdes = (
+        rf.PointObservations(points, times, noise, times=times),
+        map(test, 100 * POINTS[3:]),
+    )
+    pairs = [
+        (one, rf.synthetic_observations(one, truth, sensors, seed=i)) for i, one in enumerate(pdes)
+    ]
+    field = rf.GaussianPrior.matern(
+        V, rf.pc_std(0.6), stats.lognorm(0.3, scale=90), mean=stats.norm(-4.6, 0.2)
+    )
+    prior = {"log_T": field, "S": stats.lognorm(0.3, scale=0.01)}
+    return rf.Posterior(*map(list, zip(*pairs, strict=True)), prior)
+
+
 KINDS = {
     kind.__name__: kind
     for kind in (
         *(nonlinear, advection, elastic, darcy, source_and_boundary, experiments, regions),
-        *(aquifer, two_fields, scalars_only, storage, pumping, well_tests, electrodes),
+        *(aquifer, two_fields, scalars_only, storage, pumping, well_tests, electrodes, loggers),
     )
 }

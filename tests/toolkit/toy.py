@@ -29,7 +29,7 @@ class Quadratic(protocol.Target):
     """f(z) = offset + linear·z + ½ z·quadratic·z, which cannot be solved for z₀ above `wall`."""
 
     hyperparameters, scores, hyperparameter_potential = Hyperparameters({}), np.empty(0), 0.0
-    fidelity, levels, widths = EXACT, np.ones(1), np.ones(1)
+    fidelity, widths = EXACT, np.ones(1)
     solve_cost, is_large, sharpest_edge, evaluations = 0.15, False, np.inf, 0
 
     def __init__(self, offset, linear, quadratic=None, wall=np.inf):
@@ -94,7 +94,7 @@ class Point(protocol.Point):
         self.jacobian = residual.jacobian
 
     def fits(self):
-        return [protocol.SetFit(slice(0, None), len(self.residual), 1.0)]
+        return [protocol.SetFit(1.0)]
 
     def watched(self):
         return self.position.array_r[:8].copy()

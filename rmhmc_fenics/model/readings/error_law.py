@@ -272,7 +272,9 @@ class ErrorLaw:
         if self.degrees_of_freedom and has_matrix:
             raise ValueError("degrees_of_freedom needs noise_std, not noise_covariance")
         for term in filter(stated.has, TERMS[1:4]) if self.degrees_of_freedom else ():
-            raise ValueError(f"degrees_of_freedom needs independent noise, but this has a {term}")
+            raise ValueError(
+                f"degrees_of_freedom needs independent noise, but this has the term {term}"
+            )
         if stated.has("drift") and sensors.times is None:
             subject = CORRELATION_TIME if is_spelled else "A drift"
             raise ValueError(f"{subject} needs the readings' `times`")
