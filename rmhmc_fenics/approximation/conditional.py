@@ -68,9 +68,10 @@ class Whitened:
         if not len(self.slope):
             return self.misfit
         root = _cholesky(self.fisher, 1.0)
-        gained = blas.dtrsv(root, self.prior_mean - self.slope, lower=1)
-        squares = self.prior_mean @ self.prior_mean - gained @ gained
-        return self.misfit + float(squares / 2 + np.log(root.diagonal()).sum())
+        # The terms are summed at their minimum, where none is large and so none cancels.
+        best = lapack.dpotrs(root, self.prior_mean - self.slope, lower=1)[0]
+        step, pull = best - self.prior_mean, self.fisher @ best / 2 + self.slope
+        return self.misfit + float(step @ step / 2 + pull @ best + np.log(root.diagonal()).sum())
 
 
 class Conditionals:
