@@ -5,11 +5,11 @@ import signal
 import sys
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from mpi4py import MPI
 
@@ -21,8 +21,10 @@ from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.core.parallel import on_root, same_everywhere, together
 from rmhmc_fenics.core.records import from_json, to_json
 from rmhmc_fenics.fem.spaces import require_space
+from rmhmc_fenics.model.pde import AnyPDE
+from rmhmc_fenics.posterior import cheap_pdes
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
-from rmhmc_fenics.posterior.whitened import WhitenedPoint
+from rmhmc_fenics.posterior.whitened import WhitenedPoint, WhitenedTarget
 from rmhmc_fenics.reports.run import Run
 from rmhmc_fenics.runs.disk.description import stored_sampler
 from rmhmc_fenics.runs.draws.about import SamplerKind, Settings, require_room_for
@@ -33,7 +35,12 @@ from rmhmc_fenics.runs.draws.quantities import Quantities, Quantity
 from rmhmc_fenics.runs.draws.record import Store
 from rmhmc_fenics.runs.draws.recorder import Counts, Recorder, Row
 from rmhmc_fenics.runs.draws.variables import result_names
-from rmhmc_fenics.runs.fingerprint import Fingerprint, fingerprint, problem_difference
+from rmhmc_fenics.runs.fingerprint import (
+    Fingerprint,
+    fingerprint,
+    guide_fingerprint,
+    problem_difference,
+)
 from rmhmc_fenics.runs.groups import ChainGroups
 from rmhmc_fenics.runs.loop import Job
 from rmhmc_fenics.runs.memory_need import memory_needs, require_memory
@@ -58,6 +65,7 @@ def sample(
     comm: MPI.Intracomm | None = None,
     path: str | os.PathLike | None = None,
     *,
+    guide: AnyPDE | Sequence[AnyPDE] | Posterior | Literal[False] | None = None,
     min_ess: float | None = None,
     thin: int = 1,
     keep_field: bool = True,
@@ -85,6 +93,10 @@ def sample(
         comm: Contains several groups of ranks, each with its own copy of the problem, which then
             share the chains. Every rank gets the whole run.
         path: A folder to stream the run to. The same call resumes it; more `draws` extend it.
+        guide: A cheaper PDE with the same unknowns, or a list for a list of PDEs. It only shapes
+            searches and proposals, so the draws stay exact. If the readings are functionals on
+            another mesh, give a `Posterior` there. By default `AutoHMC` makes guides of its own
+            where they pay, and with False it makes none.
         min_ess: Stop once all that the summary lists has this ESS, and an R-hat under 1.02.
         thin: Transitions per kept draw.
         keep_field: If False, the fields' draws are dropped but for their mean and deviation.
@@ -111,7 +123,10 @@ def sample(
         warmup = recipe.options.warmup if warmup is None else warmup
         flags = bool(keep_field), probes is not None
         settings = Settings(draws, warmup, chains, seed, thin, *flags).checked()
-        recipe = replace(recipe, options=replace(recipe.options, warmup=settings.warmup))
+        makes_guides = recipe.options.makes_guides and guide is not False
+        options = replace(recipe.options, warmup=settings.warmup, makes_guides=makes_guides)
+        recipe = replace(recipe, options=options)
+        target = _with_guides(target, posterior, guide, makes_guides)
         checks.positive("checkpoint_seconds", checkpoint_seconds, or_zero=True)
         if min_ess is not None:
             rule = StoppingRule(
@@ -119,7 +134,7 @@ def sample(
             )
         wanted = Quantities(target, quantities)
     kind = from_json(SamplerKind, describe(sampler))
-    arguments = kind, settings, path is None, min_ess
+    arguments = kind, settings, path is None, min_ess, [one.name for one in target.cheap_pdes]
     same_everywhere(groups.everyone, "The arguments of sample()", arguments)
     at_first = settings.draws if rule is None else rule.first_count()
     require_room_for(at_first, settings.chains)
@@ -132,6 +147,8 @@ def sample(
         about = replace(about, labels=None if labels == Labels() else labels)
         if groups.count > 1 or path is not None:
             about = replace(about, fingerprint=fingerprint(origin.target, origin, wanted))
+            for one in (one for one in target.cheap_pdes if one.name == cheap_pdes.GIVEN):
+                about = replace(about, guide=guide_fingerprint(origin, one))
     if about.fingerprint:
         _require_same_problem(groups, about.fingerprint)
     kept = settings.chains * at_first * (settings.keep_field and path is None)
@@ -220,6 +237,19 @@ def _checked_sampler(sampler: Sampler | None, stored: SamplerKind | None, size: 
         raise TypeError(f"sampler must be one such as SplitHMC(), with brackets, got {sampler!r}")
     sampler.require_size(size)
     return sampler
+
+
+def _with_guides(
+    target: WhitenedTarget, posterior: Posterior, guide: Any, makes_guides: bool
+) -> WhitenedTarget:
+    """Offer the user's guide to the target, or else those that can be made of its own PDEs."""
+    if guide is None or guide is False:
+        return replace(
+            target, cheap_pdes=cheap_pdes.automatic(target.model) if makes_guides else ()
+        )
+    own = guide if isinstance(guide, Posterior) else posterior
+    pde = guide.pde if isinstance(guide, Posterior) else guide
+    return replace(target, cheap_pdes=[cheap_pdes.given(target.model, pde, own.observations)])
 
 
 def _example_row(

@@ -82,7 +82,7 @@ class Conditionals:
     """
 
     def __init__(self, problem: LinearProblem, target: Target) -> None:
-        self.problem = problem
+        self.problem, self._following = problem, target.following
         self._known: WeakKeyDictionary[Target, Conditional] = WeakKeyDictionary()
         self._shears: WeakKeyDictionary[Shear, Any] = WeakKeyDictionary()
         self.usual = self.at(target)
@@ -96,7 +96,7 @@ class Conditionals:
     def shear_basis(self, shear: Shear) -> Callable[[Target], PriorMap] | None:
         """Return the function that gives a shear's functionals, if the prior can change."""
         if shear not in self._shears:
-            self._shears[shear] = self.problem.following(shear.basis, shear.centre[0])
+            self._shears[shear] = self._following(shear.basis, shear.centre[0])
         return self._shears[shear]
 
     def potential(self, target: Target) -> float:

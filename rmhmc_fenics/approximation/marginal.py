@@ -135,7 +135,7 @@ def headroom(conditionals: Conditionals, marginal: Marginal, target: Target) -> 
 
 
 def _conditional_deviations(potential: Potential, scores: np.ndarray) -> np.ndarray:
-    """Return how far each score alone may move, by the curvature here, but at most the prior's 1."""
+    """Return how far each score alone may move, by the curvature here, and at most 1."""
     middle, steps = potential(scores), _NUDGE * np.eye(len(scores))
     bends = [potential(scores + step) + potential(scores - step) - 2 * middle for step in steps]
     return _NUDGE / np.sqrt(np.clip(np.nan_to_num(bends), _NUDGE**2, _WALL))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
+from rmhmc_fenics.approximation.guides import Guides
 from rmhmc_fenics.approximation.marginal import Marginal
 from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.shear import Shear
@@ -24,10 +25,13 @@ class Mixture:
 
     Args:
         searches: The number of searches for other modes that were finished.
+        guides: The cheap models that proposals may follow.
     """
 
-    def __init__(self, modes: Sequence[LocalGaussian], searches: int = 0) -> None:
-        self.modes, self.searches = list(modes), searches
+    def __init__(
+        self, modes: Sequence[LocalGaussian], searches: int = 0, guides: Guides | None = None
+    ) -> None:
+        self.modes, self.searches, self.guides = list(modes), searches, guides or Guides()
         weights = np.array([mode.log_weight for mode in modes])
         self.log_weights = weights - logsumexp(weights) if len(weights) > 1 else np.zeros(1)
 
@@ -52,6 +56,8 @@ class Mixture:
         state = _snapshot(self.modes[0], others=len(self.modes) - 1)
         for index, mode in enumerate(self.modes[1:], 1):
             state.add(f"mode-{index}", _snapshot(mode))
+        if self.guides.each:
+            state.add("guides", self.guides.snapshot())
         return state
 
     @classmethod
@@ -59,7 +65,8 @@ class Mixture:
         """Rebuild a mixture. With hyperparameters, each mode is solved for and linearised again."""
         others = range(1, 1 + state.record(_StoredMode).others)
         parts = [state, *(state.part(f"mode-{index}") for index in others)]
-        return cls([_restored(target, part) for part in parts])
+        guides = Guides.restored(state.part("guides"), target)
+        return cls([_restored(target, part) for part in parts], guides=guides)
 
     def _terms(self, place: np.ndarray, target: Target) -> np.ndarray:
         terms = np.full(len(self.modes), -math.inf)

@@ -1,5 +1,6 @@
 """The search for other modes, from draws of the prior."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,7 +8,6 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from rmhmc_fenics.approximation.gaussian import LocalGaussian
 from rmhmc_fenics.approximation.mixture import Mixture
 from rmhmc_fenics.approximation.newton_cg import minimise
 from rmhmc_fenics.approximation.set_up import SetUp
@@ -17,6 +17,7 @@ from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.target import Point
 
 _ROUGHLY = 0.05, 60  # a tolerance in deviations, and Newton steps, that tell modes apart
+_ALIKE = 0.3  # of the residual at a start; a guide that is farther off may lack a mode
 _NEGLIGIBLE = 12.0  # the log of a ratio of weights, at which no run would draw from the lighter
 _HOPELESS = 60.0  # a rise in the potential that no width makes up for
 
@@ -29,23 +30,27 @@ class _Ending:
     is_new: bool
 
 
-def all_modes(set_up: SetUp, first: LocalGaussian, peak: Point, budget: float) -> Mixture:
+def all_modes(set_up: SetUp, known: Mixture, peak: Point, budget: float) -> Mixture:
     """Search for other modes than the first, and return all that matter. Collective.
 
+    A search follows the best guide, if that is near the exact model at its start.
+
     Args:
+        known: The first mode, and the guides.
         peak: The point at the first mode's centre.
         budget: In forward solves. It is doubled once there are two modes. If it is infinite, all
             starts are searched from.
     """
-    target, options = peak.target, set_up.options
+    target, options, (first,), guides = peak.target, set_up.options, known.modes, known.guides
     modes, floors, spent, searches, returns = [first], [peak.potential], 0.0, 0, 0
     is_frugal = target.is_large and budget < np.inf
     fewest = options.mode_starts_if_large if is_frugal else options.mode_starts
 
     def is_known(point: Point) -> bool:
+        slack = math.inf if point.target.guide else 0.1  # a guide's floor is not the exact one
         for mode, floor in zip(modes, floors, strict=True):
             square = mode.metric.square(combine(1, point.position, -1, mode.centre))
-            if square < 2 + np.sum(mode.metric.values > 1) / 2 and point.potential > floor - 0.1:
+            if square < 2 + np.sum(mode.metric.values > 1) / 2 and point.potential > floor - slack:
                 return True
         return False
 
@@ -54,6 +59,11 @@ def all_modes(set_up: SetUp, first: LocalGaussian, peak: Point, budget: float) -
             return work > allowed or is_known(point)
 
         point = target.at(target.layout.vector(start))
+        cheap = known.guides.steering(point)
+        if np.linalg.norm(cheap.residual - point.residual) < _ALIKE * np.linalg.norm(
+            point.residual
+        ):
+            point = cheap
         end = minimise(point, *_ROUGHLY, halt=is_over, rtol=first.rtol)
         has_returned = is_known(end.point)
         is_low = end.converged and end.point.potential < min(floors) + _HOPELESS
@@ -72,16 +82,18 @@ def all_modes(set_up: SetUp, first: LocalGaussian, peak: Point, budget: float) -
             if ended.is_new:
                 spent += ended.work / 2  # about what the rest of it takes
                 near = target.at(target.layout.vector(ended.end[0]))
-                other = replace(set_up, start=near, part=f"{name}, ", softest=0.0)
+                other = replace(set_up, start=near, part=f"{name}, ", is_near=True)
                 mode, point = other.laplace()
                 if not is_known(found := point.on(target)):
-                    modes.append(other.measured(mode, point))
+                    guides = other.corrected(mode, point, guides)
+                    modes.append(other.measured(mode, guides.steering(point)))
                     floors.append(found.potential)
         except StepError:
             spent += 1
     # Rounding must not decide the order of modes that mirror each other.
     modes.sort(key=lambda mode: -round(mode.log_weight - first.log_weight, 2))
-    return Mixture([m for m in modes if m.log_weight > modes[0].log_weight - _NEGLIGIBLE], searches)
+    kept = [mode for mode in modes if mode.log_weight > modes[0].log_weight - _NEGLIGIBLE]
+    return Mixture(kept, searches, guides)
 
 
 def _spread_draws(layout: Layout, count: int) -> Iterator[np.ndarray]:

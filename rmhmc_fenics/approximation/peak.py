@@ -41,8 +41,12 @@ def find_peak(
     most: int = 200,
     known: Metric | None = None,
     softest: float = SOFTEST,
+    near: LocalGaussian | None = None,
 ) -> tuple[Search, LocalGaussian]:
     """Search from `start`, with the limits of `minimise`. Collective.
+
+    Args:
+        near: What a guide's search has found. This one then only goes on from there.
 
     Returns:
         The search, and a Gaussian at its end that has the hyperparameters' marginal, but no metric.
@@ -51,7 +55,11 @@ def find_peak(
     first, found = start.on(wanted), LocalGaussian.prior(wanted)
     is_heavy = [fit.has_heavy_tails for fit in first.fits()]
     falls = np.where(is_heavy, _FASTEST_FALL_OF_HEAVY_TAILS, _FASTEST_FALL)
-    point, widening, steps = _sharpened(first, falls, softest)
+    if near is None:
+        point, widening, steps = _sharpened(first, falls, softest)
+    else:
+        wanted, found, known = wanted.given(near.scores), near, near.metric
+        point, widening, steps = wanted.at(near.centre), np.ones(len(falls)), 0
     for _ in range(_MOST_ROUNDS):
         if not wanted.hyperparameters and (widening == 1).all():
             break

@@ -121,6 +121,33 @@ class Entrywise:
         return found if self.comm is None else total(self.comm, found)
 
 
+class Shifted:
+    """The sum of a map and an affine one."""
+
+    def __init__(self, inner: LocalMap, shift: Affine) -> None:
+        self._inner, self._shift, self.value = inner, shift, inner.value + shift.value
+
+    def push(self, directions: Block, rtol: float) -> Tangents:
+        inner = self._inner.push(directions, rtol)
+        return Tangents(directions, inner.images + self._shift.apply(directions, rtol), inner)
+
+    def pull(self, weights: np.ndarray, rtol: float, once: bool = False) -> Adjoints:
+        inner, shift = self._inner.pull(weights, rtol, once), self._shift.pull(weights, rtol)
+        return Adjoints(weights, lambda: inner.gradients() + shift.gradients(), inner)
+
+    def curvature(
+        self, adjoints: Adjoints, tangents: Tangents, weights: np.ndarray, rtol: float
+    ) -> np.ndarray:
+        inner = self._inner.curvature(adjoints.states, tangents.states, weights, rtol)
+        return inner + self._shift.curvature(None, None, weights, rtol)
+
+    def second(self, first: Tangents, second: Tangents) -> np.ndarray:
+        return self._inner.second(first.states, second.states)
+
+    def second_derivatives(self, adjoints: Adjoints, tangents: Tangents) -> np.ndarray:
+        return self._inner.second_derivatives(adjoints.states, tangents.states)
+
+
 def composed(*maps: LocalMap) -> LocalMap:
     """Join maps of which each was evaluated at the value of the one before it."""
     return reduce(lambda outer, inner: _Composition(inner, outer), reversed(maps))

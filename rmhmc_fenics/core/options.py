@@ -36,6 +36,9 @@ class Options:
     settled_change: float = 0.3  # in log step and log length; less is mostly the stages' noise
     lifted: int | None = None  # the directions that have a moving metric; None chooses them
 
+    # Whether the sampler makes guides of its own.
+    makes_guides: bool = False
+
     # The search for other modes.
     mode_search: float = 0.0  # it may cost as much as this many transitions
     mode_starts: int = 16  # a power of two, for the lattice; more find smaller basins

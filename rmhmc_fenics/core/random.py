@@ -28,6 +28,8 @@ class Purpose(IntEnum):
     FORECAST = 13
     LEFT_OUT = 14
     MARGINAL = 15
+    GUIDES = 16
+    SURFACE = 17
 
 
 class RandomStream:

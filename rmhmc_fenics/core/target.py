@@ -6,7 +6,7 @@ I + JᵀJ is the Fisher metric. Every method is collective, and any may raise a 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -15,6 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.core.fidelity import Fidelity
+from rmhmc_fenics.core.guide import Guide
 from rmhmc_fenics.core.hyperparameters import Hyperparameters
 from rmhmc_fenics.core.layout import Block, Layout
 from rmhmc_fenics.core.maps import Adjoints, LocalMap
@@ -35,6 +36,9 @@ class Target(ABC):
         is_large: Whether its solves are so dear, or z so long, that a set-up must be frugal.
         sharpest_edge: The least width of a level set's edges, or infinity.
         before_solve: It is called before each solve or block of solves, and may stop the work.
+        guide: It gives the readings in the PDEs' place, except where it fails.
+        cheap_pdes: The guides that need no fitting, the finest first.
+        least_cost: What a point would cost if its readings were free, as a share of an exact one.
     """
 
     layout: Layout
@@ -47,11 +51,14 @@ class Target(ABC):
     is_large: bool
     sharpest_edge: float
     before_solve: Callable[[], None]
+    guide: Guide | None
+    cheap_pdes: Sequence[Guide]
+    least_cost: float
 
     @property
     @abstractmethod
     def evaluations(self) -> int:
-        """The number of positions at which the PDEs have been solved so far."""
+        """The number of positions at which the PDEs or a guide have been solved so far."""
 
     @abstractmethod
     def at(self, position: PETSc.Vec, solved: "Point | None" = None) -> "Point":
@@ -67,6 +74,17 @@ class Target(ABC):
     @abstractmethod
     def with_fidelity(self, fidelity: Fidelity) -> Self:
         """Return the target at another fidelity."""
+
+    @abstractmethod
+    def guided(self, guide: Guide | None) -> Self:
+        """Return the target whose readings are a guide's, or with None the exact one."""
+
+    def following(self, rows: Block, centre: np.ndarray) -> "Callable[[Any], PriorMap] | None":
+        """Return what the functionals rows·(z - centre) of the unknowns become at other targets.
+
+        The result is None if no hyperparameter changes them.
+        """
+        return None
 
     @abstractmethod
     def loose_rtol(self, point: "Point") -> float:
@@ -128,13 +146,6 @@ class LinearProblem(ABC):
     def prior_moments(self, target: Any) -> tuple[np.ndarray, np.ndarray | None]:
         """Return d and RRᵀ quickly, and perhaps less accurately."""
 
-    @abstractmethod
-    def following(self, rows: Block, centre: np.ndarray) -> Callable[[Any], PriorMap] | None:
-        """Return the `prior_map` of other functionals, which are rows·(z - centre) at the point.
-
-        The result is None if no hyperparameter changes them.
-        """
-
 
 class Point(ABC):
     """A target evaluated at one position. Its derivatives have that target's fidelity.
@@ -195,6 +206,14 @@ class Point(ABC):
         """Return Jaₖ for each row aₖ, and the array whose entry [j, k, l] is aₖᵀHⱼaₗ."""
         tangents = self._map.push(directions, self._rtol)
         return tangents.images, self._map.second_derivatives(adjoints, tangents)
+
+    def images(self, changes: np.ndarray) -> np.ndarray:
+        """Return how f changes with each row of changes of the prediction, to first order."""
+        return changes
+
+    def changes(self, images: np.ndarray) -> np.ndarray:
+        """Undo `images`."""
+        return images
 
     @abstractmethod
     def fits(self) -> list[SetFit]:

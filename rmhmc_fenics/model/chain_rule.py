@@ -4,8 +4,6 @@ from collections.abc import Callable, Sequence
 from operator import call
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from rmhmc_fenics.core.layout import Block, Layout
@@ -107,18 +105,13 @@ class Predictions:
     """The `LocalMap` from u to the K readings: the sum of each PDE's and each rank's share.
 
     Args:
+        model: The `ForwardMap` that has made it.
         parts: The map of each PDE.
-        entries: Where each PDE's own unknowns are in u.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Intracomm,
-        u: np.ndarray,
-        parts: Sequence[Readings],
-        entries: Sequence[np.ndarray | slice],
-    ) -> None:
-        self._comm, self.u, self.parts, self._entries = comm, u, parts, entries
+    def __init__(self, model: Any, u: np.ndarray, parts: Sequence[Readings]) -> None:
+        self.model, self.u, self.parts = model, u, parts
+        self._comm, self._entries = model.comm, model.entries
         self.value = self._summed([part.value for part in parts])
 
     @property

@@ -1,6 +1,7 @@
 """The map from the unknowns to all readings, over one or several experiments."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class ForwardMap:
         noted += [(noise.describe(), noise.std(1.0).tobytes()) for noise in data.noises]
         noted += [data.owners, [noise.terms.get("drift_time") for noise in data.noises]]
         same_everywhere(self.comm, "The observations' values, times and noise", noted)
-        self.evaluations = 0  # the calls of `at` so far
+        self.evaluations = 0  # the points that targets have made with it or its guides
         self._build()
 
     @property
@@ -66,6 +67,11 @@ class ForwardMap:
     def solve_cost(self) -> float:
         """The mean cost of one more solve, as a share of a forward one."""
         return float(np.mean([one.solve_cost for one in self.equations]))
+
+    @cached_property
+    def cost(self) -> float:
+        """The cost of `at`, by `costs.py`."""
+        return sum(one.cost for one in self.equations)
 
     def sensor_labels(self) -> dict[str, str]:
         """Return each sensor's name for legends, with its set if there are several, by number."""
@@ -104,14 +110,13 @@ class ForwardMap:
         self, u: np.ndarray, fidelity: Fidelity = EXACT, start: Predictions | None = None
     ) -> Predictions:
         """Solve each PDE at u, from an earlier result's states if one is given. Collective."""
-        self.evaluations += 1
         parts: list[Readings] = []
         for index, (pde, sensors) in enumerate(zip(self.equations, self._sensors, strict=True)):
             own, warm = u[self.entries[index]], start.parts[index].solution if start else None
             solution = pde.solve(own, fidelity, warm, [part.solution for part in parts])
             kind = ReciprocalReadings if pde.load_count else Readings
             parts.append(kind(own, pde.unknowns.layout, solution, sensors))
-        return Predictions(self.comm, u, parts, self.entries)
+        return Predictions(self, u, parts)
 
     def forget(self, repeatable: bool) -> None:
         """Make the solvers independent of what they have solved before."""

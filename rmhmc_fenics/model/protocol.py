@@ -104,6 +104,10 @@ class Equations(Protocol):
         """The cost of one more solve, as a share of a forward one, whatever the partition."""
 
     @property
+    def cost(self) -> float:
+        """The cost of a forward solve, by `costs.py`."""
+
+    @property
     def may_be_loose(self) -> bool:
         """Whether a positive `rtol` would make its solves quicker."""
 

@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 
 from rmhmc_fenics.approximation.spectrum import MetricRecipe
-from rmhmc_fenics.fem.evaluation import evaluation_matrix
-from rmhmc_fenics.fem.spaces import global_dofs, layout_of, owned, to_function
+from rmhmc_fenics.fem.spaces import owned, to_function
+from rmhmc_fenics.fem.transfer import Transfer
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.pde import AnyPDE
 from rmhmc_fenics.model.transient.pde import TransientPDE
@@ -16,7 +16,6 @@ from rmhmc_fenics.posterior.map_point import Fit, point_of
 from rmhmc_fenics.posterior.posterior import Posterior, require_posterior
 
 _HARMLESS = 0.5  # deviations of shift, at which a 95% interval still holds 92%
-_POINTS_AT_ONCE = 20_000  # bounds the memory of the search for their cells
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,18 +102,7 @@ def _with_halved_steps(given: AnyPDE | Sequence[AnyPDE]) -> AnyPDE | list[AnyPDE
 
 
 def _interpolated(field: fem.Function, space: fem.FunctionSpace) -> fem.Function:
-    """DOLFINx's own search between meshes depends on the units."""
-    source, layout = field.function_space, layout_of(space)
-    if source == space:
+    if field.function_space == space:
         return field
-    own, values = layout_of(source), np.empty(layout.size)
-    points = layout.gather(space.tabulate_dof_coordinates()[: layout.local_size].T).T
-    topology = source.mesh.topology
-    cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
-    # A finer mesh follows a curved surface more closely.
-    reach = max(own.comm.allgather(source.mesh.h(topology.dim, cells).max(initial=0.0))) / 4
-    for first in range(0, len(points), _POINTS_AT_ONCE):
-        rows = slice(first, first + _POINTS_AT_ONCE)
-        matrix = evaluation_matrix(source, points[rows], global_dofs(source), own, 0, reach)
-        values[rows] = own.comm.allreduce(matrix @ owned(field))
-    return to_function(space, layout.local(values), field.name)
+    (values,) = Transfer(field.function_space, space).apply(owned(field)[None])
+    return to_function(space, values, field.name)

@@ -81,7 +81,7 @@ class Laplace:
                 stacklevel=2,
             )
         self._gaussian, self._unknowns = replace(fit.gaussian, metric=found), point.unknowns
-        self._target = replace(point.target, start=None)  # which would hold a whole solution
+        self._target = replace(point.target, starts={})  # which would hold a whole solution
         self.eigenvalues: np.ndarray = found.values[:rank].copy()
 
     def mean(self, *, name: str | None = None) -> Any:

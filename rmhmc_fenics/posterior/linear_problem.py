@@ -28,7 +28,7 @@ class LinearisedPosterior(LinearProblem):
     def __init__(
         self, point: Point, data: Data, prior: JointPrior, vectors: Block, jacobian: np.ndarray
     ) -> None:
-        self.data, self.prediction, self._prior = data, point.prediction, prior
+        self.data, self.prediction = data, point.prediction
         self._images, self._fits = np.vstack([jacobian, point.residual]), point.fits()
         centre = point.position.array_r
         self._usual = PriorMap(vectors, -prior.layout.inner(centre, vectors), None)
@@ -62,12 +62,6 @@ class LinearisedPosterior(LinearProblem):
 
     def prior_map(self, target: Any) -> PriorMap:
         return self._projected.map(target.prior) if self._projected else self._usual
-
-    def following(self, rows: Block, centre: np.ndarray) -> Callable[[Any], PriorMap] | None:
-        if not self._prior.is_inferred:
-            return None
-        projected = ProjectedPrior(self._prior, rows, centre)
-        return lambda target: projected.map(target.prior)
 
     def _factors(self, data: Data) -> np.ndarray:
         """Return the factor by which each set's level has changed its part of f.

@@ -1,24 +1,29 @@
 """A PDE's posterior as a target: the prior's, the model's and the noise's maps, composed."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from rmhmc_fenics.core.errors import Failure, SolveError
+from rmhmc_fenics.core.errors import Failure, SolveError, StepError
 from rmhmc_fenics.core.fidelity import EXACT, Fidelity
+from rmhmc_fenics.core.guide import Guide
 from rmhmc_fenics.core.hyperparameters import Hyperparameters
 from rmhmc_fenics.core.layout import Block, Layout, side_by_side
-from rmhmc_fenics.core.maps import composed
+from rmhmc_fenics.core.maps import LocalMap, composed
 from rmhmc_fenics.core.random import Purpose, RandomStream
-from rmhmc_fenics.core.target import Point, SetFit, Target
+from rmhmc_fenics.core.target import Point, PriorMap, SetFit, Target
+from rmhmc_fenics.model import costs
 from rmhmc_fenics.model.chain_rule import Predictions
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.readings.data import Data
-from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint
+from rmhmc_fenics.posterior.cheap_pdes import CheapPDEs
+from rmhmc_fenics.posterior.joint_prior import JointPrior, PriorPoint, ProjectedPrior
 from rmhmc_fenics.posterior.linear_problem import LinearisedPosterior
 
 _LONG_VECTOR = 65_000  # unknowns, from which the set-up's blocks of vectors take hundreds of MB
@@ -34,7 +39,7 @@ class WhitenedTarget(Target):
     Attributes:
         prior, inferred: The prior at the hyperparameters, and their values.
         is_repeatable: Whether the solvers must give the same bits each time.
-        start: The solution from which Newton's method starts, which `anchor` sets.
+        starts: Each model's solution from which Newton's method starts, which `anchor` sets.
     """
 
     model: ForwardMap
@@ -48,8 +53,10 @@ class WhitenedTarget(Target):
     is_large: bool
     sharpest_edge: float
     fidelity: Fidelity = EXACT
-    start: Predictions | None = None
+    starts: Mapping[ForwardMap, Predictions] = field(default_factory=dict)
     before_solve: Callable[[], None] = lambda: None
+    guide: Guide | None = None
+    cheap_pdes: Sequence[CheapPDEs] = ()
 
     @classmethod
     def of(cls, model: ForwardMap, prior: JointPrior, is_repeatable: bool) -> "WhitenedTarget":
@@ -83,15 +90,34 @@ class WhitenedTarget(Target):
     def evaluations(self) -> int:
         return self.model.evaluations
 
+    @property
+    def least_cost(self) -> float:  # type: ignore[override]
+        own = costs.of_sampler(self.model.unknowns.layout.size)
+        return own / (own + self.model.cost)
+
+    @property
+    def cheap_solves(self) -> int:
+        """The number of PDE solves with the guides' operators so far."""
+        own = {one for guide in self.cheap_pdes for one in guide.model.equations}
+        return sum(one.solves for one in own - set(self.model.equations))
+
     def at(self, position: PETSc.Vec, solved: Point | None = None) -> "WhitenedPoint":
         self.before_solve()
         if isinstance(solved, WhitenedPoint) and self._can_use(solved, position):
-            return WhitenedPoint(self, position, solved.unknowns, solved.predictions)
-        if not position.dot(position) < np.inf:
+            unknowns = solved.unknowns
+            if solved.target.guide is self.guide or (solved.is_exact and self.guide is None):
+                return WhitenedPoint(self, position, unknowns, solved.maps)
+        elif position.dot(position) < np.inf:
+            unknowns = self.prior.at(position.array_r, self.fidelity.rtol)
+        else:
             raise SolveError("The parameter is not finite.", Failure.OVERFLOW)
-        unknowns = self.prior.at(position.array_r, self.fidelity.rtol)
-        predictions = self.model.at(unknowns.u, self.fidelity, self.start)
-        return WhitenedPoint(self, position, unknowns, predictions)
+        self.model.evaluations += 1
+        if self.guide is not None:
+            with suppress(StepError):
+                maps = self.guide.maps(self, position, unknowns)
+                return WhitenedPoint(self, position, unknowns, maps)
+        predictions = self.model.at(unknowns.u, self.fidelity, self.starts.get(self.model))
+        return WhitenedPoint(self, position, unknowns, [*unknowns.maps, predictions])
 
     def given(self, scores: np.ndarray) -> "WhitenedTarget":
         if not len(scores):
@@ -102,6 +128,15 @@ class WhitenedTarget(Target):
 
     def with_fidelity(self, fidelity: Fidelity) -> "WhitenedTarget":
         return replace(self, fidelity=fidelity)
+
+    def guided(self, guide: Guide | None) -> "WhitenedTarget":
+        return self if guide is self.guide else replace(self, guide=guide)
+
+    def following(self, rows: Block, centre: np.ndarray) -> Callable[[Any], PriorMap] | None:
+        if not (self.prior.is_inferred and len(rows)):
+            return None
+        projected = ProjectedPrior(self.prior, rows, centre)
+        return lambda target: projected.map(target.prior)
 
     def loose_rtol(self, point: Point) -> float:
         if not all(one.may_be_loose for one in self.model.equations):
@@ -123,7 +158,12 @@ class WhitenedTarget(Target):
         """
         self.model.forget(self.is_repeatable)
         point = self.at(position)
-        return replace(self, start=point.predictions).at(position, point)
+        starts = {self.model: point.predictions}
+        for guide in self.cheap_pdes:
+            guide.model.forget(self.is_repeatable)
+            with suppress(StepError):
+                starts[guide.model] = guide.solved(point.unknowns.u)
+        return replace(self, starts=starts).at(position, point)
 
     def anchor_at_prior_mean(self) -> "WhitenedPoint":
         """Anchor where every search and every run begins. Scalars are at their medians there."""
@@ -145,7 +185,7 @@ class WhitenedTarget(Target):
 
 
 class WhitenedPoint(Point):
-    """A point of that target, with the unknowns that z stands for and the model's solution."""
+    """A point of that target, with the unknowns that z stands for and the maps to the readings."""
 
     target: WhitenedTarget
 
@@ -154,11 +194,29 @@ class WhitenedPoint(Point):
         target: WhitenedTarget,
         position: PETSc.Vec,
         unknowns: PriorPoint,
-        predictions: Predictions,
+        maps: list[LocalMap],
     ) -> None:
-        self.unknowns, self.predictions = unknowns, predictions
-        maps = *unknowns.maps, predictions, *target.data.residual_maps(predictions.value)
-        super().__init__(target, position, composed(*maps), predictions.value)
+        self.unknowns, self.maps, prediction = unknowns, maps, maps[-1].value
+        self._noise = target.data.residual_maps(prediction)
+        super().__init__(target, position, composed(*maps, *self._noise), prediction)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the readings are the PDEs' own, as they are too where a guide has failed."""
+        last = self.maps[-1]
+        return isinstance(last, Predictions) and last.model is self.target.model
+
+    @property
+    def predictions(self) -> Predictions:
+        """The PDEs' solutions."""
+        assert self.is_exact and isinstance(self.maps[-1], Predictions), "A guide's are never used"
+        return self.maps[-1]
+
+    def images(self, changes: np.ndarray) -> np.ndarray:
+        return composed(*self._noise).push(changes, 0.0).images
+
+    def changes(self, images: np.ndarray) -> np.ndarray:
+        return self.target.data.changes(self.prediction, images)
 
     def linearised(self, vectors: Block, jacobian: np.ndarray) -> LinearisedPosterior:
         return LinearisedPosterior(self, self.target.data, self.target.prior, vectors, jacobian)

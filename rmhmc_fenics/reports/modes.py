@@ -1,4 +1,4 @@
-"""What the default sampler chose, and the modes that it found, in words."""
+"""What warm-up chose, and the modes that it found, in words."""
 
 from collections.abc import Iterator
 
@@ -22,9 +22,18 @@ def choice(record: Record) -> Iterator[str]:
             f"In {counted(chosen.warmup, 'transition')} it set the step size to "
             f"{chosen.step_size:.2g} and the trajectory length to {chosen.length:.2g}."
         )
+    if guide := followed(record):
+        yield f"Proposals followed {guide}, and the exact model tested each."
+    elif tried := record.findings.guides:
+        yield f"Proposals followed no guide, since {' or '.join(tried)} would not have saved time."
     if (found := record.findings.modes) and found.searches:
         searches = counted(found.searches, "search", "es")
         yield f"{searches} for further modes found {len(found.weights) - 1 or 'none'}."
+
+
+def followed(record: Record) -> str:
+    """Name the guide that the chains followed. Those of a named sampler may differ."""
+    return " or ".join(dict.fromkeys(cost.guide for cost in record.costs if cost.guide))
 
 
 def unvisited_modes(record: Record) -> list[int]:

@@ -31,6 +31,8 @@ class Summary:
         warnings: The reasons not to trust the run. A healthy one has none.
         title: The sampler and the run's size.
         units: The unit of each row of the table that has one.
+        guide: The words for the cheap model that proposals followed, or "" if there was none.
+        cheap_solves: The solves of each phase with a guide's PDEs, which `pde_solves` lacks.
     """
 
     table: dict[str, dict[str, float]]
@@ -43,6 +45,8 @@ class Summary:
     warnings: list[str]
     title: str
     units: dict[str, str]
+    guide: str
+    cheap_solves: dict[str, int]
     _shown: list[str]
     _choice: list[str]
 
@@ -91,6 +95,9 @@ class Summary:
         each = self.pde_solves["sampling"] / self.min_ess
         yield f"The set-up took {setup}, and warm-up {warmup}."
         yield f"Sampling took {sampling}, or {each:,.1f} solves per effective draw."
+        if any(self.cheap_solves.values()):
+            setup, warmup, sampling = (f"{count:,}" for count in self.cheap_solves.values())
+            yield f"Besides, guides took {setup}, {warmup} and {sampling} cheap ones."
 
 
 def title(record: Record) -> str:
@@ -120,6 +127,8 @@ def summarise(record: Record) -> Summary:
         list(run_warnings.reasons(record, labels, columns, min_ess)),
         title(record),
         {label: unit for label, unit in zip(labels, units, strict=True) if unit},
+        modes.followed(record),
+        record.cheap_solves(),
         [labels[row] for row in slowest] + labels[monitored.of_fields :],
         [*modes.choice(record), *data_warnings.notes(record)],
     )

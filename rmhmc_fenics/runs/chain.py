@@ -22,12 +22,19 @@ _DRAWS_PER_PROPOSAL = 8  # for the evidence; more proposals narrow its error, fo
 
 @dataclass
 class Cost:
-    """What a chain has spent. The solves of its sampling phase are kept with each draw."""
+    """What a chain has spent. The solves of its sampling phase are kept with each draw.
+
+    Attributes:
+        guide: The name of the guide that the chain followed last, if it followed one.
+    """
 
     start_solves: int = 0
     warmup_solves: int = 0
     warmup_seconds: float = 0.0
     sampling_seconds: float = 0.0
+    warmup_cheap_solves: int = 0
+    sampling_cheap_solves: int = 0
+    guide: str = ""
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ class Chain:
         settings: Settings,
         saved: tuple[Snapshot, Snapshot] | None,
     ) -> None:
-        self.index, self._model = index, target.model
+        self.index, self._target, self._model = index, target, target.model
         self._recorder, self._settings = recorder, settings
         self.rows: list[Row] = []
         if saved is None:
@@ -84,18 +91,21 @@ class Chain:
         """Make one transition, and say whether its trajectory was accepted."""
         settings, began, before = self._settings, time.perf_counter(), self._model.solves
         stream = RandomStream(settings.seed, Purpose.TRANSITION, self.index, self.iteration)
+        cheap, self.cost.guide = self._target.cheap_solves, self.markov.tuning.guide
         with np.errstate(all="ignore"):  # an overflow is counted as a failure
             transition = self.markov.advance(self.iteration, stream)
+        cheap = self._target.cheap_solves - cheap
         if self.iteration < (warmup := self.markov.warmup):
             self.cost.warmup_solves += self._model.solves - before
+            self.cost.warmup_cheap_solves += cheap
             self.cost.warmup_seconds += time.perf_counter() - began
         else:
             is_kept = (self.iteration + 1 - warmup) % settings.thin == 0
             bridge = self._bridge() if is_kept and self.markov.recipe.records_evidence else None
             self._tally.add(transition, self._model.solves - before)
             if is_kept:
-                point = self.markov.state.point
-                self._keep(self._recorder.row(point, transition, self._tally, bridge))
+                self._keep(self._recorder.row(self.markov.point, transition, self._tally, bridge))
+            self.cost.sampling_cheap_solves += cheap
             self.cost.sampling_seconds += time.perf_counter() - began
         self.iteration += 1
         return transition.accepted

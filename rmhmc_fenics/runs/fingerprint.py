@@ -8,6 +8,7 @@ import numpy as np
 
 from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.fidelity import Fidelity
+from rmhmc_fenics.core.guide import Guide
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.records import OTHER_KEYS
 from rmhmc_fenics.model.readings.error_law import ErrorLaw
@@ -101,6 +102,23 @@ def fingerprint(
         residuals=list(map(float, residuals)),
         quantities={name: np.nan_to_num(one).ravel().tolist() for name, one in values.items()},
     )
+
+
+def guide_fingerprint(origin: WhitenedPoint, guide: Guide) -> list[float]:
+    """Return a guide's scaled residuals at the prior's mean, and near it. Collective."""
+    target = origin.target.guided(guide)
+    (z,) = RandomStream(0, Purpose.PROBES).block(target.layout)
+    residuals = origin.on(target).residual.tolist()
+    with suppress(SolveError):
+        residuals += target.at(target.layout.vector(z / 10)).residual.tolist()
+    return residuals
+
+
+def guide_difference(old: list[float] | None, new: list[float] | None) -> str:
+    """Say how the old run's guide differs from the new one's. The text is empty if it does not."""
+    if old is None or new is None:
+        return "" if old is new else f"it was given {'a' if old else 'no'} guide"
+    return "" if _agree(old, new) else "its guide differs"
 
 
 def problem_difference(old: Fingerprint, new: Fingerprint) -> str:

@@ -94,12 +94,15 @@ def _made(
     job: Job, origin: WhitenedPoint, memo: SetupMemo, began: float
 ) -> tuple[Snapshot, Snapshot]:
     recipe, start = job.recipe, origin.on(replace(job.target, before_solve=memo.report))
+    cheap_solves = job.target.cheap_solves
     mixture = recipe.approximate(SetUp(start, recipe.metric, recipe.options, memo))
     found, own = _findings(job, mixture.modes[0])
     if (schedule := job.schedule(mixture)).is_shared:
         modes = Modes(mixture.searches, np.exp(mixture.log_weights).tolist())
         found = replace(found, modes=modes, choice=choice_in(schedule.first()))
     seconds = time.perf_counter() - began
+    found = replace(found, guides=mixture.guides.errors or None)
+    found = replace(found, setup_cheap_solves=job.target.cheap_solves - cheap_solves)
     own.facts = to_json(replace(found, setup_solves=memo.solves, setup_seconds=seconds))
     return own, mixture.snapshot()
 

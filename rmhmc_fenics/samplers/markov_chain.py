@@ -1,19 +1,23 @@
 """One Markov chain: a loop over a recipe's kernels, which its adapters watch during warm-up."""
 
 import math
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from rmhmc_fenics.approximation.guides import UNGUIDED_SHARE
 from rmhmc_fenics.core.errors import StepError
+from rmhmc_fenics.core.guide import Guide
 from rmhmc_fenics.core.layout import Block, as_block, combine
 from rmhmc_fenics.core.random import RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.core.target import Point, Target
 from rmhmc_fenics.samplers.adaptation.adapter import Notes
 from rmhmc_fenics.samplers.adaptation.schedule import Schedule
-from rmhmc_fenics.samplers.kernels.kernel import ChainState, Context, Proposals
+from rmhmc_fenics.samplers.kernels.delayed_acceptance import ExactTest, guided_moves, plain_moves
+from rmhmc_fenics.samplers.kernels.kernel import ChainState, Context, Move, Proposals
 from rmhmc_fenics.samplers.kernels.trajectories import TrajectoryMove, Transition
 from rmhmc_fenics.samplers.recipes.base import Recipe
 from rmhmc_fenics.samplers.tuning import Stage, Tuning
@@ -36,6 +40,8 @@ class MarkovChain:
 
     Attributes:
         tuning: It starts as the stage's, and its step sizes change within the stage.
+        state: Where the kernels are, which is on the guide if they follow one.
+        point: The exact model's point there.
     """
 
     recipe: Recipe
@@ -45,6 +51,10 @@ class MarkovChain:
     notes: Notes
     proposals: Proposals
     state: ChainState
+    point: Point = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._settle(self.state)
 
     @classmethod
     def started(
@@ -88,33 +98,80 @@ class MarkovChain:
     def advance(self, iteration: int, stream: RandomStream) -> Transition:
         """Make the transition with this number, and return how its trajectory fared."""
         window = None if self.stage.kind == "sampling" else self.stage.window
-        context, outcome = Context(self.proposals, self.tuning, window, stream), None
-        for kernel in self.recipe.kernels:
-            move = kernel(self.state, context)
-            self.state = move.state
-            outcome = move.transition if isinstance(move, TrajectoryMove) else outcome
-            for adapter in self.schedule.adapters if window else ():
+        moves = self._moves(Context(self.proposals, self.tuning, window, stream))
+        for move in moves if window else ():
+            for adapter in self.schedule.adapters:
                 self.tuning = adapter.observe(move, self.stage, self.tuning, self.notes)
+        outcome = self._outcome(moves)
         if window and iteration + 1 == window.end and not self.schedule.is_shared:
             self.enter(self.schedule.after(self.stage, [self.snapshot()]))
-        return outcome or Transition(self.state.local)
+        return outcome
 
     def enter(self, stage: Stage) -> None:
         """Go on to the next stage, at the same point but with that stage's proposals."""
-        old, before, point = self.state, self.tuning, self.state.point
+        old, before, point = self.state, self.tuning, self.point
         self.stage, self.tuning, self.notes = stage, stage.tuning, _no_notes(point.target)
         is_alike = (before.lifted, before.modes) == (self.tuning.lifted, self.tuning.modes)
-        if is_alike and self.tuning.refit is None:
+        coordinates, mode = old.local.coordinates(), old.mode
+        if not is_alike or self.tuning.refit is not None:
+            self.proposals, mode = self.recipe.proposals(self.schedule, self.tuning), 0
+        elif before.guide == self.tuning.guide:
             return
-        self.proposals = self.recipe.proposals(self.schedule, self.tuning)
-        gaussian, coordinates = self.proposals.mixture.modes[0], old.local.coordinates()
+        gaussian = self.proposals.mixture.modes[mode]
         try:
             if len(gaussian.shear.tensor) != len(old.gaussian.shear.tensor):
                 coordinates = gaussian.given(point.target).shear.undo(point.position)
-            self.state = self.proposals.state_at(0, point.target, coordinates, point)
+            self._settle(self.proposals.state_at(mode, point.target, coordinates, point))
         except StepError:  # the new integrator fails at this place
             centre = self.schedule.mixture.modes[0].centre
-            self.state = self.proposals.state_at(0, point.target.given(gaussian.scores), centre)
+            self._settle(self.proposals.state_at(0, point.target.given(gaussian.scores), centre))
+
+    def _moves(self, context: Context) -> list[Move]:
+        """Make a transition on the guide, or now and then without, so that no guide can trap it.
+
+        Where the integrator cannot start on the model that was drawn, the chain stays.
+        """
+        kernels, state, guide = self.recipe.kernels, self.state, self._guide
+        if guide is None or context.stream.uniform() < UNGUIDED_SHARE:
+            if state.point.target.guide:
+                state = self.proposals.moved(
+                    state, state.mode, self.point, state.local.coordinates()
+                )
+            if not state.point.target.guide:
+                moves = plain_moves(kernels, state, context)
+                self._settle(moves[-1].state)
+                return moves
+        elif state.point.target.guide:
+            *_, test = moves = guided_moves(kernels, state, self.point, context)
+            assert isinstance(test, ExactTest)
+            self.state, self.point = test.state, test.exact
+            return moves
+        return []
+
+    def _outcome(self, moves: list[Move]) -> Transition:
+        """Return how the trajectory fared, with the exact test's part in that."""
+        own = next((one.transition for one in moves if isinstance(one, TrajectoryMove)), None)
+        if own is None or not isinstance(test := moves[-1], ExactTest):
+            return Transition(self.state.local, energy=self.point.potential)
+        if own.state.point is self.point:
+            return own
+        energy = own.energy - own.state.point.potential + self.point.potential
+        own = replace(
+            own, accepted=own.accepted and test.is_passed, chance=own.chance * test.chance
+        )
+        return replace(own, state=self.state.local, energy=energy)
+
+    def _settle(self, exact: ChainState) -> None:
+        """Take the chain to a state of the exact model, and from there onto its guide."""
+        self.state, self.point = exact, exact.point
+        if self._guide is not None:
+            target, place = exact.point.target.guided(self._guide), exact.local.coordinates()
+            with suppress(StepError):
+                self.state = self.proposals.state_at(exact.mode, target, place, exact.point)
+
+    @property
+    def _guide(self) -> Guide | None:
+        return self.schedule.mixture.guides.each.get(self.tuning.guide)
 
     def snapshot(self) -> Snapshot:
         """Return all that `restored` needs."""
@@ -146,15 +203,15 @@ def bridge_statistics(chain: MarkovChain, stream: RandomStream | None) -> Bridge
     """Note a chain's draw. With a stream, also draw from the Gaussians, for one PDE solve."""
     mixture, here, proposed = chain.proposals.mixture, chain.state.point, math.nan
 
-    def log_ratio(point: Point, place: np.ndarray) -> float:
-        return -point.joint_potential - mixture.log_density(place, point.target)
+    def log_ratio(exact: Point, place: np.ndarray, target: Target) -> float:
+        return -exact.joint_potential - mixture.log_density(place, target)
 
     if stream is not None:
         try:
             place, target = mixture.draw(here.target, stream)
             position, _ = mixture.modes[0].given(target).shear.apply(target.layout.vector(place))
-            proposed = log_ratio(target.at(position), place)
+            proposed = log_ratio(target.guided(None).at(position), place, target)
         except StepError:
             proposed = -math.inf
-    own = log_ratio(here, chain.state.local.coordinates().array_r)
+    own = log_ratio(chain.point, chain.state.local.coordinates().array_r, here.target)
     return Bridge(chain.tuning.modes[mixture.nearest(here)], own, proposed)

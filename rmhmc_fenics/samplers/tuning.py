@@ -56,6 +56,7 @@ class Tuning:
         lifted: The number of directions that the default sampler gives a moving metric.
         modes: The set-up's modes between which the chain jumps.
         refit: It takes the place of the first mode's centre and metric.
+        guide: The name of the guide that the kernels follow, if they follow one.
     """
 
     step: StepTuner = field(metadata={"key": "tuner"})
@@ -65,6 +66,7 @@ class Tuning:
     modes: list[int] = field(default_factory=lambda: [0])
     most_steps: int = MOST_STEPS
     refit: Refit | None = None
+    guide: str = ""
 
     def steps_for(self, step: float, length: float) -> int:
         """Return the number of steps that comes nearest to a length."""

@@ -103,7 +103,7 @@ def test_each_sensors_offset_and_gain_have_their_conditional_law(seed, terms):
     readings, prediction = scattered(seed, terms | {"gain"})
     noise, own = (
         readings.noise.stated,
-        np.equal.outer(*[np.unique(readings.points)] + [readings.points[:, 0]]),
+        np.equal.outer(np.unique(readings.points), readings.points[:, 0]),
     )
     shapes = np.vstack([own, own * prediction])
     prior = np.repeat([noise.offset or 0, noise.gain], len(own)) ** 2

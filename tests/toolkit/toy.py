@@ -1,6 +1,7 @@
 """A target in closed form, on which the samplers are tested without any PDE."""
 
 import copy
+from contextlib import suppress
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -13,7 +14,7 @@ from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.fidelity import EXACT
 from rmhmc_fenics.core.hyperparameters import Hyperparameters
 from rmhmc_fenics.core.layout import Layout
-from rmhmc_fenics.core.maps import Adjoints, Tangents
+from rmhmc_fenics.core.maps import Adjoints, Tangents, composed
 from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.samplers.markov_chain import MarkovChain
 
@@ -31,6 +32,7 @@ class Quadratic(protocol.Target):
     hyperparameters, scores, hyperparameter_potential = Hyperparameters({}), np.empty(0), 0.0
     fidelity, widths = EXACT, np.ones(1)
     solve_cost, is_large, sharpest_edge, evaluations = 0.15, False, np.inf, 0
+    guide, cheap_pdes, least_cost = None, (), 1.0
 
     def __init__(self, offset, linear, quadratic=None, wall=np.inf):
         self.offset, self.linear = np.array(offset, float), np.array(linear, float)
@@ -48,6 +50,11 @@ class Quadratic(protocol.Target):
         other = copy.copy(self)
         other.fidelity = fidelity
         return other
+
+    def guided(self, guide):
+        other = copy.copy(self)
+        other.guide = guide
+        return self if guide is self.guide else other
 
     def loose_rtol(self, point):
         return 0.0
@@ -90,8 +97,11 @@ class Residual:
 class Point(protocol.Point):
     def __init__(self, target, position):
         residual = Residual(target, position.array_r.copy())
-        super().__init__(target, position, residual, residual.value)
         self.jacobian = residual.jacobian
+        if target.guide:
+            with suppress(SolveError):
+                residual = composed(*target.guide.maps(target, position, None))
+        super().__init__(target, position, residual, residual.value)
 
     def fits(self):
         return [protocol.SetFit(1.0)]

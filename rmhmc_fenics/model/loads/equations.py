@@ -85,6 +85,10 @@ class ManyLoads(Stationary):
         single = super().solve_cost
         return (every := len(self.basis.rows) * single) / (1 - single + every)
 
+    @property
+    def cost(self) -> float:
+        return super().cost * (1 + (len(self.basis.rows) - 1) * super().solve_cost)
+
     def solve(self, u: np.ndarray, fidelity: Fidelity, *_: Any) -> Solution:
         inputs = Inputs(u, fidelity.edge_width, self.load_forms.constants[0])
         solver = Factored(self, inputs, self.workspace.operator_token(inputs))

@@ -14,6 +14,7 @@ from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.core.parallel import anywhere
 from rmhmc_fenics.fem.assembly import VectorForm, matrix_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
+from rmhmc_fenics.model import costs
 from rmhmc_fenics.model.protocol import Solution
 from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.readings.sensors import Sensors
@@ -67,6 +68,10 @@ class Stationary:
     def solve_cost(self) -> float:
         share = 0.6 if self.choice.is_large else 0.15
         return share if self.is_linear else share / 3
+
+    @property
+    def cost(self) -> float:
+        return costs.of_pde(self.space, self.is_linear, not self.forms.has_fixed_operator, 1)
 
     @property
     def may_be_loose(self) -> bool:

@@ -14,6 +14,7 @@ from rmhmc_fenics.core.errors import SamplingWarning
 from rmhmc_fenics.fem.assembly import matrix_form
 from rmhmc_fenics.fem.jit import CompiledForm, compile_form
 from rmhmc_fenics.fem.solver_choice import SolverChoice
+from rmhmc_fenics.model import costs
 from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.readings.sensors import Sensors
 from rmhmc_fenics.model.stationary.equations import Stationary
@@ -82,6 +83,13 @@ class Equations:
         self.load_count: int | None = None
         self.operators: dict[int, Operator] = {}  # Newton's is under -1
         self._parts: dict[int, list[ReusedMatrix]] = {}
+
+    @property
+    def cost(self) -> float:
+        steps = self.grid.steps.values()
+        kinds = len({one.kind for one in steps}) if self.has_steady_parts else len(steps)
+        is_kept = self.has_steady_parts and self.forms.has_fixed_operator
+        return costs.of_pde(self.space, self.is_linear, 0 if is_kept else kinds + 1, len(steps))
 
     @cached_property
     def newton(self) -> NewtonSolver:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,8 @@ SCHEMES = ("bdf2", "euler", "midpoint")
 _LARGEST_GROWTH = 20.0  # of a step over the last; beyond, BDF2 would magnify the last one's error
 _SMOOTH = 0.5  # of a table's mean; BDF2 goes on by under such a change, and so keeps the sign
 _NOISE_AT_ZERO = 0.01  # of a table's largest mean, which a logger's noise stays below
+_ROUNDING = 1e-9  # of a step's weight, which changes the state far less than its error does
+_REMEMBERED = 8  # kinds of step that a new one is compared with; a grid with more gains little
 _FEW = 10  # of Euler's steps, which a short grid may have without harm
 
 type Weights = tuple[float, ...]
@@ -88,6 +90,7 @@ class Grid:
                 spans = (1 + past, start, end), (-past, float(times[number - 2]), start)
             if scheme == "midpoint" and (is_smooth or not has_constraints):
                 state, time = (0.5, 0.5), (start + end) / 2
+            rate = _like_a_known(rate, [known for _, known in islice(reversed(kinds), _REMEMBERED)])
             kind = kinds.setdefault((state[0], rate[0]), len(kinds))
             self.steps[number] = Step(state, rate, start, time, end, kind, spans)
 
@@ -131,6 +134,14 @@ def _restarts(times: np.ndarray, tables: Sequence[TimeTable]) -> np.ndarray:
             own = np.abs(np.diff(means)) > allowed
         found |= own
     return found
+
+
+def _like_a_known(rate: Weights, known: list[float]) -> Weights:
+    """Give a step the leading weight of an earlier one that differs by rounding alone."""
+    for first in known:
+        if first != rate[0] and abs(first - rate[0]) < _ROUNDING * first:
+            return tuple(first if not j else x * first / rate[0] for j, x in enumerate(rate))
+    return rate
 
 
 def _are_most(flags: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from rmhmc_fenics.core.version import VERSION
 from rmhmc_fenics.model.unknowns import SOLE
 from rmhmc_fenics.runs.disk.files import Piece
 from rmhmc_fenics.runs.draws.about import About, NoiseKind, SamplerKind
-from rmhmc_fenics.runs.fingerprint import problem_difference
+from rmhmc_fenics.runs.fingerprint import guide_difference, problem_difference
 
 FORMAT = "rmhmc-fenics run"
 FORMAT_VERSION = 2  # docs/storage.md says what each version holds
@@ -96,7 +96,7 @@ def _difference(stored: About, wanted: About) -> str:
     assert old and new
     if old.fields == new.fields and (old.mesh != new.mesh or stored.spaces != wanted.spaces):
         return "its mesh or parameter space differs"
-    if reason := problem_difference(old, new):
+    if reason := problem_difference(old, new) or guide_difference(stored.guide, wanted.guide):
         return reason
     if stored.sampler.name != wanted.sampler.name:
         return f"its sampler is {stored.sampler.name}"

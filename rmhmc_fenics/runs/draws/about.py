@@ -94,6 +94,7 @@ class About:
         log_normaliser: The logarithm of the likelihood's constant factor, for the evidence.
         sensor_labels: The legend of each sensor, by its number, if readings have times.
         spacings: The usual distance between nodes, of each field whose length is inferred.
+        guide: The residuals of the user's guide at the prior's mean, if one was given.
         fingerprint: It is taken only of a problem that is stored, or built by several groups.
         spaces: Only a stored run has them.
     """
@@ -108,6 +109,7 @@ class About:
     sensor_labels: dict[str, str] | None = None
     spacings: dict[str, float] | None = None
     labels: Labels | None = None
+    guide: list[float] | None = None
     fingerprint: Fingerprint | None = None
     spaces: dict[str, SpaceKind] = field(default_factory=dict)
 
@@ -143,6 +145,7 @@ class Findings:
         missed: About the largest eigenvalue that the metric lacks.
         trouble: Why the search for the MAP point failed, if it did.
         map: The scalars and hyperparameters at the MAP point, if the sampler needed one.
+        guides: The error of each guide that was tried, as the set-up estimated it.
     """
 
     missed: float = 0.0
@@ -151,7 +154,9 @@ class Findings:
     criticism: Criticism | None = None
     modes: Modes | None = None
     choice: Choice | None = None
+    guides: dict[str, float] | None = None
     setup_solves: int = 0
+    setup_cheap_solves: int = 0
     setup_seconds: float = 0.0
 
 

@@ -120,6 +120,14 @@ class Record:
             "sampling": int(self.read("sample_stats/pde_solves").sum()),
         }
 
+    def cheap_solves(self) -> dict[str, int]:
+        """Count the solves of each phase with the guides' PDEs."""
+        return {
+            "setup": self.findings.setup_cheap_solves,
+            "warmup": sum(cost.warmup_cheap_solves for cost in self.costs),
+            "sampling": sum(cost.sampling_cheap_solves for cost in self.costs),
+        }
+
     def seconds(self) -> dict[str, float]:
         """Add up the seconds of each phase."""
         return {

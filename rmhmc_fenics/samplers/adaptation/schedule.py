@@ -62,7 +62,8 @@ class FixedWindows(Schedule):
     is_shared = False
 
     def first(self) -> Stage:
-        return self._at(0, Tuning(StepTuner(math.log(self.options.first_step))))
+        step = StepTuner(math.log(self.options.first_step))
+        return self._at(0, Tuning(step, guide=self.mixture.guides.best()))
 
     def following(self, stage: Stage, tuning: Tuning, notes: Notes) -> Stage:
         return self._at(stage.window.end, tuning)

@@ -28,8 +28,8 @@ class SettlingStages(Schedule):
 
     def first(self) -> Stage:
         lifted = lifting.next_trial(self._predicted, {}) or 0
-        modes = list(range(len(self.mixture.modes)))
-        tuning = Tuning(self._predicted_step(lifted), lifted=lifted, modes=modes)
+        modes, guide = list(range(len(self.mixture.modes))), self.mixture.guides.best()
+        tuning = Tuning(self._predicted_step(lifted), lifted=lifted, modes=modes, guide=guide)
         start = Stage(-1, "trial", Window(0), tuning)
         return self._then(start, "trial", tuning, self.options.trial_stage)
 

@@ -36,13 +36,15 @@ def move_hyperparameters(state: ChainState, context: Context) -> Move:
         return Move(state)
     gaussian = context.proposals.mixture.modes[state.mode]
     point, coordinates, chance = state.point, state.local.coordinates(), None
-    if gaussian.conditionals or not inferred.of_noise.all():
-        end, place, chance = _carried(point, coordinates, gaussian, context)
+    for is_carried in (True, False)[:: context.direction]:
+        if is_carried and (gaussian.conditionals or not inferred.of_noise.all()):
+            end, place, chance = _carried(point, coordinates, gaussian, context)
+        elif not is_carried and inferred.of_noise.any():
+            end, place = _redrawn(point, context.stream), coordinates
+        else:
+            continue
         if keeps_choice(state.mode, point, end, context):
             point, coordinates = end, place
-    if inferred.of_noise.any():
-        redrawn = _redrawn(point, context.stream)
-        point = redrawn if keeps_choice(state.mode, point, redrawn, context) else point
     if point is not state.point:
         state = context.proposals.moved(state, state.mode, point, coordinates)
     return Move(state) if chance is None else HyperparameterMove(state, chance)

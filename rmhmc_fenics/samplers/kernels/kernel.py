@@ -35,7 +35,7 @@ class ChainState:
     local: State
 
     def __post_init__(self) -> None:
-        assert self.point.target.fidelity == EXACT, "A chain visits exact points only"
+        assert self.point.target.fidelity == EXACT, "A Metropolis test needs full solves"
 
     @property
     def point(self) -> Point:
@@ -85,12 +85,18 @@ class Proposals:
 
 @dataclass(frozen=True)
 class Context:
-    """All that a kernel may use besides the state. `window` is None after warm-up."""
+    """All that a kernel may use besides the state.
+
+    Attributes:
+        window: It is None after warm-up.
+        direction: With -1, a kernel that is made of several reversible moves reverses their order.
+    """
 
     proposals: Proposals
     tuning: Tuning
     window: Window | None
     stream: RandomStream
+    direction: int = 1
 
 
 @dataclass(frozen=True)
@@ -101,4 +107,5 @@ class Move:
 
 
 type Kernel = Callable[[ChainState, Context], Move]
-"""A Markov kernel that keeps the posterior. It draws from the context's stream alone."""
+"""A Markov kernel whose two directions are each other's reverse for the posterior of its state's
+target. It draws from the context's stream alone."""

@@ -65,6 +65,7 @@ class AutoHMC(Sampler):
             warmup=None,
             lifted=self.lifted,
             straightens=not self.lifted,
+            makes_guides=True,
             # 100 transitions are a tenth of a usual run.
             mode_search=math.inf if self.modes == "thorough" else 100 * bool(self.modes),
         )
@@ -82,18 +83,21 @@ class AutoHMC(Sampler):
 def _approximate(set_up: SetUp) -> Mixture:
     """Find the modes and their nonlinearity, and shear the heaviest if that may spare lifting."""
     gaussian, point = set_up.laplace()
-    options, target, first = set_up.options, point.target, set_up.measured(gaussian, point)
-    mixture, transitions = Mixture([first]), options.mode_search
+    options, target, guides = set_up.options, point.target, set_up.corrected(gaussian, point)
+    first = set_up.measured(gaussian, guides.steering(point))
+    mixture, transitions = Mixture([first], guides=guides.hopeful()), options.mode_search
     if transitions and not first.trouble:
         if options.warmup is not None and transitions < math.inf:
             transitions = min(transitions, options.warmup)
         cost = min(lifting.predicted_costs(mixture, target.solve_cost).values())
-        mixture = all_modes(set_up, first, point, transitions * cost)
-    heaviest, *others = mixture.modes
+        mixture = all_modes(set_up, mixture, point, transitions * cost)
+    (heaviest, *others), guides = mixture.modes, mixture.guides
     if lifting.may_gain_by_shear(mixture, options, target.solve_cost):
         point = target.given(heaviest.scores).at(heaviest.centre, point)
-        heaviest = set_up.straightened(heaviest, point)
-    return Mixture([heaviest, *others], mixture.searches)
+        heaviest = set_up.straightened(heaviest, guides.steering(point))
+    if options.makes_guides:
+        guides = set_up.with_surface(guides, heaviest).hopeful()
+    return Mixture([heaviest, *others], mixture.searches, guides)
 
 
 def _dynamics(target: Target, gaussian: LocalGaussian) -> Dynamics:

@@ -11,6 +11,7 @@ from rmhmc_fenics.approximation.set_up import SetUp
 from rmhmc_fenics.approximation.spectrum import MetricRecipe
 from rmhmc_fenics.core.options import Options
 from rmhmc_fenics.samplers.adaptation.adapter import Adapter
+from rmhmc_fenics.samplers.adaptation.guide_choice import GuideChoice
 from rmhmc_fenics.samplers.adaptation.length import TrajectoryLength
 from rmhmc_fenics.samplers.adaptation.schedule import FixedWindows, Schedule
 from rmhmc_fenics.samplers.adaptation.step_size import StepSizes
@@ -46,7 +47,8 @@ class Recipe:
 
     def schedule(self, mixture: Mixture, solve_cost: float, chains: int) -> Schedule:
         """Make the schedule of a run's warm-up, once its set-up is done."""
-        adapters = [kind(mixture, self.options, solve_cost) for kind in self.adapters]
+        kinds = *self.adapters, GuideChoice
+        adapters = [kind(mixture, self.options, solve_cost) for kind in kinds]
         return self.stages(adapters, mixture, self.options, solve_cost, chains)
 
     def proposals(self, schedule: Schedule, tuning: Tuning) -> Proposals:

@@ -1,0 +1,115 @@
+"""The guides that a set-up offers to the chains, and what a chain pays for following one.
+
+A guide's *error* is the deviation, over the posterior, of the logarithm of the ratio of its
+density to the exact one. Costs are in exact forward solves.
+"""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rmhmc_fenics.approximation import surface
+from rmhmc_fenics.approximation.correction import Corrected
+from rmhmc_fenics.approximation.metric import Metric
+from rmhmc_fenics.core.errors import StepError
+from rmhmc_fenics.core.guide import Guide
+from rmhmc_fenics.core.random import Purpose, RandomStream
+from rmhmc_fenics.core.snapshot import Snapshot
+from rmhmc_fenics.core.target import Point, Target
+
+UNGUIDED_SHARE = 0.03  # of transitions; more leave a badly guided place sooner, at the full price
+USELESS = 2.5  # an error at which one proposal in thirteen passes the exact test
+_USUAL_WORK = 20.0  # of a transition, until warm-up has counted it
+_DRAWS = 8  # that measure a guide, for an exact solve each; their mean error is then removed
+
+
+@dataclass(frozen=True)
+class Guides:
+    """Some guides by name, each with its error as the set-up has estimated it."""
+
+    each: dict[str, Guide] = field(default_factory=dict)
+    errors: dict[str, float] = field(default_factory=dict)
+
+    def adding(self, guide: Guide, error: float) -> "Guides":
+        """Return these with one more, or with another in the place of its namesake."""
+        return Guides(self.each | {guide.name: guide}, self.errors | {guide.name: error})
+
+    def hopeful(self) -> "Guides":
+        """Return those that warm-up should measure."""
+        kept = {name: one for name, one in self.each.items() if self.errors[name] < USELESS}
+        return Guides(kept, self.errors)
+
+    def best(self, errors: Mapping[str, float] | None = None, work: float = _USUAL_WORK) -> str:
+        """Name the guide with the cheapest effective draw, or "" if none pays.
+
+        Args:
+            errors: By default the set-up's.
+            work: What a transition costs without a guide.
+        """
+        prices = {"": work}
+        for name, guide in self.each.items():
+            passed = max(math.erfc((errors or self.errors)[name] / 2), np.finfo(float).eps)
+            # A chain that stays put with the chance 1 - a needs up to (2 - a)/a times the draws.
+            prices[name] = (1 + work * (guide.cost + UNGUIDED_SHARE)) * (2 - passed) / passed
+        return min(prices, key=prices.__getitem__)
+
+    def steering(self, point: Point) -> Point:
+        """Return an exact point as the best guide sees it, if one pays. Collective."""
+        return point.on(point.target.guided(self.each.get(self.best())))
+
+    def snapshot(self) -> Snapshot:
+        """Return what `restored` needs."""
+        state = Snapshot({"names": list(self.each), "errors": self.errors})
+        for index, guide in enumerate(self.each.values()):
+            state.add(str(index), guide.snapshot())
+        return state
+
+    @classmethod
+    def restored(cls, state: Snapshot, target: Target) -> "Guides":
+        """Rebuild the guides. One whose PDEs the target no longer offers is left out."""
+        found, offered = dict[str, Guide](), {one.name: one for one in target.cheap_pdes}
+        for index, name in enumerate(state.facts.get("names", ())):
+            own = state.part(str(index))
+            if name == surface.NAME:
+                found[name] = own.record(surface.Surface)
+            elif name in offered:
+                is_corrected, guide = "corrections" in own.facts, offered[name]
+                found[name] = Corrected.restored(guide, own, target) if is_corrected else guide
+        return cls(found, state.facts.get("errors", {}))
+
+
+@dataclass(frozen=True)
+class Misses:
+    """For each of some guides, its error, and the mean amount by which its readings fall short."""
+
+    errors: np.ndarray
+    offsets: np.ndarray
+
+
+def misses_of(guides: list[Guide], point: Point, metric: Metric) -> Misses:
+    """Compare guides with the exact model at draws of the Laplace Gaussian. Collective.
+
+    Such a draw may fit far worse than the posterior's do, which would magnify a guide's errors. So
+    those are weighed by the residuals of the linearised problem.
+    """
+    target, layout, gaps = point.target, metric.layout, []
+    for draw in RandomStream(0, Purpose.GUIDES).block(layout, _DRAWS):
+        with suppress(StepError):
+            exact = target.at(
+                layout.vector(point.position.array_r + metric.power(-0.5, draw[None]))
+            )
+            cheap = [exact.on(target.guided(guide)).prediction for guide in guides]
+            gaps.append(exact.prediction - np.array(cheap))
+    if len(gaps) < _DRAWS / 2:
+        return Misses(np.full(len(guides), USELESS), np.zeros((len(guides), len(point.prediction))))
+    offsets, errors = np.mean(gaps, axis=0), []
+    values = metric.values[: len(metric.readings)]
+    for own in np.swapaxes(gaps - offsets, 0, 1):
+        images = point.images(own)
+        shifts = np.square(images @ metric.readings.T) @ (values / (1 + values))
+        of_fit = images @ point.residual - np.square(images).sum(axis=1) / 2
+        errors.append(math.sqrt(shifts.sum() / (len(own) - 1) + of_fit.var(ddof=1)))
+    return Misses(np.nan_to_num(np.minimum(errors, 1 / np.finfo(float).eps), nan=USELESS), offsets)

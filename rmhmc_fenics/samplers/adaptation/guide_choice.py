@@ -1,0 +1,59 @@
+"""The adapter that measures each guide where the chains go, and takes the best or none."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rmhmc_fenics.approximation.guides import USELESS
+from rmhmc_fenics.core.errors import StepError
+from rmhmc_fenics.core.guide import Guide
+from rmhmc_fenics.core.target import Point
+from rmhmc_fenics.samplers.adaptation.adapter import Adapter, Notes
+from rmhmc_fenics.samplers.adaptation.lifting import step_cost
+from rmhmc_fenics.samplers.kernels.delayed_acceptance import ExactTest, log_ratio
+from rmhmc_fenics.samplers.kernels.kernel import Move
+from rmhmc_fenics.samplers.kernels.trajectories import TrajectoryMove
+from rmhmc_fenics.samplers.tuning import Stage, Tuning
+
+_WILDEST = 4 * USELESS  # a log ratio's distance from the usual; a wilder one is no surer to fail
+
+
+class _Ratios(NamedTuple):
+    log_ratios: Any  # for each guide, at a point that the exact model has been solved at
+
+
+class _Efforts(NamedTuple):
+    efforts: Any  # of one trajectory, in forward solves
+
+
+class GuideChoice(Adapter):
+    """Compares the guides at each proposal, for a cheap solve each, and counts a draw's cost."""
+
+    def observe(self, move: Move, stage: Stage, tuning: Tuning, notes: Notes) -> Tuning:
+        guides = self.mixture.guides.each.values()
+        if guides and isinstance(move, ExactTest) and move.tested:
+            notes.add(_Ratios([_log_ratio(guide, *move.tested) for guide in guides]))
+        if guides and isinstance(move, TrajectoryMove):
+            forwards = move.evaluations / move.transition.steps
+            steps = move.trajectory.steps
+            notes.add(_Efforts(steps * step_cost(tuning.lifted, forwards, self.solve_cost)))
+        return tuning
+
+    def apply(self, stage: Stage, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
+        if (ratios := notes.stacked(_Ratios)) is None or not (work := notes.stacked(_Efforts)):
+            return tuning
+        gaps = np.clip(
+            ratios.log_ratios - np.median(ratios.log_ratios, axis=0), -_WILDEST, _WILDEST
+        )
+        guides = self.mixture.guides
+        errors = dict(zip(guides.each, gaps.std(axis=0, ddof=1).tolist(), strict=True))
+        return replace(tuning, guide=guides.best(errors, float(work.efforts.mean())))
+
+
+def _log_ratio(guide: Guide, followed: Point, exact: Point) -> float:
+    try:
+        is_followed = followed.target.guide is guide
+        return log_ratio(followed if is_followed else exact.on(exact.target.guided(guide)), exact)
+    except StepError:
+        return 0.0
