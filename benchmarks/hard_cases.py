@@ -41,8 +41,8 @@ def held(V, axis, values):
     ]
 
 
-def square(seed, noise=0.005, std=1.0, length=0.5, sensors=100, link=lambda u: u):
-    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 20, 20), ("P", 1))
+def square(seed, noise=0.005, std=1.0, length=0.5, sensors=100, link=lambda u: u, cells=20):
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, cells, cells), ("P", 1))
     bcs = held(V, 1, {0: 0.0, 1: 1.0})
     pde = rf.PDE(lambda w, u, v: diffusion(w, link(u), v), V, V, bcs, quadrature_degree=2)
     prior = rf.GaussianPrior.matern(V, std, length)

@@ -3,8 +3,8 @@
     python demos/hydraulic_tomography.py
 
 By default the tests are those of Lauswiesen (Carsten Leven 2020, University of Tübingen). Each
-logger has an offset, a gain and a drift of unknown size, and the field's deviation, correlation
-length and mean are unknown too. Each test is then forecast from the others.
+logger has an offset, a gain and a drift of unknown size, and each pump's rate is a little off. Each
+test is then forecast from the others.
 
 For your own, give a folder with wells.csv (well, x, y), rates.csv (test, rate) and drawdowns.csv
 (test, well, time, drawdown), in m and s, where a test is named after the well that it pumps.
@@ -30,6 +30,8 @@ CAMPAIGN = measured.Source(
 )
 UNITS = {"x": "m", "time": "s", "readings": "m", "T": "m²/s"}
 SETTLED = 60.0  # s; before that, a pump's late start shows
+RATE_ERROR = 0.1  # the deviation of the logarithm of a pump's true rate
+STD = 0.7  # of ln T, which is the root of the variance that was published for Lauswiesen
 REACH = 40  # the mesh's radius, in widths of the field of wells
 
 
@@ -49,10 +51,11 @@ def readings_of(campaign: Campaign, test: str, noise: rf.Noise) -> rf.PointObser
     return rf.read_observations(rows, noise, columns=columns, sensors=sensors)
 
 
-def aquifer(space: fem.FunctionSpace, well: np.ndarray, rate: float, end: float) -> rf.TransientPDE:
-    """The drawdown s in a plane at rest. The step doubles after every four."""
-    sizes = np.repeat(SETTLED / 8 * 2.0 ** np.r_[0, 0 : np.log2(end / SETTLED) + 1], 4)
-    times = np.cumsum([0, *sizes])
+def aquifer(space: fem.FunctionSpace, campaign: Campaign, test: str, name: str) -> rf.TransientPDE:
+    """The drawdown s in a plane at rest. The step triples after every four."""
+    end = campaign.drawdowns.time.max()
+    sizes = SETTLED / 5 * 3.0 ** np.arange(np.log(end / SETTLED) / np.log(3) + 2)
+    times = np.cumsum([0, *np.repeat(sizes, 4)])
 
     def residual(s, s_t, p, v, t):
         return (p.S * s_t * v + ufl.exp(p.log_T) * ufl.dot(ufl.grad(s), ufl.grad(v))) * ufl.dx
@@ -60,29 +63,29 @@ def aquifer(space: fem.FunctionSpace, well: np.ndarray, rate: float, end: float)
     return rf.TransientPDE(
         residual,
         space,
-        {"log_T": space, "S": float},
+        {"log_T": space, "S": float, name: float},
         times=times[: np.searchsorted(times, end) + 1],
-        point_sources=[(well, rate)],
+        point_sources=[(campaign.wells[test], lambda p: p[name])],
         quadrature_degree=2,
     )
 
 
-def posterior_of(campaign: Campaign, tests: list[str], noise: rf.Noise) -> rf.Posterior:
+def posterior_of(campaign: Campaign, tests: list[str], infers_prior: bool) -> rf.Posterior:
     wells = np.array(list(campaign.wells.values()))
-    width, end = np.ptp(wells, axis=0).max(), campaign.drawdowns.time.max()
+    width, noise = np.ptp(wells, axis=0).max(), sensors_errors(campaign)
     space = fem.functionspace(graded_mesh(wells, REACH * width), ("Lagrange", 1))
+    std, length = STD, width
+    if infers_prior:
+        std, length = rf.pc_std(2), rf.pc_length(unlikely_below=width / 3, dimension=2)
     with warnings.catch_warnings():  # far from the wells the cells are coarse on purpose
         warnings.filterwarnings("ignore", ".* as wide as the prior's correlation_length")
-        log_T = rf.GaussianPrior.matern(
-            space,
-            std=rf.pc_std(unlikely_above=2),
-            correlation_length=rf.pc_length(unlikely_below=width / 3, dimension=2),
-            mean=stats.norm(np.log(1e-2), 2),
-        )
+        log_T = rf.GaussianPrior.matern(space, std, length, mean=stats.norm(np.log(1e-2), 2))
+    names = {test: f"rate_{index}" for index, test in enumerate(tests)}
+    rates = {names[test]: stats.lognorm(RATE_ERROR, scale=campaign.rates[test]) for test in tests}
     return rf.Posterior(
-        [aquifer(space, campaign.wells[test], campaign.rates[test], end) for test in tests],
+        [aquifer(space, campaign, test, names[test]) for test in tests],
         [readings_of(campaign, test, noise) for test in tests],
-        {"log_T": log_T, "S": stats.lognorm(2, scale=1e-2)},
+        {"log_T": log_T, "S": stats.lognorm(2, scale=1e-2)} | rates,
     )
 
 
@@ -97,11 +100,16 @@ def draw_map(run: rf.Run, wells: np.ndarray, path) -> None:
 
 
 def arguments() -> argparse.Namespace:
-    flags = parser(__doc__, "hydraulic_tomography", draws=300)
+    flags = parser(__doc__, "hydraulic_tomography", draws=500)
     measured.add_flags(flags, help="the folder, or a .cmp file; by default downloaded")
     flags.add_argument("--tests", nargs="+", help="the pumped wells to use; by default all")
     flags.add_argument(
         "--resample", action="store_true", help="sample again without each test, which is exact"
+    )
+    flags.add_argument(
+        "--infer-prior",
+        action="store_true",
+        help="infer the deviation and the correlation length of ln T too, which is far slower",
     )
     return flags.parse_args()
 
@@ -113,7 +121,7 @@ if __name__ == "__main__":
         tests = args.tests or list(campaign.rates)
         if len(tests) < 2 or not set(tests) <= campaign.rates.keys():
             raise ValueError(f"Two or more tests are needed, of {', '.join(campaign.rates)}")
-        posterior = posterior_of(campaign, tests, sensors_errors(campaign))
+        posterior = posterior_of(campaign, tests, args.infer_prior)
     wells = np.array(list(campaign.wells.values()))
     say(", ".join(f"Set {index} pumps {test}" for index, test in enumerate(tests)) + ".")
     run = stored_run(posterior, None, args, "run", probes=wells, units=UNITS, log_of={"log_T": "T"})

@@ -8,7 +8,7 @@ from rmhmc_fenics.approximation.marginal import Marginal, Potential
 from rmhmc_fenics.core.random import Purpose, RandomStream
 
 _DEGREES_OF_FREEDOM = 5  # fewer reach a skewed marginal's tail sooner, but waste more trials
-_MOST_STEPS = 40  # for one draw; more would cost as much as a trajectory in time does
+_MOST_STEPS = 14  # for one draw; more would cost as much as a trajectory in time does
 _LESSONS, _DRAWS_PER_LESSON = 3, 30  # so that a deviation is known to about a tenth
 _MOST_SHRINKS = 200  # each about halves the slice, so only a density that is NaN needs them all
 

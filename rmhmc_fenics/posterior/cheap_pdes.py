@@ -21,7 +21,7 @@ from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.unknowns import Unknowns
 
 GIVEN = "the guide that was given"
-_DEAREST = 0.55  # of the exact model's cost, or of the last guide's: a dearer one saves too little
+_DEAREST = 0.65  # of the exact model's cost, or of the last guide's: a dearer one saves too little
 
 
 class CheapPDEs(Guide):
@@ -71,7 +71,7 @@ class CheapPDEs(Guide):
 def automatic(exact: ForwardMap) -> list[CheapPDEs]:
     """Return the cheaper versions of a model that may pay, the finest first. Collective."""
     found: list[CheapPDEs] = []
-    for name, pdes in coarser_pdes(exact.pdes):
+    for name, pdes in coarser_pdes(exact.pdes, np.fmax.reduce(exact.times)):
         each = [pdes[exact.pdes.index(pde)] for pde, _ in exact.pairs]
         guide = CheapPDEs(name, _model_of(each, [one for _, one in exact.pairs]), exact)
         if guide.cost < _DEAREST * (found[-1].cost if found else 1.0):

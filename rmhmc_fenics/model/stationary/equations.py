@@ -18,10 +18,10 @@ from rmhmc_fenics.model import costs
 from rmhmc_fenics.model.protocol import Solution
 from rmhmc_fenics.model.readings.observations import Observations
 from rmhmc_fenics.model.readings.sensors import Sensors
-from rmhmc_fenics.model.stationary import shared_operator
 from rmhmc_fenics.model.stationary.newton import NewtonSolver
 from rmhmc_fenics.model.stationary.operator import Operator, require_exact_split
 from rmhmc_fenics.model.weak_form.derivatives import Derivatives
+from rmhmc_fenics.model.weak_form.shared_operator import OperatorMatch
 from rmhmc_fenics.model.weak_form.workspace import Inputs, ReusedMatrix, Workspace
 
 
@@ -41,7 +41,7 @@ class Stationary:
         self.guess = np.zeros(workspace.size) if guess is None else guess
         self.is_linear, self._split_is_checked = self.forms.is_linear, False
         self.load_count: int | None = None
-        self._alike: dict[Stationary, bool] = {}
+        self._match = OperatorMatch(workspace, choice)
         self._lifting = VectorForm(ufl.Form([]), self.space)
 
     @cached_property
@@ -148,11 +148,7 @@ class Stationary:
 
     def _shares_with(self, other: "Stationary") -> bool:
         """Say whether the two have the same operator at the same unknowns."""
-        ours, theirs = self.workspace, other.workspace
-        if other not in self._alike:
-            same = other.load_count is None and shared_operator.same_structure(ours, theirs)
-            self._alike[other] = same and self.choice.overrides == other.choice.overrides
-        return self._alike[other] and shared_operator.same_constants(theirs, ours)
+        return other.load_count is None and self._match.matches(other.workspace, other.choice)
 
 
 class Factored:

@@ -23,6 +23,7 @@ from rmhmc_fenics.model.stationary.operator import Operator
 from rmhmc_fenics.model.transient.clock import Clock
 from rmhmc_fenics.model.transient.schemes import Grid, Step
 from rmhmc_fenics.model.unknowns import RATE, Unknowns
+from rmhmc_fenics.model.weak_form.shared_operator import OperatorMatch
 from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
 from rmhmc_fenics.model.weak_form.symbols import givens_of
 from rmhmc_fenics.model.weak_form.workspace import Constants, ReusedMatrix, Workspace
@@ -82,6 +83,7 @@ class Equations:
         self.solve_cost = 0.5 if self.is_linear else 0.1
         self.load_count: int | None = None
         self.operators: dict[int, Operator] = {}  # Newton's is under -1
+        self._match = OperatorMatch(workspace, choice)
         self._parts: dict[int, list[ReusedMatrix]] = {}
 
     @property
@@ -102,6 +104,11 @@ class Equations:
         forms = self.forms
         own = forms.adjoint, forms.w, forms.u.fields[RATE]
         return Summed(forms.lagrangian, own, (), forms.variables[1:], self.steps_at_once)
+
+    def shares_with(self, other: "Equations") -> bool:
+        """Say whether the other's matrices serve for those steps that both grids have."""
+        is_steady = self.has_steady_parts and other.has_steady_parts
+        return is_steady and self._match.matches(other.workspace, other.choice)
 
     def operator(self, key: int) -> Operator:
         """Return room for a step's operator. Keys take turns in it if there is none for all."""

@@ -13,7 +13,7 @@ from rmhmc_fenics.fem.linear_map import SparseMap
 from rmhmc_fenics.fem.spaces import owned
 from rmhmc_fenics.model.protocol import Responses, Solution
 from rmhmc_fenics.model.stationary.equations import Stationary
-from rmhmc_fenics.model.stationary.operator import NOT_A_SUM
+from rmhmc_fenics.model.stationary.operator import NOT_A_SUM, Operator
 from rmhmc_fenics.model.transient.equations import Equations
 from rmhmc_fenics.model.transient.recurrence import Recurrence, Window
 from rmhmc_fenics.model.transient.schemes import Weights
@@ -22,6 +22,7 @@ from rmhmc_fenics.model.weak_form.point_terms import PointTermsAt
 from rmhmc_fenics.model.weak_form.workspace import Inputs
 
 _STATE, _RATE = 0, 1  # the places of ∂R/∂w and ∂R/∂ẇ in `Equations.parts`
+_IN_STEP = "In the step to t = "
 _SPLIT_ERROR = 1e-6  # of the terms' sizes: well above rounding, and below a term that matters
 _CHECKED_EVERY = 16  # steps with the same factors, whose accuracy does not change
 
@@ -40,6 +41,9 @@ def combination(weights: Weights, window: Window) -> Block:
 class March:
     """The state through time, which is computed when it is asked for. All methods are collective.
 
+    Args:
+        shared: Another PDE's march with the same operator, whose matrices and factors are used.
+
     Attributes:
         start: The projection that gives the first state, if there is one. It is step 0.
         states: Blocks of one row.
@@ -47,8 +51,14 @@ class March:
         backwards: The numbers of the steps that have adjoints, from the last.
     """
 
-    def __init__(self, equations: Equations, u: np.ndarray, edge_width: float = 0.0) -> None:
-        self.equations, self.u, self.steps = equations, u, equations.steps
+    def __init__(
+        self,
+        equations: Equations,
+        u: np.ndarray,
+        edge_width: float = 0.0,
+        shared: "March | None" = None,
+    ) -> None:
+        self.equations, self.u, self.steps, self._shared = equations, u, equations.steps, shared
         self._workspace = workspace = equations.workspace
         self.size, self.last = workspace.size, len(self.steps) - 1
         self._zero = np.zeros(self.size)
@@ -120,9 +130,9 @@ class March:
             if varying is not None and sources is not None:
                 boundary[:, varying] = -sources[:, varying]
         window, skipped = (before, 1) if boundary is None else ((boundary, *before), 0)
-        loads = self._part(number, _RATE).apply(combination(step.rate[skipped:], window))
+        loads = self.part(number, _RATE).apply(combination(step.rate[skipped:], window))
         if step.state[skipped:]:
-            loads += self._part(number, _STATE).apply(combination(step.state[skipped:], window))
+            loads += self.part(number, _STATE).apply(combination(step.state[skipped:], window))
         if sources is not None:
             loads += sources
         values = self._solve(number, np.negative(loads, out=loads), transpose=False)
@@ -134,9 +144,9 @@ class March:
             return self.start.solver.adjoint(sources, 0.0), (None, None)
         step, varying, on_state = self.steps[number], self._workspace.varying, None
         adjoints = self._solve(number, -sources, transpose=True)
-        on_rate = self._part(number, _RATE).apply_transpose(adjoints)
+        on_rate = self.part(number, _RATE).apply_transpose(adjoints)
         if len(step.state) > 1 or varying is not None:
-            on_state = self._part(number, _STATE).apply_transpose(adjoints)
+            on_state = self.part(number, _STATE).apply_transpose(adjoints)
         if varying is not None and on_state is not None:
             fluxes = step.state[0] * on_state + step.rate[0] * on_rate
             adjoints[:, varying] = -(sources + fluxes)[:, varying]
@@ -154,7 +164,7 @@ class March:
 
     def _require_exact_split(self, number: int, window: Window) -> None:
         """Refuse a residual that is not the sum of its two parts and its load at this step."""
-        equations, parts = self.equations, [self._part(number, which) for which in (_STATE, _RATE)]
+        equations, parts = self.equations, [self.part(number, which) for which in (_STATE, _RATE)]
         components, step = equations.operator(0).solver.components, self.steps[number]
         (size,) = combination((1.0,) * 3, tuple(map(np.abs, window)))
         self._workspace.load(self.inputs(number, window))
@@ -201,7 +211,10 @@ class March:
     def _matrix_inputs(self, number: int) -> Inputs:
         return self.inputs(number, None if self.equations.is_linear else self.states[number])
 
-    def _part(self, number: int, which: int) -> SparseMap:
+    def part(self, number: int, which: int) -> SparseMap:
+        """Return a step's ∂R/∂w or ∂R/∂ẇ."""
+        if self._shared is not None:
+            return self._shared.part(1, which)
         key = 0 if self.equations.has_steady_parts else number
         matrix = self.equations.parts(key)[which]
         if matrix.holds != (self._token, key):
@@ -210,21 +223,32 @@ class March:
             matrix.holds = self._token, key
         return matrix.map
 
-    def _solve(self, number: int, loads: Block, transpose: bool) -> Block:
-        key = self.steps[number].kind if self.equations.has_steady_parts else number
+    def factored(self, number: int) -> tuple[Operator, bool]:
+        """Return a step's operator, and whether it had to be factored."""
+        step = self.steps[number]
+        if (other := self._shared) is not None and (
+            theirs := other.equations.grid.by_weights.get((step.state[0], step.rate[0]))
+        ):
+            return other.factored(theirs)
+        key = step.kind if self.equations.has_steady_parts else number
         operator = self.equations.operator(key)
-        is_new = operator.holds != (self._token, key)
+        if is_new := operator.holds != (self._token, key):
+            # The inputs may need earlier steps to be solved again.
+            operator.factor(self._matrix_inputs(number), (self._token, key))
+        return operator, is_new
+
+    def _solve(self, number: int, loads: Block, transpose: bool) -> Block:
         has_new_load = not (self.equations.has_steady_load and self.equations.has_steady_points)
-        is_checked = is_new or has_new_load or number % _CHECKED_EVERY == 0 or number == self.last
-        inputs = self._matrix_inputs(number) if is_new else None  # may solve earlier steps again
+        is_checked = has_new_load or number % _CHECKED_EVERY == 0 or number == self.last
         try:
-            if inputs is not None:
-                operator.factor(inputs, (self._token, key))
-            return operator.solve(loads, transpose=transpose, checked=is_checked)
+            operator, is_new = self.factored(number)
+            return operator.solve(loads, transpose=transpose, checked=is_checked or is_new)
         except SolveError as error:
             raise self._with_time(error, number) from None
 
     def _with_time(self, error: SolveError, number: int, advice: str = "") -> SolveError:
+        if str(error).startswith(_IN_STEP):  # of an earlier step, which was solved again
+            return error
         advice = "" if error.kind is Failure.OVERFLOW else advice
-        message = f"In the step to t = {self.steps[number].end:.12g}: {error}{advice}"
+        message = f"{_IN_STEP}{self.steps[number].end:.12g}: {error}{advice}"
         return SolveError(message, error.kind)

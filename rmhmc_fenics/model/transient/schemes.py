@@ -53,6 +53,7 @@ class Grid:
             never mend a state that breaks it.
 
     Attributes:
+        by_weights: A step's number for each pair of first weights, which decide its matrix.
         is_first_order: Whether the tables make most steps Euler's all the same.
     """
 
@@ -93,6 +94,7 @@ class Grid:
             rate = _like_a_known(rate, [known for _, known in islice(reversed(kinds), _REMEMBERED)])
             kind = kinds.setdefault((state[0], rate[0]), len(kinds))
             self.steps[number] = Step(state, rate, start, time, end, kind, spans)
+        self.by_weights = {(one.state[0], one.rate[0]): n for n, one in self.steps.items()}
 
     def interpolation(self, times: np.ndarray, label: Callable[[int], str]) -> sparse.csr_array:
         """Return the weights of the grid's times in each of these: linear, and so of second order.

@@ -3,7 +3,7 @@
 Sources and states are lazy. Adjoints are not kept: whatever needs them sweeps backwards once more.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import batched, islice, repeat
 from typing import Any
 
@@ -23,8 +23,12 @@ class Transient(Equations):
 
     may_be_loose = False
 
-    def solve(self, u: np.ndarray, fidelity: Fidelity, *_: Any) -> Solution:
-        march = March(self, u, fidelity.edge_width)
+    def solve(
+        self, u: np.ndarray, fidelity: Fidelity, start: Solution | None, others: Sequence[Solution]
+    ) -> Solution:
+        marches = (one.solver.march for one in others if isinstance(one.solver, _Linearised))
+        shared = next((one for one in marches if self.shares_with(one.equations)), None)
+        march = March(self, u, fidelity.edge_width, shared)
         self.solves += 1
         linearised = _Linearised(march)
         return Solution(march.states, linearised, linearised, lambda: march.states.last()[0])
@@ -94,10 +98,10 @@ class _Linearised:
     """The `Solver` and the `Terms` of a march, in which all steps make one equation."""
 
     def __init__(self, march: March) -> None:
-        self._march = march
+        self.march = march
 
     def forward(self, sources: InTime, rtol: float) -> Recurrence:
-        march = self._march
+        march = self.march
         first = np.zeros((sources.rows, march.size))
         if march.start is not None and march.has_unknowns(0):
             first = march.start.solver.forward(sources.at(0), 0.0)
@@ -105,10 +109,10 @@ class _Linearised:
         return march.recurrence(lambda n, before: march.forward(n, before, sources.at(n)), first)
 
     def adjoint(self, sources: InTime, rtol: float, more: Any = None) -> _Sweep:
-        return _Sweep(self._march, sources, more)
+        return _Sweep(self.march, sources, more)
 
     def sources(self, directions: Block) -> InTime:
-        march = self._march
+        march = self.march
         extended = np.hstack([np.zeros((len(directions), march.size)), directions])
         return InTime(
             len(directions),
@@ -116,7 +120,7 @@ class _Linearised:
         )
 
     def gradients(self, adjoints: _Sweep, once: bool = False) -> Block:
-        march, steps = self._march, iter(adjoints)
+        march, steps = self.march, iter(adjoints)
         found = np.zeros((adjoints.rows, len(march.u)))
         if adjoints.rows == 1 and march.has_unknowns(march.last):
             found += self._summed_gradient(islice(steps, march.last))
@@ -126,18 +130,18 @@ class _Linearised:
         return found
 
     def varied(self, adjoints: _Sweep, responses: Responses) -> Varied:
-        variation = _Variation(self._march, adjoints, responses)
+        variation = _Variation(self.march, adjoints, responses)
         return Varied(variation, variation.on_unknowns)
 
     def second_order_sources(self, first: Responses, second: Responses) -> InTime:
         def at(number: int) -> Block:
-            both = (self._march.responses(number, one) for one in (first, second))
-            return self._march.derivatives(number).second_order_sources(*both)
+            both = (self.march.responses(number, one) for one in (first, second))
+            return self.march.derivatives(number).second_order_sources(*both)
 
         return InTime(1, at)
 
     def second_derivatives(self, adjoints: _Sweep, responses: Responses) -> np.ndarray:
-        march, matrices = self._march, dict[tuple, object]()
+        march, matrices = self.march, dict[tuple, object]()
         found = np.zeros((adjoints.rows, *[len(responses.directions)] * 2))
         for number, values in adjoints:
             own, kept = march.responses(number, responses), matrices if number else None
@@ -146,7 +150,7 @@ class _Linearised:
 
     def _summed_gradient(self, steps: Iterator[tuple[int, Block]]) -> np.ndarray:
         """Return Σ (∂R/∂u)ᵀλ for one row of λ at each step, a batch of steps at a time."""
-        march, equations, found = self._march, self._march.equations, np.zeros(len(self._march.u))
+        march, equations, found = self.march, self.march.equations, np.zeros(len(self.march.u))
         workspace, in_integrals = equations.workspace, equations.forms.has_unknowns
         # Each step's state is fetched in its turn, while its checkpoints are there.
         terms = (

@@ -25,7 +25,7 @@ from rmhmc_fenics.samplers.kernels.straightening import Straightening
 
 @dataclass(frozen=True)
 class HyperparameterMove(Move):
-    """The result of both moves, with the acceptance probability of the one that carries z."""
+    """The result of both moves, with the mean acceptance probability of those that carry z."""
 
     chance: float
 
@@ -35,19 +35,27 @@ def move_hyperparameters(state: ChainState, context: Context) -> Move:
     if not (inferred := state.point.target.hyperparameters):
         return Move(state)
     gaussian = context.proposals.mixture.modes[state.mode]
-    point, coordinates, chance = state.point, state.local.coordinates(), None
-    for is_carried in (True, False)[:: context.direction]:
-        if is_carried and (gaussian.conditionals or not inferred.of_noise.all()):
+    point, coordinates, chances = state.point, state.local.coordinates(), []
+    can_carry = bool(gaussian.conditionals) or not inferred.of_noise.all()
+    order = [True] * (can_carry * _repeats(context)) + [False] * bool(inferred.of_noise.any())
+    for is_carried in order[:: context.direction]:
+        if is_carried:
             end, place, chance = _carried(point, coordinates, gaussian, context)
-        elif not is_carried and inferred.of_noise.any():
-            end, place = _redrawn(point, context.stream), coordinates
+            chances.append(chance)
         else:
-            continue
+            end, place = _redrawn(point, context.stream), coordinates
         if keeps_choice(state.mode, point, end, context):
             point, coordinates = end, place
     if point is not state.point:
         state = context.proposals.moved(state, state.mode, point, coordinates)
-    return Move(state) if chance is None else HyperparameterMove(state, chance)
+    return HyperparameterMove(state, float(np.mean(chances))) if chances else Move(state)
+
+
+def _repeats(context: Context) -> int:
+    """Return the short moves that go as far as a whole one, but at most a trajectory's steps."""
+    tuning, options = context.tuning, context.proposals.options
+    steps = options.steps or tuning.steps_for(options.step_size or tuning.step.step, tuning.length)
+    return min(round(1 / tuning.hyperparameter_step.step**2), steps)
 
 
 def _carried(
@@ -91,7 +99,7 @@ def _walked(
         )
 
     guess = Marginal(marginal.placed(step**2 * tension * anchor), step * marginal.spread)
-    return sliced(tied, scores, guess, steps_for(len(scores)), stream)
+    return sliced(tied, scores, guess, math.ceil(step**2 * steps_for(len(scores))), stream)
 
 
 def _along_sheet(
