@@ -91,8 +91,8 @@ def posterior_of(campaign: Campaign, tests: list[str], infers_prior: bool) -> rf
 
 def draw_map(run: rf.Run, wells: np.ndarray, path) -> None:
     """The geometric mean of the transmissivity around the wells, and its logarithm's deviation."""
-    fields = {"log_T": run.mean(name="log_T"), "deviation of ln T": run.std(name="log_T")}
-    figure = rf.plot_fields(fields, points=wells, units=UNITS, log_of={"log_T": "T"})
+    fields = {"geometric mean": run.mean(name="log_T"), "deviation of ln T": run.std(name="log_T")}
+    figure = rf.plot_fields(fields, points=wells, units=UNITS, log_of={"geometric mean": "T"})
     middle, half = wells.mean(axis=0), 1.5 * np.ptp(wells, axis=0).max()
     for axes in (axes for axes in figure.axes if axes.get_xlabel()):
         axes.set(xlim=middle[0] + [-half, half], ylim=middle[1] + [-half, half])

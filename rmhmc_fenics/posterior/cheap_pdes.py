@@ -91,7 +91,9 @@ def given(
         )
     if len(pdes) != len(exact.pairs) and not len(pdes) == len(exact.pdes) == 1:
         wanted = len(exact.pairs) if len(exact.pdes) > 1 else 1
-        raise ValueError(f"The posterior lists {wanted} PDEs, but guide lists {len(pdes)}")
+        raise ValueError(
+            f"The posterior lists {wanted} PDE{'s' * (wanted > 1)}, but guide lists {len(pdes)}"
+        )
     for one in pdes:
         if MPI.Comm.Compare(one.state_space.mesh.comm, exact.comm) > MPI.CONGRUENT:
             raise ValueError("The guide's mesh must be on the same ranks as the posterior's")

@@ -17,6 +17,7 @@ import pytest
 from helpers import ROOT, SELF, TESTS, errors_off, launch, started, values_at
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import rmhmc_fenics as rf
 from rmhmc_fenics_cli import results
@@ -110,6 +111,37 @@ def test_a_run_has_the_closed_forms_posterior_and_resumes(tmp_path, capsys):
     assert "holds another run" in capsys.readouterr().err
 
 
+def test_the_file_states_sensors_errors_and_inferred_priors(tmp_path):
+    noise = """noise_std = 0.5
+noise_offset = { prior = "pc", unlikely_above = 2 }
+noise_gain = 0.001
+noise_drift = 0.3
+noise_drift_time = { prior = "loguniform", low = 1, high = 100 }"""
+    field = """[unknowns.k]
+prior = "lognormal"
+median = { prior = "lognormal", median = 0.8, factor = 2 }
+factor = { prior = "pc", unlikely_above = 3, chance = 0.1 }
+correlation_length = { prior = "pc", unlikely_below = 0.05 }
+[sampling]"""
+    changes = "noise_std = 0.5", noise, "conductivity = 0.8", 'conductivity = "k"'
+    rows = "time,x,T\n0,0,302\n9,0,302.1\n0,0.1,299.5\n"
+    model = model_of(wall(tmp_path, *changes, "[sampling]", field, readings=rows))
+    target = model.posterior(model.pde(1, None)).target()
+    priors = {one.name: one.prior for one in target.hyperparameters}
+    quantiles = {
+        "noise_offset": (0.95, 2),
+        "noise_drift_time": (0.5, 10),
+        "log_k_std": (0.9, np.log(3)),
+        "log_k_correlation_length": (0.05, 0.05),
+        "log_k_mean": (stats.norm.cdf(1), np.log(1.6)),
+    }
+    assert priors.keys() == quantiles.keys()
+    for name, (share, value) in quantiles.items():
+        assert priors[name].at(stats.norm.ppf(share))[0] == pytest.approx(value), name
+    terms = target.data.noises[0].terms
+    assert (terms["std"][0], terms["gain"], terms["drift"][0]) == (0.5, 0.001, 0.3)
+
+
 def test_sources_decay_and_fixed_values(tmp_path):
     changes = ["conductivity = 0.04", "conductivity = 0.8", 'flux = "q"', 'value = "-q"']
     changes += [
@@ -182,6 +214,17 @@ def test_the_grid_rises_through_a_tables_times_to_the_last_reading(readings, jum
             r"readings.noise_sd is not a valid key. The nearest is 'noise_std'",
         ),
         ("[boundaries.inside]", "[boundary.inside]", "boundary is not .* nearest is 'boundaries'"),
+        (
+            "noise_std = 0.5",
+            "noise_std = 0.5\nnoise_drift_time = 1",
+            "drift_time .* without a drift",
+        ),
+        (
+            "noise_std = 0.5",
+            "noise_std = 1\nnoise_drift = 1\nnoise_drift_time = 1",
+            "needs .*times",
+        ),
+        ("0.5", "0.5\nnoise_gain = { prior = 'normal', mean = 1, std = 1 }", "gain.* of positive"),
         ("min_ess", "miness", "sampling.miness .* nearest is 'min_ess'"),
         ("boundaries.inside", "boundaries.insid", "boundaries.insid is .* Did you mean 'inside'"),
         ('"normal"', '"Normall"', "unknowns.q.prior cannot be 'Normall'. The nearest is 'normal'"),

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import measured_cases
 import measured_rod
 import numpy as np
 import pumping_test
@@ -78,6 +79,17 @@ def test_the_pumping_test_matches_theis(is_correlated):
         gaps = np.log(run.quantities[name]) - mean
         assert errors_off(np.stack([gaps, gaps**2], axis=-1), [0, variance]).max() < 4
     assert any("correlated" in text for text in run.summary().warnings) != is_correlated
+
+
+@needs_data
+def test_dalem_with_offsets_and_drift_matches_the_reference():
+    run = sample(measured_cases.dalem(), None, 500)
+    expected = json.loads((SHARED / "reference" / "measured.json").read_text())
+    for name, moments in expected["dalem_with_offsets_and_drift"].items():
+        scaled = (np.log(run.quantities[name]) - moments["mean_of_log"]) / moments["std_of_log"]
+        # The reference is good to about 0.05 of a deviation.
+        assert errors_off(np.stack([scaled, scaled**2], -1), [0, 1], [0.05, 0.1]).max() < 4, name
+    assert run.pde_solves["sampling"] / run.summary().min_ess < 20
 
 
 @contextmanager

@@ -12,8 +12,10 @@ from scipy import special, stats
 from ufl import dx
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.approximation.conditional import Rescaling
 from rmhmc_fenics.prior.projection import Projection
 from rmhmc_fenics.prior.stretching import Stretching
+from rmhmc_fenics.samplers.kernels.straightening import Straightening
 
 WIDE = stats.lognorm(0.5)
 
@@ -143,6 +145,34 @@ def test_find_map_and_laplace_take_the_marginals_peak(direct):
         [problem.posterior.linearize(laplace.draw(seed)).prediction for seed in range(30)]
     )
     assert np.abs(fields - problem.values).max() < 10
+
+
+def errors_on_a_curved_sheet():
+    """One cell's u + u³ is read precisely, so the deviation's posterior needs one integral."""
+    Q, law = unit_space(1, 2, ("DG", 0)), stats.lognorm(0.7)
+    pde = rf.PDE(lambda w, u, v: (w - u - u**3) * v * dx, Q)
+    readings = rf.PointObservations([0.25], [2.0], 0.8)
+    run = sample(
+        rf.Posterior(pde, readings, rf.GaussianPrior.matern(Q, law, 2.0)),
+        rf.AutoHMC(lifted=1),
+        1200,
+    )
+    u, std = np.linspace(-2, 3, 1001)[:, None], law.ppf(np.arange(0.5, 1000) / 1000)
+    unit = rf.GaussianPrior.matern(Q, 1.0, 2.0).std().x.array[0]
+    weights = stats.norm.pdf(u, 0, unit * std) * stats.norm.pdf(2.0, u + u**3, 0.8)
+    expected = [np.sum(weights * x) / weights.sum() for x in (np.log(std), u, u**2)]
+    cell = run.at([0.25])[..., 0]
+    return errors_off(np.stack([np.log(run.quantities["u_std"]), cell, cell**2], -1), expected)
+
+
+def test_a_lifted_chain_is_carried_along_its_sheet():
+    assert errors_on_a_curved_sheet().max() < 4
+
+
+def test_it_is_not_without_the_change_of_volume(monkeypatch):
+    monkeypatch.setattr(Rescaling, "log_determinant", 0.0)
+    monkeypatch.setattr(Straightening, "log_determinant", lambda *_: 0.0)
+    assert errors_on_a_curved_sheet().max() > 4
 
 
 def test_a_sampler_without_a_linearised_problem_is_exact_too():

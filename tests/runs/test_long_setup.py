@@ -9,7 +9,7 @@ import pytest
 from helpers import SELF, as_if_large, is_sheared, sample, unit_fin
 from killing import assert_same_bits
 from parallel_job import mirrored
-from pde_kinds import KINDS, POINTS
+from pde_kinds import KINDS, POINTS, warm_rod
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.approximation import set_up
@@ -41,8 +41,10 @@ def crash():
         (lambda: unit_fin(2, 12), as_if_large, ["MAP point", "2 for other modes", "5", "test 3"]),
         (lambda: mirrored(SELF), nullcontext, ["modes, MAP point", "modes, nonlinearity"]),
         (lambda: KINDS["aquifer"](SELF), nullcontext, ["metric"]),
+        (lambda: KINDS["loggers"](SELF), nullcontext, ["MAP point", "marginal"]),
+        (lambda: warm_rod(SELF), nullcontext, ["steps in time", "errors of the guides", "surface"]),
     ],
-    ids=["multigrid", "two modes", "inferred noise"],
+    ids=["multigrid", "two modes", "inferred noise", "inferred prior", "guides"],
 )
 def test_a_broken_set_up_goes_on_from_its_pieces(make, context, endings, tmp_path, monkeypatch):
     with context():

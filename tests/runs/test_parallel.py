@@ -38,6 +38,11 @@ def test_the_same_seed_gives_the_same_chain(ranks, tmp_path):
     assert_all_equal(on_ranks(ranks, "chains", tmp_path, seconds=900), serial_chains(), 1e-6)
 
 
+@pytest.mark.parametrize("ranks", [2, slow(3)])
+def test_hyperparameters_and_guides_give_the_same_chain(ranks, tmp_path):
+    assert_all_equal(on_ranks(ranks, "error_bars", tmp_path), parallel_job.error_bars(SELF), 1e-4)
+
+
 def test_every_kind_of_pde_on_two_ranks(tmp_path):
     assert_all_equal(on_ranks(2, "kinds", tmp_path), parallel_job.kinds(SELF), 1e-8)
 

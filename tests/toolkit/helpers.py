@@ -19,6 +19,7 @@ from arviz_stats.base import array_stats
 from dolfinx import fem, mesh
 
 import rmhmc_fenics as rf
+from rmhmc_fenics.approximation import guides
 from rmhmc_fenics.fem import solver_choice
 
 TOOLKIT = Path(__file__).parent
@@ -82,6 +83,16 @@ def as_if_large():
     with ExitStack() as patches:
         for limits in ("_SMALL", "_COPIED_UP_TO", "_DIRECT_UP_TO"):
             patches.enter_context(mock.patch.dict(getattr(solver_choice, limits), {2: 0}))
+        yield
+
+
+@contextmanager
+def always_followed():
+    """A block in which a guide is kept, although warm-up would drop it."""
+    with (
+        mock.patch.object(guides, "USELESS", np.inf),
+        mock.patch.object(guides.Guides, "best", lambda own, *_: next(iter(own.each), "")),
+    ):
         yield
 
 

@@ -15,10 +15,19 @@ import pytest
 import stored_job
 import xarray
 from dolfinx import fem, mesh
-from helpers import SELF, as_if_large, is_sheared, left_facets, sample, unit_fin, unit_space
+from helpers import (
+    SELF,
+    always_followed,
+    as_if_large,
+    is_sheared,
+    left_facets,
+    sample,
+    unit_fin,
+    unit_space,
+)
 from paper_multi_parameter import make_posterior as make_rod
 from paper_two_parameter import CASES, make_posterior
-from pde_kinds import KINDS, POINTS
+from pde_kinds import KINDS, POINTS, cooling, warm_rod
 from scipy import stats
 from threadpoolctl import threadpool_info
 from ufl import dx, exp, grad, inner
@@ -89,6 +98,22 @@ def chains(comm, folder=None):
         sensors = np.ravel([posterior.observations])[0].points
         results[kind] = posterior.predict(run, sensors, experiment=0, component=0).tolist()
     return results
+
+
+def error_bars(comm, folder=None):
+    """Inferred priors, sensors' errors, guides, and the check on readings that are left out."""
+    posterior, results = KINDS["loggers"](comm), {}
+    run = sample(posterior, rf.AutoHMC(modes=False), 6, 6)
+    results |= {name: np.log(abs(draws)).tolist() for name, draws in run.quantities.items()}
+    results["gains"] = np.array(list(run.sensor_errors("gain").values())).tolist()
+    results["forecast"] = posterior.forecast(run, posterior.observations[1]).tolist()
+    results["left out"] = rf.cross_validate(posterior, "experiment").high.tolist()
+    with always_followed():
+        run = sample(cooling(comm, 6), None, 10, 10, guide=cooling(comm, 3).pde)
+    results["given guide"] = run.at(30 * POINTS).tolist()
+    run = sample(warm_rod(comm), None, 20, 10)
+    assert run.summary().guide == "a fitted surface"
+    return results | {"surface": run.quantities["loss"].tolist()}
 
 
 def kinds(comm, folder=None):

@@ -34,7 +34,7 @@ def draw_readings(panel: Any, record: Record, labels: Labels) -> None:
     _draw_differences(close, "Readings less their predictions", places, labels, *bands)
     if left_out is not None and record.findings.criticism:
         check = record.findings.criticism.left_out[-1]
-        title = f"With each {check.kind} left out: {check.share:.0%} in the band"
+        title = f"Each {check.kind} left out: {check.share:.0%} inside"
         _draw_differences(unseen[0], title, places, labels, *left_out)
 
 
