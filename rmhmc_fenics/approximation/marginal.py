@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy import optimize
@@ -26,6 +26,7 @@ _STEEP = 10.0  # a rise in the potential, beyond which only its order of magnitu
 _WALL = 1e30  # stands for an infinite potential, which SciPy's line search cannot take
 _SHARE_OF_DEVIATION = 0.3  # the step for curvatures, over which a skewed marginal is still smooth
 _LEAST_CURVATURE = 0.5  # the prior's is 1, and a likelihood's shoulder can cancel some of it
+_REMEMBERED = 128  # values of the potential: a walk asks again for those at its start and its end
 _MOST_HEADROOM = 1e8  # beyond which eigenvalues that are rounding errors would be kept
 
 
@@ -86,7 +87,9 @@ def marginal_potential(conditionals: Conditionals | None, target: Target) -> Pot
     It takes no PDE solve. It is collective, as a prior may have to be solved with.
     """
 
-    def potential(scores: np.ndarray) -> float:
+    @lru_cache(_REMEMBERED)
+    def of_bytes(key: bytes) -> float:
+        scores = np.frombuffer(key)
         if conditionals is None:
             return float(scores @ scores) / 2
         try:
@@ -97,7 +100,7 @@ def marginal_potential(conditionals: Conditionals | None, target: Target) -> Pot
             return math.inf
         return found if math.isfinite(found) else math.inf
 
-    return potential
+    return lambda scores: of_bytes(np.asarray(scores, float).tobytes())
 
 
 def marginal_peak(potential: Potential, target: Target) -> np.ndarray:
