@@ -89,10 +89,10 @@ def test_the_quick_check_is_exact_for_a_linear_problem(seed, offset, kind):
 def test_sampling_again_gives_the_same_bands_there(tmp_path):
     posterior, *_ = two_experiments(NOISE, 1)
     quick = rf.cross_validate(posterior, "experiment")
-    again = rf.cross_validate(posterior, "experiment", resample=True, progress=False)
-    np.testing.assert_allclose(
-        [again.low, again.high], [quick.low, quick.high], atol=0.06 * quick.width
-    )
+    again = rf.cross_validate(posterior, "experiment", resample=True, draws=1500, progress=False)
+    # The 2.5% point of n independent draws has a standard error of 2.67 deviations over √n.
+    error = 2.67 * (quick.high - quick.low) / 3.92 / 1500**0.5
+    assert np.abs([(again.low - quick.low) / error, (again.high - quick.high) / error]).max() < 4
     assert "set 1" in repr(again) and len(again.plot(tmp_path / "a.png").axes) >= 2
 
 
