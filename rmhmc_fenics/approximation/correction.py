@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rmhmc_fenics.approximation.metric import Metric
+from rmhmc_fenics.core.errors import SolveError
 from rmhmc_fenics.core.guide import Guide
 from rmhmc_fenics.core.layout import Block, as_block
 from rmhmc_fenics.core.maps import Affine, LocalMap, Shifted, composed
@@ -104,7 +105,9 @@ def correction_at(point: Point, metric: Metric, headroom: float, guide: Guide) -
     if (size := np.linalg.norm(rest)) > _IN_SPAN * np.linalg.norm(point.residual):
         readings = np.vstack([readings, rest / size])
         rows = np.vstack([rows, point.pull(readings[-1:]).gradients()])
-    offset = point.prediction - point.on(target.guided(guide)).prediction
+    if (cheap := point.on(target.guided(guide))).is_exact:
+        raise SolveError("The guide cannot be solved at the MAP point.")
+    offset = point.prediction - cheap.prediction
     none = np.empty((0, len(offset))), np.empty((0, layout.local_size))
     level = Correction(as_block(point.position), target.scores, offset, *none)
     cheap = point.on(target.guided(Corrected(guide, [level], target)))

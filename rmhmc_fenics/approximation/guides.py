@@ -21,8 +21,11 @@ from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.core.target import Point, Target
 
 UNGUIDED_SHARE = 0.03  # of transitions; more leave a badly guided place sooner, at the full price
-USELESS = 2.5  # an error at which one proposal in thirteen passes the exact test
+USELESS = 10.0  # an error at which no proposal passes the exact test
 _USUAL_WORK = 20.0  # of a transition, until warm-up has counted it
+_NEARLY = (
+    2.0  # times the best price: such a guide may serve if the best proves worse than it seemed
+)
 _DRAWS = 8  # that measure a guide, for an exact solve each; their mean error is then removed
 
 
@@ -38,9 +41,11 @@ class Guides:
         return Guides(self.each | {guide.name: guide}, self.errors | {guide.name: error})
 
     def hopeful(self) -> "Guides":
-        """Return those that warm-up should measure."""
-        kept = {name: one for name, one in self.each.items() if self.errors[name] < USELESS}
-        return Guides(kept, self.errors)
+        """Return those that warm-up should measure: the best, were their errors half as large."""
+        price = min(self._prices(self.errors, _USUAL_WORK).values())
+        hopes = self._prices({name: x / 2 for name, x in self.errors.items()}, _USUAL_WORK)
+        kept = (name for name in self.each if hopes[name] <= _NEARLY * price)
+        return Guides({name: self.each[name] for name in kept}, self.errors)
 
     def best(self, errors: Mapping[str, float] | None = None, work: float = _USUAL_WORK) -> str:
         """Name the guide with the cheapest effective draw, or "" if none pays.
@@ -49,11 +54,7 @@ class Guides:
             errors: By default the set-up's.
             work: What a transition costs without a guide.
         """
-        prices = {"": work}
-        for name, guide in self.each.items():
-            passed = max(math.erfc((errors or self.errors)[name] / 2), np.finfo(float).eps)
-            # A chain that stays put with the chance 1 - a needs up to (2 - a)/a times the draws.
-            prices[name] = (1 + work * (guide.cost + UNGUIDED_SHARE)) * (2 - passed) / passed
+        prices = self._prices(errors or self.errors, work)
         return min(prices, key=prices.__getitem__)
 
     def steering(self, point: Point) -> Point:
@@ -79,6 +80,14 @@ class Guides:
                 is_corrected, guide = "corrections" in own.facts, offered[name]
                 found[name] = Corrected.restored(guide, own, target) if is_corrected else guide
         return cls(found, state.facts.get("errors", {}))
+
+    def _prices(self, errors: Mapping[str, float], work: float) -> dict[str, float]:
+        prices = {"": work}
+        for name, guide in self.each.items():
+            passed = max(math.erfc(errors[name] / 2), np.finfo(float).eps)
+            # A chain that stays put with the chance 1 - a needs up to (2 - a)/a times the draws.
+            prices[name] = (1 + work * (guide.cost + UNGUIDED_SHARE)) * (2 - passed) / passed
+        return prices
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The steps of the set-up, which is the work before any chain starts."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,7 +10,7 @@ import numpy as np
 from rmhmc_fenics.approximation import peak, surface
 from rmhmc_fenics.approximation.correction import Corrected, Correction, correction_at
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
-from rmhmc_fenics.approximation.guides import Guides, Misses, misses_of
+from rmhmc_fenics.approximation.guides import USELESS, Guides, Misses, misses_of
 from rmhmc_fenics.approximation.marginal import Marginal, marginal_potential
 from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.mixture import Mixture
@@ -25,6 +26,7 @@ from rmhmc_fenics.core.snapshot import Memo
 from rmhmc_fenics.core.target import Point
 
 _LAST_STEP_IF_LARGE = 0.05  # deviations; a nearer centre would not lengthen a trajectory's steps
+_COST_TO_SEARCH = 0.2  # of the guide that searches first; a cheaper one leaves more to the exact
 _LEFT_BY_GUIDE = 0.1  # of the misfit; a guide whose peak leaves more is no start for the search
 _DEAREST_SURFACE = 0.2  # of an exact point's cost; a quicker PDE does not repay the fit
 _MOST_LIFTED = 128  # directions; each costs two PDE solves in every step
@@ -98,14 +100,15 @@ class SetUp:
     ) -> Guides:
         """Correct the target's cheaper PDEs at a mode, or the `known` ones at a further mode."""
         target, loose = point.target, point.loosened(gaussian.rtol)
-        each: list[Corrected] = []
-        for guide in target.cheap_pdes:
-            if known is None or guide.name in known.each:
-                work = partial(correction_at, loose, gaussian.metric, gaussian.headroom, guide)
-                with suppress(StepError), np.errstate(all="ignore"):
+        each, found = list[Corrected](), known or Guides()
+        for guide in (one for one in target.cheap_pdes if known is None or one.name in known.each):
+            work = partial(correction_at, loose, gaussian.metric, gaussian.headroom, guide)
+            try:
+                with np.errstate(all="ignore"):
                     own = self.memo(f"{self.part}correction of {guide.name}", Correction, work)
-                    each.append(Corrected(guide, [own], target))
-        found = known or Guides()
+                each.append(Corrected(guide, [own], target))
+            except StepError:
+                found = replace(found, errors={guide.name: USELESS} | found.errors)
         if not each:
             return found
         with np.errstate(all="ignore"):
@@ -168,7 +171,9 @@ class SetUp:
         if not (guides := (target := self.start.target).cheap_pdes):
             return None
         with suppress(StepError), np.errstate(all="ignore"):
-            start = self.start.on(target.guided(guides[(len(guides) - 1) // 2]))
+            guide = min(guides, key=lambda one: abs(math.log(one.cost / _COST_TO_SEARCH)))
+            if (start := self.start.on(target.guided(guide))).is_exact:
+                return None
             search, found = peak.find_peak(start, _LAST_STEP_IF_LARGE)
             exact = search.point.on(target.given(found.scores))
             before = self.start.on(exact.target).misfit.value - search.point.misfit.value

@@ -37,7 +37,7 @@ class Target(ABC):
         sharpest_edge: The least width of a level set's edges, or infinity.
         before_solve: It is called before each solve or block of solves, and may stop the work.
         guide: It gives the readings in the PDEs' place, except where it fails.
-        cheap_pdes: The guides that need no fitting, the finest first.
+        cheap_pdes: The guides that need no fitting.
         least_cost: What a point would cost if its readings were free, as a share of an exact one.
     """
 
@@ -154,7 +154,10 @@ class Point(ABC):
         prediction: The K readings without noise.
         residual: The values of f: one for each reading, and then one for each sensor with a gain.
         potential: ½|z|² + ½|f|², of which the first term is `prior_term`.
+        is_exact: Whether the readings are the PDEs' own, as they are too where a guide has failed.
     """
+
+    is_exact: bool
 
     def __init__(
         self, target: Target, position: PETSc.Vec, residual: LocalMap, prediction: np.ndarray

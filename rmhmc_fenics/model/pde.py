@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,11 @@ class AnyPDE:
 
     Attributes:
         equations: What it hands over to the package: not part of the public interface.
+        restated: Makes the same PDE from other arguments, if it can: likewise.
     """
 
     equations: Equations
+    restated: partial | None = None
 
     def __init__(
         self,
@@ -58,6 +61,10 @@ class AnyPDE:
                 SamplingWarning,
                 stacklevel=3,
             )
+
+    def _restated(self, kind: type, residual: Any, degree: int | None, own: dict) -> partial:
+        shared = {"parameter_space": self.parameter_space, "petsc_options": self._choice.overrides}
+        return partial(kind, residual, quadrature_degree=degree, **shared, **own)
 
     def _vector(self, u: Values) -> np.ndarray:
         free_dropped(shared_comm(self.state_space.mesh.comm))
@@ -113,6 +120,9 @@ class PDE(AnyPDE):
             if table is None
             else tabled_loads(workspace, self._choice, table)
         )
+        if loads is None:  # a load may stand in a condition, whose values would not carry over
+            own = {"bcs": bcs, "point_sources": point_sources, "initial_guess": initial_guess}
+            self.restated = self._restated(PDE, residual, quadrature_degree, own)
 
     @property
     def is_linear(self) -> bool:

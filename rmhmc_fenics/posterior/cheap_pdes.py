@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -69,13 +70,18 @@ class CheapPDEs(Guide):
 
 
 def automatic(exact: ForwardMap) -> list[CheapPDEs]:
-    """Return the cheaper versions of a model that may pay, the finest first. Collective."""
-    found: list[CheapPDEs] = []
-    for name, pdes in coarser_pdes(exact.pdes, np.fmax.reduce(exact.times)):
-        each = [pdes[exact.pdes.index(pde)] for pde, _ in exact.pairs]
-        guide = CheapPDEs(name, _model_of(each, [one for _, one in exact.pairs]), exact)
-        if guide.cost < _DEAREST * (found[-1].cost if found else 1.0):
-            found.append(guide)
+    """Return the cheaper versions of a model that may pay. Collective."""
+    found, readings = [], [one for _, one in exact.pairs]
+    for family in coarser_pdes(exact.pdes, np.fmax.reduce(exact.times)):
+        last = 1.0
+        for name, pdes in family:
+            each = [pdes[exact.pdes.index(pde)] for pde, _ in exact.pairs]
+            with suppress(ValueError):  # readings may need what a lower degree lacks
+                if (
+                    guide := CheapPDEs(name, _model_of(each, readings), exact)
+                ).cost < _DEAREST * last:
+                    found.append(guide)
+                    last = guide.cost
     return found
 
 

@@ -197,14 +197,9 @@ class WhitenedPoint(Point):
         maps: list[LocalMap],
     ) -> None:
         self.unknowns, self.maps, prediction = unknowns, maps, maps[-1].value
+        self.is_exact = isinstance(maps[-1], Predictions) and maps[-1].model is target.model
         self._noise = target.data.residual_maps(prediction)
         super().__init__(target, position, composed(*maps, *self._noise), prediction)
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the readings are the PDEs' own, as they are too where a guide has failed."""
-        last = self.maps[-1]
-        return isinstance(last, Predictions) and last.model is self.target.model
 
     @property
     def predictions(self) -> Predictions:

@@ -87,7 +87,12 @@ class MarkovChain:
         stage, own = schedule.restored(saved, iteration), saved.record(_StoredState)
         proposals = recipe.proposals(schedule, stage.tuning)
         target = target if own.level_scores is None else target.given(own.level_scores)
-        state = proposals.state_at(own.mode, target, target.layout.vector(own.position[0]))
+        target = target.guided(schedule.mixture.guides.each.get(stage.tuning.guide))
+        place = target.layout.vector(own.position[0])
+        try:
+            state = proposals.state_at(own.mode, target, place)
+        except StepError:  # an unguided transition has come here
+            state = proposals.state_at(own.mode, target.guided(None), place)
         return cls(recipe, schedule, stage, stage.tuning, Notes.pooled(saved), proposals, state)
 
     @property
@@ -161,13 +166,14 @@ class MarkovChain:
         )
         return replace(own, state=self.state.local, energy=energy)
 
-    def _settle(self, exact: ChainState) -> None:
-        """Take the chain to a state of the exact model, and from there onto its guide."""
-        self.state, self.point = exact, exact.point
-        if self._guide is not None:
-            target, place = exact.point.target.guided(self._guide), exact.local.coordinates()
+    def _settle(self, state: ChainState) -> None:
+        """Take the chain to a state, on its guide if the integrator can start there."""
+        target, place = state.point.target, state.local.coordinates()
+        self.state, self.point = state, state.point.on(target.guided(None))
+        if target.guide is not self._guide:
             with suppress(StepError):
-                self.state = self.proposals.state_at(exact.mode, target, place, exact.point)
+                target = target.guided(self._guide)
+                self.state = self.proposals.state_at(state.mode, target, place, self.point)
 
     @property
     def _guide(self) -> Guide | None:

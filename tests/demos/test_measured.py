@@ -9,14 +9,15 @@ from contextlib import contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import hydraulic_tomography
 import measured_cases
 import measured_rod
 import numpy as np
 import pumping_test
 import pytest
-from helpers import ROOT, SELF, errors_off, launch, sample, slow
+from helpers import ROOT, SELF, TESTS, errors_off, launch, sample, slow
 from scipy import special
-from support import measured
+from support import campaign, measured
 
 import rmhmc_fenics as rf
 
@@ -138,3 +139,43 @@ def test_the_rods_demo_downloads_its_table(tmp_path):
         flags = "--mirror", mirror, "--out", tmp_path, "--draws", 20, "--warmup", 20
         output = launch(2, ROOT / "demos" / "measured_rod.py", *flags, env=env)
     assert output.count("95% interval") == 3 and (tmp_path / "report.png").exists()
+
+
+# Theis's drawdowns to the millimetre, for T = 0.01 m²/s and S = 0.01, as welltestpy 1.0 saves them.
+SIMULATED = TESTS / "data" / "simulated.cmp"
+
+
+def test_a_campaign_is_read_from_its_archive_and_from_tables(tmp_path):
+    found = campaign.read_campaign(SIMULATED)
+    rows = found.drawdowns.query("well != test")
+    r = np.array([np.linalg.norm(found.wells[a] - found.wells[b]) for a, b in rows.values[:, :2]])
+    theis = rows.test.map(found.rates) / (0.04 * np.pi) * special.exp1(r**2 / (4 * rows.time))
+    assert len(rows) > 80 and np.abs(rows.drawdown - theis).max() <= 5e-4
+    found.drawdowns.to_csv(tmp_path / "drawdowns.csv", index=False)
+    (tmp_path / "wells.csv").write_text("well,x,y\nA,0,0\nB,10,0\nC,0,14\n")
+    (tmp_path / "rates.csv").write_text("test,rate\nA,0.005\n")
+    with pytest.raises(ValueError, match="no rate for the test 'B'"):
+        campaign.read_campaign(tmp_path)
+    (tmp_path / "rates.csv").write_text("test,rate\nA,0.005\nB,0.004\n")
+    again = campaign.read_campaign(tmp_path)
+    assert again.rates == found.rates and (again.drawdowns.values == found.drawdowns.values).all()
+    with pytest.raises(ValueError, match="no campaign that welltestpy has written"):
+        campaign.read_campaign(tmp_path / "wells.csv")
+
+
+def test_the_tomographys_demo_downloads_its_campaign_and_checks_its_forecasts(tmp_path):
+    (tmp_path / "fenics").symlink_to(rf.fem.jit._settings()[0].parent)
+    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "no_proxy": "127.0.0.1"}
+    with serving(tmp_path, hydraulic_tomography.CAMPAIGN, SIMULATED.read_bytes()) as mirror:
+        flags = "--mirror", mirror, "--out", tmp_path, "--draws", 8, "--warmup", 2, "--chains", 1
+        output = launch(1, ROOT / "demos" / "hydraulic_tomography.py", *flags, env=env)
+    assert "Each of 2 experiments, forecast from the others" in output
+    assert {"transmissivity.png", "left_out.png"} < {file.name for file in tmp_path.iterdir()}
+
+
+@needs_data
+def test_lauswiesens_bands_hold_each_test_that_is_left_out():
+    site = campaign.read_campaign(measured_cases.FOLDER / "lauswiesen")
+    posterior = hydraulic_tomography.posterior_of(site, list(site.rates), False)
+    found = rf.cross_validate(posterior, "experiment")
+    assert 0.88 <= found.share <= 0.98 and found.width < 0.045

@@ -201,6 +201,15 @@ def test_a_tables_std_column_is_the_independent_part():
     )
 
 
+@pytest.mark.filterwarnings("error")
+def test_two_named_sensors_at_one_point_have_an_offset_each():
+    rows = {"sensor": [*"AAABBB"], "x": 0.5, "time": [1, 2, 3] * 2, "value": [2.1] * 3 + [1.9] * 3}
+    readings = rf.read_observations(pd.DataFrame(rows), rf.Noise(0.01, offset=0.1))
+    assert readings.sensor_numbers.tolist() == [0, 0, 0, 1, 1, 1]
+    errors = readings.noise.errors(np.eye(6))
+    np.testing.assert_allclose((errors.T @ errors)[0, [1, 3]], [0.01, 0], atol=1e-12)
+
+
 def readings_with(noise, **options):
     return rf.PointObservations([0, 0, 1], [1, 2, 3], noise, **options)
 

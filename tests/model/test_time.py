@@ -294,3 +294,41 @@ def test_the_papers_rmhmc_on_a_functional_that_is_read_between_the_grids_times()
     gaps = sample(posterior, rf.RMHMC(0.5, 2), 200, 10).quantities["a"] - mean
     variance = np.average((rates - mean) ** 2, weights=weights)
     assert errors_off(np.stack([gaps, gaps**2], -1), [0, variance]).max() < 4
+
+
+def pumped(V, point, times, k=1.0):
+    return rf.TransientPDE(
+        lambda w, w_t, p, v, t: (p.a * w_t * v + k * w.dx(0) * v.dx(0)) * dx,
+        V,
+        {"a": float},
+        times=times,
+        point_sources=[(point, 1.0)],
+    )
+
+
+def test_experiments_share_the_factors_of_the_steps_that_they_have_in_common():
+    V, grid, u = unit_space(1, 6), np.linspace(0, 1, 5), {"a": 2.0}
+    pdes = [pumped(V, 0.0, grid), pumped(V, 1.0, [*grid, 2.0]), pumped(V, 1.0, grid, k=2.0)]
+    readings = rf.PointObservations([0.5, 0.9], [1, 1], 0.1, times=[0.6, 1.0])
+    whole = rf.Posterior(pdes, [readings] * 3, {"a": stats.lognorm(1)}).linearize(u)
+    gradient = whole.gradient()["a"]
+    operators = [one.equations.operators.values() for one in pdes]
+    assert [sum(one.factorisations for one in own) for own in operators] == [2, 1, 2]
+    alone = [rf.Posterior(one, readings, {"a": stats.lognorm(1)}).linearize(u) for one in pdes]
+    np.testing.assert_array_equal(whole.prediction, np.ravel([one.prediction for one in alone]))
+    assert gradient == pytest.approx(sum(one.gradient()["a"] for one in alone))
+
+
+def test_an_operator_without_unknowns_follows_a_mesh_that_is_scaled():
+    def heated(V):
+        return rf.TransientPDE(
+            lambda w, w_t, p, v, t: (w_t * v + w.dx(0) * v.dx(0)) * dx - p.q * v * ufl.ds,
+            V,
+            {"q": float},
+            times=[0, 1, 2],
+        )
+
+    (pde := heated(V := unit_space(1, 4))).solve({"q": 1.0})
+    V.mesh.geometry.x[:] *= 2
+    old, new = (one.solve({"q": 1.0})[-1].x.array for one in (pde, heated(V)))
+    np.testing.assert_allclose(old, new)

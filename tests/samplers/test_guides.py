@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import toy
-from helpers import SELF, always_followed, errors_off, sample, slow, unit_space
+from dolfinx import fem
+from helpers import SELF, always_followed, errors_off, function, sample, slow, unit_space
 from hypothesis import given
 from hypothesis import strategies as st
 from killing import assert_same_bits, interrupt_after
@@ -15,7 +16,7 @@ from rmhmc_fenics.approximation import surface
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
 from rmhmc_fenics.approximation.spectrum import MetricRecipe
 from rmhmc_fenics.core.guide import Guide
-from rmhmc_fenics.model.coarser import coarser_times
+from rmhmc_fenics.model.coarser import coarser_pdes, coarser_times
 from rmhmc_fenics.model.transient.schemes import Grid
 from rmhmc_fenics.samplers.kernels import delayed_acceptance
 
@@ -106,6 +107,44 @@ def test_the_default_fits_a_surface_to_a_few_scalars_and_matches_quadrature():
     weights = np.exp(-squares / 2) / np.exp(-squares / 2).sum()
     drawn = np.log(np.stack([run.quantities["loss"], run.quantities["start"]], axis=-1))
     assert errors_off(toy.features(drawn), weights @ toy.features(logs)).max() < 4
+
+
+@pytest.mark.parametrize("times", [None, np.linspace(0, 1, 9)], ids=["steady", "in time"])
+def test_a_lower_degree_has_the_same_conditions_and_sources(times):
+    """Its solution is that of the PDE as a user would state it on linear elements."""
+    Q = unit_space(2, 15)
+
+    def stated(V):
+        left, right = (
+            fem.locate_dofs_geometrical(V, lambda x, at=at: np.isclose(x[0], at)) for at in (0, 1)
+        )
+        bcs = [
+            fem.dirichletbc(function(V, lambda x: x[1]), left),
+            (fem.dirichletbc(0.0, right, V), lambda p: p.level),
+        ]
+        options = {"point_sources": [([0.4, 0.5], 2.0)], "quadrature_degree": 2}
+        arguments = V, {"k": Q, "level": float}, bcs
+
+        def residual(w, p, v):
+            return exp(p.k) * inner(grad(w), grad(v)) * dx
+
+        if times is None:
+            return rf.PDE(residual, *arguments, **options)
+        return rf.TransientPDE(
+            lambda w, w_t, p, v, t: w_t * v * dx + residual(w, p, v),
+            *arguments,
+            times=times,
+            **options,
+        )
+
+    name, (made,) = list(coarser_pdes([stated(fem.functionspace(Q.mesh, ("P", 2)))], 1.0))[1][0]
+    states = [
+        one.solve({"k": function(Q, lambda x: x[0]), "level": 3.0}) for one in (made, stated(Q))
+    ]
+    assert name == "elements of degree 1"
+    np.testing.assert_allclose(
+        *((w if times is None else w[-1]).x.array for w in states), atol=1e-9
+    )
 
 
 def test_with_false_there_is_no_guide():

@@ -90,7 +90,7 @@ def as_if_large():
 def always_followed():
     """A block in which a guide is kept, although warm-up would drop it."""
     with (
-        mock.patch.object(guides, "USELESS", np.inf),
+        mock.patch.object(guides.Guides, "hopeful", lambda own: own),
         mock.patch.object(guides.Guides, "best", lambda own, *_: next(iter(own.each), "")),
     ):
         yield

@@ -14,13 +14,14 @@ import rmhmc_fenics as rf
 FOLDER = Path(__file__).resolve().parents[3] / "shared" / "measured" / "pumping"
 
 
-def dalem(comm=MPI.COMM_SELF):
+def dalem(comm=MPI.COMM_SELF, is_independent=False):
     """A leaky aquifer in m and days, with an offset and a drift for each of four piezometers."""
     distances = 30, 60, 90, 120
     tables = [np.loadtxt(FOLDER / "dalem" / f"dalem_p{r}.txt") for r in distances]
     (times, heads), r = np.vstack(tables).T, np.repeat(distances, [len(one) for one in tables])
-    size = stats.loguniform(1e-4, 0.1)
-    noise = rf.Noise(size, offset=size, drift=size, drift_time=stats.loguniform(0.01, 10))
+    noise = size = stats.loguniform(1e-4, 0.1)
+    if not is_independent:
+        noise = rf.Noise(size, offset=size, drift=size, drift_time=stats.loguniform(0.01, 10))
     line = mesh.create_unit_interval(comm, 60)
     line.geometry.x[:, 0] = 1e5 ** line.geometry.x[:, 0] - 1
     radius = ufl.SpatialCoordinate(line)[0]

@@ -97,10 +97,11 @@ class Residual:
 class Point(protocol.Point):
     def __init__(self, target, position):
         residual = Residual(target, position.array_r.copy())
-        self.jacobian = residual.jacobian
+        self.jacobian, self.is_exact = residual.jacobian, True
         if target.guide:
             with suppress(SolveError):
                 residual = composed(*target.guide.maps(target, position, None))
+                self.is_exact = False
         super().__init__(target, position, residual, residual.value)
 
     def fits(self):

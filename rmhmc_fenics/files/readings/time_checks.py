@@ -100,10 +100,11 @@ def _stated_unit(column: Column, found: LongTable) -> str:
 
 def check_order(found: LongTable, times: np.ndarray, may_be_reset: bool) -> list[str]:
     """Refuse a clock that steps back, and note any other rare break in a sensor's order."""
-    axes = (found.cells[axis] for axis in "xyz" if axis in found.cells)
+    columns = [found.cells[axis] for axis in "xyz" if axis in found.cells]
+    if "x" not in found.cells or len(set(found.sensors)) < len(found.sensors):  # or it names rows
+        columns.append(found.sensors)
     numbered: dict[tuple, int] = {}
-    keys = zip(*axes, strict=True) if "x" in found.cells else zip(found.sensors)
-    sensors = np.array([numbered.setdefault(key, len(numbered)) for key in keys])
+    sensors = np.array([numbered.setdefault(k, len(numbered)) for k in zip(*columns, strict=True)])
     order = np.argsort(sensors, kind="stable")
     is_linked = np.diff(sensors[order]) == 0
     later, earlier = order[1:][is_linked], order[:-1][is_linked]

@@ -195,9 +195,14 @@ class PointObservations(Observations):
         if component is not None:
             component = checks.one_or_each("component", component, len(points))
             places = np.column_stack([points, component])
+        sensors = places
+        # A `correlation_time` has always tied all readings at one point, whatever their names.
+        if self.sensor_names is not None and correlation_time is None:
+            names = np.unique(self.sensor_names.astype(str), return_inverse=True)[1]
+            sensors = np.column_stack([places, names])
         super().__init__(
             "points",
-            np.unique(places, axis=0, return_inverse=True)[1].ravel(),
+            np.unique(sensors, axis=0, return_inverse=True)[1].ravel(),
             values,
             noise_std,
             noise_covariance,

@@ -93,6 +93,9 @@ class TransientPDE(AnyPDE):
         self._require_derivatives(self._workspace, *start)
         self._has_constraints = scheme == "midpoint" and _lacks_storage(self._workspace, t)
         self._use(times)
+        own = {"bcs": conditions, "point_sources": point_sources, "initial": initial}
+        own |= {"scheme": scheme, "memory": memory}
+        self.restated = self._restated(TransientPDE, residual, quadrature_degree, own)
 
     @property
     def times(self) -> np.ndarray:

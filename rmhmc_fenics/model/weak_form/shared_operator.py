@@ -47,7 +47,8 @@ def _same_structure(first: Workspace, second: Workspace) -> bool:
 def _same_constants(first: Workspace, second: Workspace) -> bool:
     unknown = set(first.forms.u.scalars.values())
     pairs = zip(_constants(first), _constants(second), strict=True)
-    return all(a in unknown or _is_same(a, b) for a, b in pairs)
+    differs = not all(a in unknown or _is_same(a, b) for a, b in pairs)
+    return not anywhere(first.forms.unknowns.layout.comm, differs)
 
 
 def _integrals(workspace: Workspace) -> list[ufl.Integral]:

@@ -171,5 +171,5 @@ class KnownValues:
             )
 
     def _checksums(self) -> list[int]:
-        arrays = map(held_by, self.terminals)
+        arrays = (x if isinstance(x, np.ndarray) else held_by(x) for x in self.terminals)
         return [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays]

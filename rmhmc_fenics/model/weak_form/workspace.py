@@ -150,7 +150,8 @@ class Workspace:
         self.load(inputs)
         if self._lasting is None or self._lasting[1].changed():
             comm = self.forms.unknowns.layout.comm
-            self._lasting = object(), KnownValues(comm, self._in_operator)
+            nodes = self.forms.unknowns.mesh.geometry.x
+            self._lasting = object(), KnownValues(comm, [*self._in_operator, nodes])
         return self._lasting[0]
 
     def free_rows(self, values: np.ndarray) -> np.ndarray:

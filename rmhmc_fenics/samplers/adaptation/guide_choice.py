@@ -16,8 +16,6 @@ from rmhmc_fenics.samplers.kernels.kernel import Move
 from rmhmc_fenics.samplers.kernels.trajectories import TrajectoryMove
 from rmhmc_fenics.samplers.tuning import Stage, Tuning
 
-_WILDEST = 4 * USELESS  # a log ratio's distance from the usual; a wilder one is no surer to fail
-
 
 class _Ratios(NamedTuple):
     log_ratios: Any  # for each guide, at a point that the exact model has been solved at
@@ -43,9 +41,7 @@ class GuideChoice(Adapter):
     def apply(self, stage: Stage, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
         if (ratios := notes.stacked(_Ratios)) is None or not (work := notes.stacked(_Efforts)):
             return tuning
-        gaps = np.clip(
-            ratios.log_ratios - np.median(ratios.log_ratios, axis=0), -_WILDEST, _WILDEST
-        )
+        gaps = np.clip(ratios.log_ratios - np.median(ratios.log_ratios, axis=0), -USELESS, USELESS)
         guides = self.mixture.guides
         errors = dict(zip(guides.each, gaps.std(axis=0, ddof=1).tolist(), strict=True))
         return replace(tuning, guide=guides.best(errors, float(work.efforts.mean())))

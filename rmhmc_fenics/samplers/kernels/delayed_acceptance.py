@@ -7,7 +7,7 @@ posterior (Liu 2001, §9.4.3; Christen and Fox 2005), for one forward solve and 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.target import Point
@@ -41,8 +41,7 @@ def guided_moves(
     kernels: Sequence[Kernel], start: ChainState, exact: Point, context: Context
 ) -> list[Move]:
     """Apply the kernels on the guide of `start`, and test their end. `exact` is at the start."""
-    context = replace(context, direction=1 if context.stream.uniform() < 1 / 2 else -1)
-    moves = _in_turn(kernels[:: context.direction], start, context)
+    moves = _in_turn(context.either_way(kernels), start, context)
     end, threshold = moves[-1].state, context.stream.uniform()
     if end.point is start.point:
         return [*moves, ExactTest(end, exact)]

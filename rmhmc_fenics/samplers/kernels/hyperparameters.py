@@ -38,7 +38,7 @@ def move_hyperparameters(state: ChainState, context: Context) -> Move:
     point, coordinates, chances = state.point, state.local.coordinates(), []
     can_carry = bool(gaussian.conditionals) or not inferred.of_noise.all()
     order = [True] * (can_carry * _repeats(context)) + [False] * bool(inferred.of_noise.any())
-    for is_carried in order[:: context.direction]:
+    for is_carried in context.either_way(order):
         if is_carried:
             end, place, chance = _carried(point, coordinates, gaussian, context)
             chances.append(chance)

@@ -1,6 +1,6 @@
 """What a kernel is given, and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
@@ -85,18 +85,16 @@ class Proposals:
 
 @dataclass(frozen=True)
 class Context:
-    """All that a kernel may use besides the state.
-
-    Attributes:
-        window: It is None after warm-up.
-        direction: With -1, a kernel that is made of several reversible moves reverses their order.
-    """
+    """All that a kernel may use besides the state. `window` is None after warm-up."""
 
     proposals: Proposals
     tuning: Tuning
     window: Window | None
     stream: RandomStream
-    direction: int = 1
+
+    def either_way[T](self, moves: Sequence[T]) -> Sequence[T]:
+        """Return reversible moves forwards or backwards, which makes their sequence reversible."""
+        return moves if self.stream.uniform() < 1 / 2 else moves[::-1]
 
 
 @dataclass(frozen=True)
@@ -107,5 +105,7 @@ class Move:
 
 
 type Kernel = Callable[[ChainState, Context], Move]
-"""A Markov kernel whose two directions are each other's reverse for the posterior of its state's
-target. It draws from the context's stream alone."""
+"""A Markov kernel that is reversible for the posterior of its state's target.
+
+It draws from the context's stream alone.
+"""
