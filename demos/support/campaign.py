@@ -3,7 +3,7 @@
 import csv
 import io
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -45,17 +45,23 @@ def read_campaign(path: Path) -> Campaign:
         raise ValueError(f"{path} does not say where the well {well!r} is")
     for test in sorted(set(table.test) - campaign.rates.keys()):
         raise ValueError(f"{path} has no rate for the test {test!r}")
-    return campaign
+    used = {*table.well, *table.test}
+    return replace(campaign, wells={n: point for n, point in campaign.wells.items() if n in used})
 
 
 def _from_tables(folder: Path) -> Campaign:
     tables = {}
     for name, columns in _COLUMNS.items():
         file = folder / f"{name}.csv"
-        kinds = {column: str if column in ("test", "well") else float for column in columns}
+        kinds = {column: float for column in columns if column not in ("test", "well")}
         try:
-            tables[name] = table = pd.read_csv(file, usecols=columns, dtype=kinds)[columns]
-        except ValueError as error:
+            table = pd.read_csv(
+                file, sep="[,;\t]", dtype=str, engine="python", encoding="utf-8-sig"
+            )
+            table = table.rename(columns=lambda title: title.strip('" ').lower())[columns]
+            table = table.dropna(how="all").apply(lambda cells: cells.str.strip('" '))
+            tables[name] = table = table.astype(kinds)
+        except (ValueError, KeyError) as error:
             raise ValueError(
                 f"{file} must have the columns {', '.join(columns)}: {error}"
             ) from None

@@ -85,8 +85,9 @@ class Guides:
         prices = {"": work}
         for name, guide in self.each.items():
             passed = max(math.erfc(errors[name] / 2), np.finfo(float).eps)
-            # A chain that stays put with the chance 1 - a needs up to (2 - a)/a times the draws.
-            prices[name] = (1 + work * (guide.cost + UNGUIDED_SHARE)) * (2 - passed) / passed
+            # Staying put with the chance 1 - a makes the usual 2 draws per effective one (3 - a)/a.
+            draws = (3 - passed) / (2 * passed)
+            prices[name] = (1 + work * (guide.cost + UNGUIDED_SHARE)) * draws
         return prices
 
 
