@@ -47,6 +47,13 @@ def subsurface():
     return __import__("subsurface").make_posterior(), None
 
 
+def advection():
+    import advection as demo
+
+    pde, readings, _ = demo.make_problem(SELF)
+    return demo.rf.Posterior(pde, readings, demo.make_prior(pde.state_space)), None
+
+
 def rod():
     return __import__("paper_multi_parameter").make_posterior(), None
 
@@ -69,9 +76,8 @@ def fin():
     return classical_posterior(SELF, 4, 3)[0], classical_posterior(SELF, 2, 3)[0].pde
 
 
-CASES = {
-    x.__name__: x for x in (korendijk, dalem, groundwater, subsurface, rod, base, base_80, fin)
-}
+UNAIDED = korendijk, dalem, groundwater, subsurface, advection, rod, base
+CASES = {one.__name__: one for one in (*UNAIDED, base_80, fin)}
 
 
 def measure(name: str, seed: int, has_guides: bool) -> dict:

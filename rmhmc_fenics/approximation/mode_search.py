@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from rmhmc_fenics.approximation import guide_set_up
 from rmhmc_fenics.approximation.mixture import Mixture
 from rmhmc_fenics.approximation.newton_cg import minimise
 from rmhmc_fenics.approximation.set_up import SetUp
@@ -85,7 +86,7 @@ def all_modes(set_up: SetUp, known: Mixture, peak: Point, budget: float) -> Mixt
                 other = replace(set_up, start=near, part=f"{name}, ", is_near=True)
                 mode, point = other.laplace()
                 if not is_known(found := point.on(target)):
-                    guides = other.corrected(mode, point, guides)
+                    guides = guide_set_up.corrected(mode, point, other.memo, other.part, guides)
                     modes.append(other.measured(mode, guides.steering(point)))
                     floors.append(found.potential)
         except StepError:

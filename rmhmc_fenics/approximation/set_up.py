@@ -1,16 +1,13 @@
 """The steps of the set-up, which is the work before any chain starts."""
 
-import math
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from rmhmc_fenics.approximation import peak, surface
-from rmhmc_fenics.approximation.correction import Corrected, Correction, correction_at
+from rmhmc_fenics.approximation import guide_set_up, peak
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
-from rmhmc_fenics.approximation.guides import USELESS, Guides, Misses, misses_of
+from rmhmc_fenics.approximation.guides import Guides
 from rmhmc_fenics.approximation.marginal import Marginal, marginal_potential
 from rmhmc_fenics.approximation.metric import Metric
 from rmhmc_fenics.approximation.mixture import Mixture
@@ -26,9 +23,6 @@ from rmhmc_fenics.core.snapshot import Memo
 from rmhmc_fenics.core.target import Point
 
 _LAST_STEP_IF_LARGE = 0.05  # deviations; a nearer centre would not lengthen a trajectory's steps
-_COST_TO_SEARCH = 0.2  # of the guide that searches first; a cheaper one leaves more to the exact
-_LEFT_BY_GUIDE = 0.1  # of the misfit; a guide whose peak leaves more is no start for the search
-_DEAREST_SURFACE = 0.2  # of an exact point's cost; a quicker PDE does not repay the fit
 _MOST_LIFTED = 128  # directions; each costs two PDE solves in every step
 _DRAWS = 3  # each costs a solve per direction, and warm-up's trials correct the estimate
 _UNSOLVABLE = 1e6  # a square that stands for an overflow, and rules out leaving it unlifted
@@ -75,7 +69,7 @@ class SetUp:
             guides = Guides(dict(each), dict.fromkeys(each, 0.0))
             return Mixture([LocalGaussian.prior(self.start.target)], guides=guides)
         gaussian, point = self.laplace()
-        guides = self.corrected(gaussian, point).hopeful()
+        guides = guide_set_up.corrected(gaussian, point, self.memo).hopeful()
         return Mixture([self.straightened(gaussian, guides.steering(point))], guides=guides)
 
     def laplace(self) -> tuple[LocalGaussian, Point]:
@@ -94,42 +88,6 @@ class SetUp:
         log_weight = found.log_spreads - point.joint_potential - metric.log_determinant() / 2
         gaussian = replace(gaussian, trouble=found.trouble, headroom=found.headroom)
         return replace(gaussian, log_weight=log_weight, rtol=found.rtol), point
-
-    def corrected(
-        self, gaussian: LocalGaussian, point: Point, known: Guides | None = None
-    ) -> Guides:
-        """Correct the target's cheaper PDEs at a mode, or the `known` ones at a further mode."""
-        target, loose = point.target, point.loosened(gaussian.rtol)
-        each, found = list[Corrected](), known or Guides()
-        for guide in (one for one in target.cheap_pdes if known is None or one.name in known.each):
-            work = partial(correction_at, loose, gaussian.metric, gaussian.headroom, guide)
-            try:
-                with np.errstate(all="ignore"):
-                    own = self.memo(f"{self.part}correction of {guide.name}", Correction, work)
-                each.append(Corrected(guide, [own], target))
-            except StepError:
-                found = replace(found, errors={guide.name: USELESS} | found.errors)
-        if not each:
-            return found
-        with np.errstate(all="ignore"):
-            work_out = partial(misses_of, list(each), point, gaussian.metric)
-            misses = self.memo(f"{self.part}errors of the guides", Misses, work_out)
-        for one, error, offset in zip(each, misses.errors.tolist(), misses.offsets, strict=True):
-            before = found.each.get(one.name)
-            found = found.adding(one.moved_by(offset, before), found.errors.get(one.name, error))
-        return found
-
-    def with_surface(self, guides: Guides, gaussian: LocalGaussian) -> Guides:
-        """Add a surface about this mode, if the unknowns are few and the PDEs are dear."""
-        target = self.start.target.given(gaussian.scores)
-        is_few = target.layout.size <= surface.MOST_UNKNOWNS
-        is_few &= bool(target.hyperparameters.of_noise.all())  # else z alone does not fix u
-        if is_few and target.least_cost < _DEAREST_SURFACE and not gaussian.trouble:
-            with suppress(StepError), np.errstate(all="ignore"):
-                fit = partial(surface.fitted_surface, target.at(gaussian.centre), gaussian)
-                found = self.memo("surface", surface.Surface, fit)
-                return guides.adding(found, found.error)
-        return guides
 
     def measured(self, gaussian: LocalGaussian, point: Point) -> LocalGaussian:
         """Add the nonlinearity that each number of lifted directions would leave."""
@@ -153,7 +111,9 @@ class SetUp:
 
     def _peak(self) -> _Peak:
         tolerance = _LAST_STEP_IF_LARGE if self.start.target.is_large else peak.LAST_STEP
-        softest, near = (0.0, None) if self.is_near else (peak.SOFTEST, self._peak_of_guide())
+        softest, near = (
+            (0.0, None) if self.is_near else (peak.SOFTEST, guide_set_up.first_search(self.start))
+        )
         search, gaussian = peak.find_peak(self.start, tolerance, softest=softest, near=near)
         if near is not None and not search.converged:
             search, gaussian = peak.find_peak(self.start, tolerance)
@@ -165,21 +125,6 @@ class SetUp:
             gaussian.headroom,
             search.point.target.loose_rtol(search.point) if search.converged else 0.0,
         )
-
-    def _peak_of_guide(self) -> LocalGaussian | None:
-        """Search on cheaper PDEs, and return their Gaussian if the exact ones fit well there."""
-        if not (guides := (target := self.start.target).cheap_pdes):
-            return None
-        with suppress(StepError), np.errstate(all="ignore"):
-            guide = min(guides, key=lambda one: abs(math.log(one.cost / _COST_TO_SEARCH)))
-            if (start := self.start.on(target.guided(guide))).is_exact:
-                return None
-            search, found = peak.find_peak(start, _LAST_STEP_IF_LARGE)
-            exact = search.point.on(target.given(found.scores))
-            before = self.start.on(exact.target).misfit.value - search.point.misfit.value
-            if exact.misfit.value - search.point.misfit.value < _LEFT_BY_GUIDE * before:
-                return replace(found, metric=MetricRecipe().build(search.point, found.headroom))
-        return None
 
 
 def nonlinearity_left(point: Point, metric: Metric, headroom: float) -> np.ndarray:

@@ -41,6 +41,7 @@ def memory_needs(
     return {
         "the mesh": sets_up * work + _VECTORS_OF_CHAIN * len(groups.chains(chains)) * field,
         "the metric": pairs * latent,
+        "the guides": len(target.cheap_pdes) * pairs * latent,
         "the shear": recipe.options.straightens * (_VECTORS_OF_SHEAR * latent + sets_up * fit),
         "the draws": draws_in_memory * field,
     }
@@ -68,6 +69,7 @@ def require_memory(needs: dict[str, float], groups: ChainGroups) -> None:
     advice = {
         "the mesh": "use more machines, fewer groups of chains on each, or a coarser mesh",
         "the metric": "SplitHMC(rank=...) keeps fewer vectors",
+        "the guides": "guide=False leaves them out",
         "the shear": "SplitHMC(straighten=False) leaves it out",
         "the draws": "give a `path`, or set keep_field=False",
     }

@@ -139,9 +139,8 @@ class MarkovChain:
         kernels, state, guide = self.recipe.kernels, self.state, self._guide
         if guide is None or context.stream.uniform() < UNGUIDED_SHARE:
             if state.point.target.guide:
-                state = self.proposals.moved(
-                    state, state.mode, self.point, state.local.coordinates()
-                )
+                place = state.local.coordinates()
+                state = self.proposals.moved(state, state.mode, self.point, place)
             if not state.point.target.guide:
                 moves = plain_moves(kernels, state, context)
                 self._settle(moves[-1].state)
@@ -161,10 +160,8 @@ class MarkovChain:
         if own.state.point is self.point:
             return own
         energy = own.energy - own.state.point.potential + self.point.potential
-        own = replace(
-            own, accepted=own.accepted and test.is_passed, chance=own.chance * test.chance
-        )
-        return replace(own, state=self.state.local, energy=energy)
+        accepted, chance = own.accepted and test.is_passed, own.chance * test.chance
+        return replace(own, state=self.state.local, accepted=accepted, chance=chance, energy=energy)
 
     def _settle(self, state: ChainState) -> None:
         """Take the chain to a state, on its guide if the integrator can start there."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from rmhmc_fenics.approximation import guide_set_up
 from rmhmc_fenics.approximation.gaussian import LocalGaussian
 from rmhmc_fenics.approximation.mixture import Mixture
 from rmhmc_fenics.approximation.mode_search import all_modes
@@ -83,7 +84,8 @@ class AutoHMC(Sampler):
 def _approximate(set_up: SetUp) -> Mixture:
     """Find the modes and their nonlinearity, and shear the heaviest if that may spare lifting."""
     gaussian, point = set_up.laplace()
-    options, target, guides = set_up.options, point.target, set_up.corrected(gaussian, point)
+    options, target = set_up.options, point.target
+    guides = guide_set_up.corrected(gaussian, point, set_up.memo)
     first = set_up.measured(gaussian, guides.steering(point))
     mixture, transitions = Mixture([first], guides=guides.hopeful()), options.mode_search
     if transitions and not first.trouble:
@@ -96,7 +98,7 @@ def _approximate(set_up: SetUp) -> Mixture:
         point = target.given(heaviest.scores).at(heaviest.centre, point)
         heaviest = set_up.straightened(heaviest, guides.steering(point))
     if options.makes_guides:
-        guides = set_up.with_surface(guides, heaviest).hopeful()
+        guides = guide_set_up.with_surface(guides, heaviest, target, set_up.memo).hopeful()
     return Mixture([heaviest, *others], mixture.searches, guides)
 
 
