@@ -111,9 +111,8 @@ class SetUp:
 
     def _peak(self) -> _Peak:
         tolerance = _LAST_STEP_IF_LARGE if self.start.target.is_large else peak.LAST_STEP
-        softest, near = (
-            (0.0, None) if self.is_near else (peak.SOFTEST, guide_set_up.first_search(self.start))
-        )
+        softest = 0.0 if self.is_near else peak.SOFTEST
+        near = None if self.is_near else guide_set_up.first_search(self.start)
         search, gaussian = peak.find_peak(self.start, tolerance, softest=softest, near=near)
         if near is not None and not search.converged:
             search, gaussian = peak.find_peak(self.start, tolerance)

@@ -17,7 +17,7 @@ from rmhmc_fenics.fem.linear_solver import LinearSolver
 from rmhmc_fenics.fem.numbering import NaturalOrder
 from rmhmc_fenics.fem.spaces import global_dofs, owned_cells
 from rmhmc_fenics.prior.compressed import compressed
-from rmhmc_fenics.prior.pencil import MassRoot, Pencil
+from rmhmc_fenics.prior.pencil import MassRoot, Pencil, TurnTaker
 from rmhmc_fenics.prior.rational import fractions_for_power
 
 _SPARE_MODES = 12  # to see the end of a repeated eigenvalue; a cube has sixfold ones
@@ -73,7 +73,7 @@ def product_to(stages: list[LinearMap]) -> Callable[[float], LinearMap]:
 class _Solves:
     """A multiple of a sum of inverses of symmetric matrices."""
 
-    solvers: list[LinearSolver]
+    solvers: list[LinearSolver | TurnTaker]
     scale: float
     rtol: float = 0.0
 

@@ -20,8 +20,34 @@ from rmhmc_fenics.fem.solver_choice import SolverChoice
 
 _ALL_PAIRS_UP_TO = 1500  # unknowns; LAPACK then takes seconds, and misses no repeated eigenvalue
 _LEAST_RATIO = 1e-7  # of two lengths; its square would leave no digit of the mass matrix
+_LENGTHS_HELD = 6  # factored at once: those of a few chains, and of a proposal
 _ROUGHLY = 1e-2  # for bounds, which `widened` pads by more than this
 _ACCURACY = 1e-9  # about that of the dense factor, so that both methods give the same draws
+
+
+class TurnTaker:
+    """Solves with one of many matrices of one pattern, which take turns in a few solvers.
+
+    A new solver would order the unknowns again, which takes longer than to factor.
+    """
+
+    def __init__(
+        self, matrix: PETSc.Mat, choice: SolverChoice, room: dict[object, LinearSolver]
+    ) -> None:
+        self._matrix, self._choice, self._room, self._token = matrix, choice, room, object()
+
+    def solve(self, loads: Block, *, rtol: float = 0.0) -> Block:
+        """Solve for each row, after factoring if another matrix has had its turn. Collective."""
+        if (solver := self._room.pop(self._token, None)) is None:
+            if len(self._room) < _LENGTHS_HELD:
+                solver = LinearSolver(self._matrix.copy(), self._choice)
+            else:
+                solver = self._room.pop(next(iter(self._room)))
+                self._matrix.copy(solver.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                solver.forget(self._choice.repeatable)
+            solver.factor()
+        self._room[self._token] = solver
+        return solver.solve(loads, rtol=rtol)
 
 
 class Pencil:
@@ -33,6 +59,7 @@ class Pencil:
         self.stiffness, self.mass, self.order = stiffness, mass, order
         self._choice = choice
         self._unstretched: tuple[Pencil, float] | None = None
+        self._room: dict[object, LinearSolver] = {}  # shared by all lengths, the latest last
 
     @cached_property
     def mass_root(self) -> "MassRoot":
@@ -52,6 +79,7 @@ class Pencil:
         matrix.axpy(ratio - ratio**2, boundary, within)
         other = Pencil(matrix, self.mass, self.order, self._choice)
         other.mass_root, other._unstretched = self.mass_root, (self, ratio)
+        other._room = self._room
         return other
 
     def solver(self, on_stiffness: float, on_mass: float, *, lasting: bool = False) -> LinearSolver:
@@ -64,9 +92,11 @@ class Pencil:
         return solver
 
     @cached_property
-    def stiffness_solver(self) -> LinearSolver:
+    def stiffness_solver(self) -> "LinearSolver | TurnTaker":
         """A solver for K. A fraction needs too many others for each to be factored at this size."""
-        return self.solver(1.0, 0.0, lasting=True)
+        if self._unstretched is None:
+            return self.solver(1.0, 0.0, lasting=True)
+        return TurnTaker(self.stiffness, replace(self._choice, lasting=True), self._room)
 
     def lowest_pairs(self, count: int, tolerance: float = 1e-12) -> tuple[np.ndarray, Block]:
         """A's lowest eigenvalues, rising, and their M-orthonormal eigenvectors.
