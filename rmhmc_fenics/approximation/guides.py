@@ -23,9 +23,7 @@ from rmhmc_fenics.core.target import Point, Target
 UNGUIDED_SHARE = 0.03  # of transitions; more leave a badly guided place sooner, at the full price
 USELESS = 10.0  # an error at which no proposal passes the exact test
 _USUAL_WORK = 20.0  # of a transition, until warm-up has counted it
-_NEARLY = (
-    2.0  # times the best price: such a guide may serve if the best proves worse than it seemed
-)
+_NEARLY = 2.0  # times the best price: such a guide may serve if the best disappoints
 _DRAWS = 8  # that measure a guide, for an exact solve each; their mean error is then removed
 
 

@@ -127,5 +127,5 @@ def test_no_loose_result_reaches_an_exact_point_or_a_chain():
         first.loosened(0.01).gradient()
         assert loose.potential != first.potential == second.potential
         np.testing.assert_array_equal(first.gradient().array_r, second.gradient().array_r)
-        with pytest.raises(AssertionError, match="exact points only"):
+        with pytest.raises(AssertionError, match="needs full solves"):
             ChainState(0, None, None, State(loose))
