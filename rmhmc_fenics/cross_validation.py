@@ -1,5 +1,6 @@
 """The check of a posterior's forecasts on readings that the fit has not seen."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,7 @@ def cross_validate(
     """
     require_posterior(posterior)
     checks.one_of("leave_out", leave_out, KINDS)
+    inspect.signature(sample).bind(posterior, **sampling)  # refuses what is no argument of it
     for name in (name for name in sampling if name in _NOT_PASSED_ON or not resample):
         reason = "cannot be used here" if resample else "is for `sample`, so it needs resample=True"
         raise TypeError(f"The argument {name} {reason}")

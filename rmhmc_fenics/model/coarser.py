@@ -43,7 +43,10 @@ def _on_coarser_grids(pdes: Sequence[AnyPDE], end: float, prefix: str) -> Iterat
         if (steps := max(map(len, grids.values())) - 1) >= _FEWEST_STEPS:
             with warnings.catch_warnings(action="ignore"):  # a guide need not resolve its tables
                 found: dict[AnyPDE, AnyPDE] = {one: one.with_times(t) for one, t in grids.items()}
-            yield f"{prefix}a grid of {steps} steps in time", [found.get(x, x) for x in pdes]
+            yield (
+                f"{prefix}a coarser grid of {steps} steps in time",
+                [found.get(x, x) for x in pdes],
+            )
 
 
 def _lower_space(space: fem.FunctionSpace) -> fem.FunctionSpace | None:

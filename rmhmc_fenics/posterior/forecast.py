@@ -1,12 +1,13 @@
 """What sensors would read at each draw of a run, under any PDE with the run's unknowns."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from rmhmc_fenics.core.errors import SolveError
+from rmhmc_fenics.core.errors import SamplingWarning, SolveError
 from rmhmc_fenics.core.hyperparameters import Hyperparameter
 from rmhmc_fenics.core.parallel import anywhere, free_dropped
 from rmhmc_fenics.fem.spaces import require_same_space
@@ -30,6 +31,24 @@ def require_unknowns_of(posterior: Unknowns, pde: Unknowns) -> None:
             )
         if kind is not float:
             require_same_space(f"The space of this PDE's unknown {name!r}", kind, known)
+
+
+def warn_of_another_fit(data: Data, record: Any) -> None:
+    """Warn if a run was fitted to other readings than these, or with other errors of theirs."""
+    values, std = (
+        record.constants[x] for x in ("observed_data/readings", "constant_data/noise_std")
+    )
+    own, kinds = data.noise_std(np.zeros_like(data.values)), record.about.noise
+    is_same = np.array_equal(values, data.values) and len(kinds) == len(data.noises)
+    is_same = is_same and np.allclose(np.where(np.isnan(std), own, std), own, 1e-9, 0)
+    pairs = zip(kinds, data.noises, strict=False)
+    if not (is_same and all(one.terms in (None, list(law.terms)) for one, law in pairs)):
+        warnings.warn(
+            "This run was fitted to other readings or another noise than this posterior has. The "
+            "forecast is that of the run.",
+            SamplingWarning,
+            stacklevel=3,
+        )
 
 
 def predictions(

@@ -148,6 +148,7 @@ class Posterior:
             levels += [
                 forecast.matching_level_draws(one, fitted.data, record) if own is None else own
             ]
+        forecast.warn_of_another_fit(fitted.data, record)
         values = forecast.predictions(model, self._joint, record)
         for row, given in zip(
             values, forecast.data_by_draw(data, levels, len(values)), strict=True

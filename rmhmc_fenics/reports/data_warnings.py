@@ -17,6 +17,7 @@ _UNLIKELY_FIT = 1e-4  # a p-value: false alarms against misfits that pass unnoti
 _FALSE_CONFLICTS = 0.002  # the chance per run of a false alarm, shared among the scalars
 _FALSE_EDGES = 0.01  # likewise for the hyperparameters, whose priors are more often too narrow
 _FEWEST_CELLS = 2.0  # in a correlation length; with fewer, the mesh cuts off much of the variance
+_MANY_OUTLIERS = 3  # fewer may well be slips of the pen, whatever else the noise lacks
 _SOAKING = "The field may be soaking up the sensors' errors, which a `Noise` would state."
 # Variances of a score, which are 1 under the prior. The Laplace approximation's has no sampling
 # error, and the draws' keeps it from taking a flat spot for the whole posterior.
@@ -29,7 +30,10 @@ def reasons(record: Record) -> Iterator[str]:
     """Yield every warning about the readings, the model or the prior of a run that has draws."""
     nothing = Criticism(outliers=[], conflict=None, score_covariance=[])
     found, scalars = record.findings.criticism or nothing, scalar_draws(record)
-    yield from map(_of_outlier, found.outliers)
+    # Where a sensor's own error is not stated, each of its readings would pass for an outlier.
+    is_of_sensors = found.missing_term is not None and found.missing_term.term != "std"
+    if not is_of_sensors or len(found.outliers) < _MANY_OUTLIERS:
+        yield from map(_of_outlier, found.outliers)
     if correlation := found.correlated:
         factor = np.sqrt((1 + correlation) / max(1 - correlation, 1e-3))
         yield (
@@ -82,8 +86,9 @@ def _advice(missing: MissingTerm | None) -> str:
     levels = f"{missing.term}={missing.level:.2g}"
     levels += f", drift_time={missing.drift_time:.2g}" if missing.drift_time else ""
     return (
-        f"The residuals ask for each sensor's own {missing.term}, about as in Noise(std, {levels})."
-        " Give a distribution in a number's place to infer it."
+        f"The residuals ask most for each sensor's own {missing.term}, about as in "
+        f"Noise(std, {levels}), which a TOML file calls noise_{missing.term}. Give a prior in a "
+        "number's place to infer it, and check again."
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rmhmc_fenics.posterior.cheap_pdes import GIVEN
 from rmhmc_fenics.runs.draws.labels import counted
 from rmhmc_fenics.runs.draws.record import Record
 
@@ -24,6 +25,8 @@ def choice(record: Record) -> Iterator[str]:
         )
     if guide := followed(record):
         yield f"Proposals followed {guide}, and the exact model tested each."
+        if GIVEN in (record.findings.guides or ()) and GIVEN not in guide:
+            yield f"That promised to be quicker than {GIVEN}."
     elif tried := record.findings.guides:
         yield f"Proposals followed no guide, since {' or '.join(tried)} would not have saved time."
     if (found := record.findings.modes) and found.searches:

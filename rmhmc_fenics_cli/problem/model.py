@@ -132,6 +132,7 @@ class Model:
         table = self._readings
         options = {key: table.get(key, kinds) for key, kinds in _PASSED_ON.items() if key in table}
         options |= {key: number_or_prior(table, key, above=0) for key in _INFERABLE if key in table}
+        _require_whole_noise(table, options)
         with table.blamed():
             if (options.keys() - {NOISE_STD}) & set(NAMES.values()):
                 options[NOISE_STD] = rf.Noise(*(options.pop(key, None) for key in NAMES.values()))
@@ -156,3 +157,22 @@ class Model:
             with table.blamed():
                 Unknowns(self._space.mesh, {one.sampled: one.space})  # refuses a bad name
         return unknowns
+
+
+def _require_whole_noise(table: Table, stated: dict[str, Any]) -> None:
+    """Refuse in the file's own words what `Noise` would refuse in Python's."""
+    terms, drift = (
+        [key for key in NAMES.values() if key in stated and key != NOISE_STD],
+        [NAMES["drift"], NAMES["drift_time"]],
+    )
+    if terms and CORRELATION_TIME in stated:
+        advice = f"State the correlated errors by {' and '.join(drift)}."
+        raise table.error(CORRELATION_TIME, f"does not go with {terms[0]}. {advice}")
+    for key, other in (drift, drift[::-1]):
+        if key in stated and other not in stated:
+            raise table.error(key, f"is given without {other}.")
+    for key, level in stated.items():
+        if key in _INFERABLE and hasattr(level, "support") and level.support()[0] < 0:
+            raise table.error(
+                key, 'needs a prior of positive numbers, such as "pc" or "lognormal".'
+            )

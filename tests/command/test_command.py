@@ -217,7 +217,7 @@ def test_the_grid_rises_through_a_tables_times_to_the_last_reading(readings, jum
         (
             "noise_std = 0.5",
             "noise_std = 0.5\nnoise_drift_time = 1",
-            "drift_time .* without a drift",
+            "noise_drift_time is given without noise_drift",
         ),
         (
             "noise_std = 0.5",
@@ -225,6 +225,7 @@ def test_the_grid_rises_through_a_tables_times_to_the_last_reading(readings, jum
             "needs .*times",
         ),
         ("0.5", "0.5\nnoise_gain = { prior = 'normal', mean = 1, std = 1 }", "gain.* of positive"),
+        ("0.5", "0.5\nnoise_offset = 1\ncorrelation_time = 1", "correlation_time does not go with"),
         ("min_ess", "miness", "sampling.miness .* nearest is 'min_ess'"),
         ("boundaries.inside", "boundaries.insid", "boundaries.insid is .* Did you mean 'inside'"),
         ('"normal"', '"Normall"', "unknowns.q.prior cannot be 'Normall'. The nearest is 'normal'"),

@@ -96,6 +96,7 @@ def test_sampling_again_gives_the_same_bands_there(tmp_path):
     assert "set 1" in repr(again) and len(again.plot(tmp_path / "a.png").axes) >= 2
 
 
+@pytest.mark.filterwarnings("error:This run was fitted")
 def test_a_forecast_under_another_pde_has_the_sensors_errors():
     pde, other = straight_line(), straight_line(2.0)
     posterior = rf.Posterior(pde, readings := simulated(pde, NOISE, 1), PRIOR)
@@ -123,6 +124,9 @@ def test_a_forecast_takes_each_draws_inferred_levels():
     assert errors_off(scaled**2, 1.0) < 4
     with pytest.raises(ValueError, match="no such level"):
         posterior.forecast(run, rf.PointObservations([0], [0], stats.loguniform(1, 2)))
+    again = rf.Posterior(pde, rf.PointObservations([0, 0, 0], values, rf.Noise(1, 1)), PRIOR)
+    with pytest.warns(rf.SamplingWarning, match="fitted to other readings or another noise"):
+        again.forecast(run, again.observations)
     other = rf.PDE(lambda w, p, v: (w - p.height) * v * dx, pde.state_space, {"height": float})
     with pytest.raises(ValueError, match=r"other unknowns .* the scalar 'height'"):
         posterior.forecast(run, posterior.observations, other)
@@ -152,6 +156,7 @@ def test_a_run_names_the_term_that_its_noise_lacks_and_is_quiet_once_it_has_it(t
     advice = f"each sensor's own {term}" if TERMS[term] else "a std that is"
     found = said(0.5 if TERMS[term] else 0.2)
     assert "The error bars do not hold" in found and advice in found
+    assert term != "offset" or "outlier:" not in found
 
 
 @pytest.mark.filterwarnings("ignore::rmhmc_fenics.SamplingWarning")
@@ -177,6 +182,7 @@ def test_a_field_that_soaks_up_the_sensors_errors_is_warned_of(std, length, mess
     [
         ({"leave_out": "experiment"}, ValueError, "only one experiment"),
         ({"leave_out": "sensors"}, ValueError, "leave_out"),
+        ({"resampel": True}, TypeError, "unexpected keyword argument 'resampel'"),
         ({"draws": 10}, TypeError, "needs resample=True"),
         ({"resample": True, "path": "a"}, TypeError, "cannot be used here"),
     ],

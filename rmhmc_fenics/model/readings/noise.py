@@ -3,6 +3,8 @@
 import copy
 from typing import Any, Self
 
+import numpy as np
+
 from rmhmc_fenics.core import checks
 from rmhmc_fenics.core.distribution import Distribution, is_distribution, positive_distribution
 
@@ -53,6 +55,8 @@ class Noise:
             if is_distribution(level := getattr(self, term)):
                 self.priors[term] = positive_distribution(term, level)
             elif term != "std" and level is not None:
+                if callable(level) or np.ndim(level):
+                    raise TypeError(f"{term} must be one number or a distribution, got {level!r}")
                 checks.positive(term, level, or_zero=term != "drift_time")
         if std is not None and "std" not in self.priors:
             least = checks.finite_array("std", std).min(initial=1.0)

@@ -10,7 +10,7 @@ from rmhmc_fenics.runs.draws.labels import Labels
 from rmhmc_fenics.runs.draws.variables import PRIOR_SCORES
 
 _MOST_SCALARS = 12  # more would leave each panel too small to read
-_MOST_ROOMY = 4  # scalars; among more, a panel is too narrow for a long title or for inner ticks
+_MOST_ROOMY = 3  # scalars; among more, a panel is too narrow for a long title or for inner ticks
 _MOST_DOTS = 1500  # in a panel: more hide each other, and enlarge a PDF
 _BINS = 35  # of a histogram: detail against noise
 _LOG_SCALE_FROM = 30.0  # largest over smallest draw: beyond it, small ones crowd into a few bins
@@ -49,7 +49,7 @@ def draw_pairs(panel: Any, scalars: list[ScalarDraws], labels: Labels) -> None:
                 axis.label.set_size(7)
     grid[0, 0].set_ylabel("probability")
     if not is_roomy:  # the last panel has no room beside it
-        grid[-1, -1].texts[0].set(position=(0, 1.05), va="bottom")
+        grid[-1, -1].texts[0].set(position=(1, 1.05), ha="right", va="bottom")
     if len(shown) > 1:
         panel.legend(*grid[0, 0].get_legend_handles_labels(), loc="upper right")
     else:

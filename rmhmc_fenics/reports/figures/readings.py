@@ -103,7 +103,7 @@ def _curves(
     times, sensors = places.times, places.sensors
     numbers = np.unique(sensors[np.isfinite(times)])
     shown = numbers[:: -(-len(numbers) // _MOST_CURVES)]
-    opacity, names = 0.25 / len(shown) ** 0.5, places.names(shown)
+    opacity, names = 0.25 / len(shown) ** 0.7, places.names(shown)
     for colour, number in enumerate(shown):
         rows = np.flatnonzero(sensors == number)
         rows, style = rows[np.argsort(times[rows])], {"color": f"C{colour}"}
