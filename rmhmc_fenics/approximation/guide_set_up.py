@@ -48,7 +48,7 @@ def corrected(
         part: It begins the name of each piece of work.
     """
     target, loose = point.target, point.loosened(gaussian.rtol)
-    each, found = list[Corrected](), known or Guides()
+    each, found = list[Corrected](), known or Guides.none(target)
     for guide in (one for one in target.cheap_pdes if known is None or one.name in known.each):
         work = partial(correction_at, loose, gaussian.metric, gaussian.headroom, guide)
         try:

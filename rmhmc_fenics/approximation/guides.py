@@ -7,13 +7,14 @@ density to the exact one. Costs are in exact forward solves.
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from rmhmc_fenics.approximation import surface
 from rmhmc_fenics.approximation.correction import Corrected
 from rmhmc_fenics.approximation.metric import Metric
+from rmhmc_fenics.approximation.slices import steps_for
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.guide import Guide
 from rmhmc_fenics.core.random import Purpose, RandomStream
@@ -24,26 +25,40 @@ UNGUIDED_SHARE = 0.03  # of transitions; more leave a badly guided place sooner,
 USELESS = 10.0  # an error at which no proposal passes the exact test
 _USUAL_WORK = 20.0  # of a transition, until warm-up has counted it
 _NEARLY = 2.0  # times the best price: such a guide may serve if the best disappoints
+_PER_MOVE = 7.0  # of a slice sampler, in Python's parts of a point: it takes three or four trials
 _DRAWS = 8  # that measure a guide, for an exact solve each; their mean error is then removed
 
 
 @dataclass(frozen=True)
 class Guides:
-    """Some guides by name, each with its error as the set-up has estimated it."""
+    """Some guides by name, each with its error as the set-up has estimated it.
+
+    Attributes:
+        overhead: The part of a transition's cost that no guide saves.
+    """
 
     each: dict[str, Guide] = field(default_factory=dict)
     errors: dict[str, float] = field(default_factory=dict)
+    overhead: float = 0.0
+
+    @classmethod
+    def none(cls, target: Target) -> "Guides":
+        """Return no guides, with the cost of the moves of this target's hyperparameters."""
+        inferred = target.hyperparameters
+        moves = steps_for(len(inferred)) + inferred.of_noise.sum() if inferred else 0
+        return cls(overhead=float(_PER_MOVE * moves * len(target.widths) * target.python_cost))
 
     def adding(self, guide: Guide, error: float) -> "Guides":
         """Return these with one more, or with another in the place of its namesake."""
-        return Guides(self.each | {guide.name: guide}, self.errors | {guide.name: error})
+        each, errors = self.each | {guide.name: guide}, self.errors | {guide.name: error}
+        return replace(self, each=each, errors=errors)
 
     def hopeful(self) -> "Guides":
         """Return those that warm-up should measure: the best, were their errors half as large."""
         price = min(self._prices(self.errors, _USUAL_WORK).values())
         hopes = self._prices({name: x / 2 for name, x in self.errors.items()}, _USUAL_WORK)
         kept = (name for name in self.each if hopes[name] <= _NEARLY * price)
-        return Guides({name: self.each[name] for name in kept}, self.errors)
+        return replace(self, each={name: self.each[name] for name in kept})
 
     def best(self, errors: Mapping[str, float] | None = None, work: float = _USUAL_WORK) -> str:
         """Name the guide with the cheapest effective draw, or "" if none pays.
@@ -77,15 +92,15 @@ class Guides:
             elif name in offered:
                 is_corrected, guide = "corrections" in own.facts, offered[name]
                 found[name] = Corrected.restored(guide, own, target) if is_corrected else guide
-        return cls(found, state.facts.get("errors", {}))
+        return replace(cls.none(target), each=found, errors=state.facts.get("errors", {}))
 
     def _prices(self, errors: Mapping[str, float], work: float) -> dict[str, float]:
-        prices = {"": work}
+        prices = {"": self.overhead + work}
         for name, guide in self.each.items():
             passed = max(math.erfc(errors[name] / 2), np.finfo(float).eps)
             # Staying put with the chance 1 - a makes the usual 2 draws per effective one (3 - a)/a.
             draws = (3 - passed) / (2 * passed)
-            prices[name] = (1 + work * (guide.cost + UNGUIDED_SHARE)) * draws
+            prices[name] = (self.overhead + 1 + work * (guide.cost + UNGUIDED_SHARE)) * draws
         return prices
 
 

@@ -39,6 +39,7 @@ class Target(ABC):
         guide: It gives the readings in the PDEs' place, except where it fails.
         cheap_pdes: The guides that need no fitting.
         least_cost: What a point would cost if its readings were free, as a share of an exact one.
+        python_cost: The part of that which does not grow with the unknowns.
     """
 
     layout: Layout
@@ -54,6 +55,7 @@ class Target(ABC):
     guide: Guide | None
     cheap_pdes: Sequence[Guide]
     least_cost: float
+    python_cost: float
 
     @property
     @abstractmethod

@@ -96,6 +96,11 @@ class WhitenedTarget(Target):
         return own / (own + self.model.cost)
 
     @property
+    def python_cost(self) -> float:  # type: ignore[override]
+        own = costs.of_sampler(self.model.unknowns.layout.size)
+        return costs.of_sampler(0) / (own + self.model.cost)
+
+    @property
     def cheap_solves(self) -> int:
         """The number of PDE solves with the guides' operators so far."""
         own = {one for guide in self.cheap_pdes for one in guide.model.equations}

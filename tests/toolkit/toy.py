@@ -32,7 +32,7 @@ class Quadratic(protocol.Target):
     hyperparameters, scores, hyperparameter_potential = Hyperparameters({}), np.empty(0), 0.0
     fidelity, widths = EXACT, np.ones(1)
     solve_cost, is_large, sharpest_edge, evaluations = 0.15, False, np.inf, 0
-    guide, cheap_pdes, least_cost = None, (), 1.0
+    guide, cheap_pdes, least_cost, python_cost = None, (), 1.0, 1.0
 
     def __init__(self, offset, linear, quadratic=None, wall=np.inf):
         self.offset, self.linear = np.array(offset, float), np.array(linear, float)

@@ -28,6 +28,7 @@ from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
 from rmhmc_fenics.model.weak_form.symbols import givens_of
 from rmhmc_fenics.model.weak_form.workspace import Constants, ReusedMatrix, Workspace
 
+_ASSEMBLIES = 3  # of a march's parts, load and gradient, which each cost about a factorisation
 _BYTES_PER_ENTRY = 200  # a rough allowance for an operator, with its factors and its two parts
 
 
@@ -91,7 +92,9 @@ class Equations:
         steps = self.grid.steps.values()
         kinds = len({one.kind for one in steps}) if self.has_steady_parts else len(steps)
         is_kept = self.has_steady_parts and self.forms.has_fixed_operator
-        return costs.of_pde(self.space, self.is_linear, 0 if is_kept else kinds + 1, len(steps))
+        return costs.of_pde(
+            self.space, self.is_linear, _ASSEMBLIES + kinds * (not is_kept), len(steps)
+        )
 
     @cached_property
     def newton(self) -> NewtonSolver:
