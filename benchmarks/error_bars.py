@@ -45,7 +45,7 @@ def wait(args):
         summary = rf.sample(posterior, draws=args.draws, seed=seed, min_ess=200, **QUIET).summary()
         minutes = (time.perf_counter() - began) / 60
         print(
-            f"min ESS {summary.min_ess:.0f} in {minutes:.1f} minutes", summary.seconds, flush=True
+            f"min ESS {summary.min_ess:.0f} in {minutes:.1f} minutes", summary.title, flush=True
         )
 
 
@@ -94,11 +94,11 @@ def priors(args):
 
 def meshes(args):
     """The same with the inferred prior, on ever finer meshes and with the same readings."""
-    readings = square(3, cells=80)[0].observations
+    readings = square(3, cells=args.data_cells)[0].observations
     for cells in (20, 40, 80):
         own, probes = square(3, cells=cells)
         posterior = with_inferred_prior(rf.Posterior(own.pde, readings, own.prior))
-        print(f"{cells}²: {per_effective_draw(posterior, probes, 1500)[1]:.0f} solves", flush=True)
+        print(f"{cells}²: {per_effective_draw(posterior, probes, 1000)[1]:.0f} solves", flush=True)
 
 
 if __name__ == "__main__":
@@ -111,5 +111,6 @@ if __name__ == "__main__":
         "--infer-prior", action="store_true", help="Lauswiesen's deviation and length"
     )
     flags.add_argument("--resample", action="store_true", help="forecast by sampling again too")
+    flags.add_argument("--data-cells", type=int, default=20, help="of the truth, for the meshes")
     arguments = flags.parse_args()
     parts[arguments.part](arguments)
