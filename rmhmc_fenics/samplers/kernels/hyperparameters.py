@@ -36,8 +36,9 @@ def move_hyperparameters(state: ChainState, context: Context) -> Move:
         return Move(state)
     gaussian = context.proposals.mixture.modes[state.mode]
     point, coordinates, chances = state.point, state.local.coordinates(), []
-    can_carry = bool(gaussian.conditionals) or not inferred.of_noise.all()
-    order = [True] * (can_carry * _repeats(context)) + [False] * bool(inferred.of_noise.any())
+    # The noise's scores have a move of their own too, so only a prior's need many of these.
+    carries = int(bool(gaussian.conditionals)) if inferred.of_noise.all() else _repeats(context)
+    order = [True] * carries + [False] * bool(inferred.of_noise.any())
     for is_carried in context.either_way(order):
         if is_carried:
             end, place, chance = _carried(point, coordinates, gaussian, context)
