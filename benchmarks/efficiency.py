@@ -42,9 +42,8 @@ ROWS = [
 
 
 def measure(posterior, sampler, draws, warmup, probes, seed):
-    run = rf.sample(
-        posterior, sampler, draws, warmup, 1, seed, probes=probes, keep_field=False, **QUIET
-    )
+    options = {"probes": probes, "keep_field": False, "guide": False} | QUIET
+    run = rf.sample(posterior, sampler, draws, warmup, 1, seed, **options)
     solves, size = run.pde_solves, run.summary().min_ess
     return solves["sampling"] / size, size, solves["setup"], solves["warmup"], run.acceptance_rate
 

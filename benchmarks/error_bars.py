@@ -44,9 +44,7 @@ def wait(args):
         posterior, began = lauswiesen(3, args.infer_prior), time.perf_counter()
         summary = rf.sample(posterior, draws=args.draws, seed=seed, min_ess=200, **QUIET).summary()
         minutes = (time.perf_counter() - began) / 60
-        print(
-            f"min ESS {summary.min_ess:.0f} in {minutes:.1f} minutes", summary.title, flush=True
-        )
+        print(f"min ESS {summary.min_ess:.0f} in {minutes:.1f} minutes", summary.title, flush=True)
 
 
 def dalem(args):

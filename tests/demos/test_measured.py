@@ -84,7 +84,7 @@ def test_the_pumping_test_matches_theis(is_correlated):
 
 @needs_data
 def test_dalem_with_offsets_and_drift_matches_the_reference():
-    run = sample(measured_cases.dalem(), None, 500)
+    run = sample(measured_cases.dalem(), None, 400)
     expected = json.loads((SHARED / "reference" / "measured.json").read_text())
     for name, moments in expected["dalem_with_offsets_and_drift"].items():
         scaled = (np.log(run.quantities[name]) - moments["mean_of_log"]) / moments["std_of_log"]

@@ -152,7 +152,7 @@ def test_with_false_there_is_no_guide():
     assert not summary.guide and not any(summary.cheap_solves.values())
 
 
-@pytest.mark.parametrize("transitions", [3, 30, 50])
+@pytest.mark.parametrize("transitions", [3, slow(30), 50])
 def test_a_guided_run_resumes_bit_for_bit(transitions, tmp_path, monkeypatch):
     def run(name):
         posterior, guide = cooling(SELF, 6), cooling(SELF, 3).pde
