@@ -37,4 +37,4 @@ def test_with_every_term_of_the_noise_and_the_prior_inferred(guide_cells):
 
 def test_it_is_not_if_the_noises_determinant_is_left_out(monkeypatch):
     monkeypatch.setattr(ErrorLaw, "width", 1.0)
-    assert p_values(ranks_with_all_terms(6, 1)).min() < 1e-3
+    assert p_values(ranks_with_all_terms(12, 1)).min() < 1e-3
