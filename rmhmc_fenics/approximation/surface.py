@@ -54,6 +54,7 @@ class Surface(Guide):
     leverages: np.ndarray
     error: float
     name: str = NAME
+    falls_back: bool = True
 
     def maps(self, target: Any, position: PETSc.Vec, unknowns: Any) -> list[LocalMap]:
         x = self.scaling @ (target.layout.gather(as_block(position))[0] - self.centre)
@@ -135,7 +136,7 @@ def fitted_surface(point: Point, gaussian: LocalGaussian) -> Surface:
         if number == _ROUNDS[1] or (number >= _ROUNDS[0] and surface.error < _GOOD_ENOUGH):
             break
         guess = Marginal(surface.centre, np.linalg.inv(surface.scaling))
-        trusting = replace(surface, leverages=0 * surface.leverages)
+        trusting = replace(surface, leverages=0 * surface.leverages, falls_back=False)
         new = _draws(target.guided(trusting), gaussian, guess, size, stream)
     return surface
 

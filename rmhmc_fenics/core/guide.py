@@ -18,10 +18,12 @@ class Guide(ABC):
     Attributes:
         name: The words by which a summary calls it, and a checkpoint knows it.
         cost: That of a point, as a share of an exact point's. It comes from a fixed model.
+        falls_back: Whether the exact model stands in where it fails.
     """
 
     name: str
     cost: float
+    falls_back: bool = True
 
     @abstractmethod
     def maps(self, target: Any, position: PETSc.Vec, unknowns: Any) -> list[LocalMap]:

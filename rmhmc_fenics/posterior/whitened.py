@@ -118,9 +118,12 @@ class WhitenedTarget(Target):
             raise SolveError("The parameter is not finite.", Failure.OVERFLOW)
         self.model.evaluations += 1
         if self.guide is not None:
-            with suppress(StepError):
+            try:
                 maps = self.guide.maps(self, position, unknowns)
                 return WhitenedPoint(self, position, unknowns, maps)
+            except StepError:
+                if not self.guide.falls_back:
+                    raise
         predictions = self.model.at(unknowns.u, self.fidelity, self.starts.get(self.model))
         return WhitenedPoint(self, position, unknowns, [*unknowns.maps, predictions])
 

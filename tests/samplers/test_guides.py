@@ -147,6 +147,15 @@ def test_a_lower_degree_has_the_same_conditions_and_sources(times):
     )
 
 
+def test_a_surface_that_turns_negative_under_relative_noise_is_fitted_in_few_solves():
+    rod = warm_rod(SELF)
+    old = rod.observations
+    readings = rf.PointObservations(old.points, old.values, 2.0, times=old.times, relative=True)
+    run = sample(rf.Posterior(rod.pde, readings, rod.prior), rf.AutoHMC(modes=False), 1, 0)
+    assert "a fitted surface" in run.record.findings.guides
+    assert run.pde_solves["setup"] < 5 * 24 + 80  # five rounds, and the rest of the set-up
+
+
 def test_with_false_there_is_no_guide():
     summary = sample(warm_rod(SELF), None, 5, 10, guide=False).summary()
     assert not summary.guide and not any(summary.cheap_solves.values())
