@@ -147,11 +147,17 @@ def test_a_lower_degree_has_the_same_conditions_and_sources(times):
     )
 
 
-def test_a_surface_that_turns_negative_under_relative_noise_is_fitted_in_few_solves():
-    rod = warm_rod(SELF)
-    old = rod.observations
-    readings = rf.PointObservations(old.points, old.values, 2.0, times=old.times, relative=True)
-    run = sample(rf.Posterior(rod.pde, readings, rod.prior), rf.AutoHMC(modes=False), 1, 0)
+def test_a_surface_that_fails_in_places_is_fitted_in_few_solves(monkeypatch):
+    """It does fail where it turns negative under relative noise."""
+    maps = surface.Surface.maps
+
+    def failing(own, target, position, unknowns):
+        if np.sin(100 * position.sum()) > 0:
+            raise rf.SolveError("It is negative.")
+        return maps(own, target, position, unknowns)
+
+    monkeypatch.setattr(surface.Surface, "maps", failing)
+    run = sample(warm_rod(SELF), rf.AutoHMC(modes=False), 1, 0)
     assert "a fitted surface" in run.record.findings.guides
     assert run.pde_solves["setup"] < 5 * 24 + 80  # five rounds, and the rest of the set-up
 
