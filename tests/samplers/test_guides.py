@@ -159,7 +159,7 @@ def test_a_surface_that_fails_in_places_is_fitted_in_few_solves(monkeypatch):
     monkeypatch.setattr(surface.Surface, "maps", failing)
     run = sample(warm_rod(SELF), rf.AutoHMC(modes=False), 1, 0)
     assert "a fitted surface" in run.record.findings.guides
-    assert run.pde_solves["setup"] < 5 * 24 + 80  # five rounds, and the rest of the set-up
+    assert run.pde_solves["setup"] < 2 * 24 + 80  # its two rounds, and the rest of the set-up
 
 
 def test_with_false_there_is_no_guide():
