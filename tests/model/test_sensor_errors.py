@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import errors_off, sample, unit_space
+from helpers import assert_derivatives, errors_off, sample, unit_space
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -134,20 +134,9 @@ def test_every_derivative_with_gains_is_a_difference_quotient(seed, terms, weigh
     )
     x = np.concatenate([y, x])
     a, c = rng.normal(size=(2, len(x)))
-    here, after, before = (composed(*data.residual_maps(x + step * c)) for step in (0, 1e-6, -1e-6))
-    (y,) = rng.normal(size=(1, len(here.value)))
-
-    def assert_slope(found, of):
-        np.testing.assert_allclose(found, (of(after) - of(before)) / 2e-6, 1e-5, 1e-5)
-
-    along_a, along_c, adjoints = here.push(a[None], 0), here.push(c[None], 0), here.pull(y[None], 0)
-    assert_slope(along_c.images[0], lambda at: at.value)
-    assert_slope(adjoints.gradients()[0] @ c, lambda at: at.value @ y)
-    assert_slope(here.second(along_a, along_c), lambda at: at.push(a[None], 0).images[0])
-    bent = here.curvature(adjoints, along_c, 0 * y, 0)
-    assert_slope(bent, lambda at: at.pull(y[None], 0).gradients()[0])
-    table = here.second_derivatives(adjoints, here.push(np.array([a, c]), 0))
-    assert table[0, 0, 1] == pytest.approx(bent @ a, abs=1e-8)
+    here = composed(*data.residual_maps(x))
+    (y,), along_a = rng.normal(size=(1, len(here.value))), here.push(a[None], 0)
+    assert_derivatives(lambda at: composed(*data.residual_maps(at)), x, a, c, y, 0 * y, atol=1e-5)
     np.testing.assert_allclose(data.changes(x, along_a.images), [a], atol=1e-8)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import toy
-from helpers import unit_space
+from helpers import assert_derivatives, unit_space
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -37,19 +37,7 @@ def chain_at(x, kinds, seed):
 )
 def test_every_derivative_of_a_composition_is_a_difference_quotient(kinds, seed):
     x, a, c, y, w = np.random.default_rng(seed).normal(size=(5, 3)) / 2
-    here, after, before = (chain_at(x + step * c, kinds, seed) for step in (0, 1e-6, -1e-6))
-
-    def assert_slope(found, of):
-        np.testing.assert_allclose(found, (of(after) - of(before)) / 2e-6, 1e-5, 1e-6)
-
-    along_a, along_c, adjoints = here.push(a[None], 0), here.push(c[None], 0), here.pull(y[None], 0)
-    assert_slope(along_c.images[0], lambda at: at.value)
-    assert_slope(adjoints.gradients()[0] @ c, lambda at: at.value @ y)
-    assert_slope(here.second(along_a, along_c), lambda at: at.push(a[None], 0).images[0])
-    bent = here.curvature(adjoints, along_c, w, 0) - here.pull(w[None], 0).gradients()[0]
-    assert_slope(bent, lambda at: at.pull(y[None], 0).gradients()[0])
-    table = here.second_derivatives(adjoints, here.push(np.array([a, c]), 0))
-    assert table[0, 0, 1] == pytest.approx(bent @ a, abs=1e-9)
+    assert_derivatives(lambda at: chain_at(at, kinds, seed), x, a, c, y, w, atol=1e-6)
 
 
 @pytest.mark.parametrize("rows", [[0, 1], [0, 1, 1]], ids=["too few", "one sensor, two rows"])

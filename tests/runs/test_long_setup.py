@@ -6,10 +6,11 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
+from guide_cases import warm_rod
 from helpers import SELF, as_if_large, is_sheared, sample, unit_fin
 from killing import assert_same_bits
 from parallel_job import mirrored
-from pde_kinds import KINDS, POINTS, warm_rod
+from pde_kinds import KINDS, POINTS
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.approximation import set_up

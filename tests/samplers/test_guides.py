@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 import toy
 from dolfinx import fem
+from guide_cases import cooling, warm_rod
 from helpers import SELF, always_followed, errors_off, function, sample, slow, unit_space
 from hypothesis import given
 from hypothesis import strategies as st
 from killing import assert_same_bits, interrupt_after
-from pde_kinds import POINTS, cooling, warm_rod
+from pde_kinds import POINTS
 from ufl import dx, exp, grad, inner
 
 import rmhmc_fenics as rf

@@ -100,6 +100,23 @@ def is_sheared(posterior):
     return len(toy.set_up(rf.SplitHMC(), posterior.target()).modes[0].shear.tensor) > 0
 
 
+def assert_derivatives(map_at, x, a, c, y, w, atol):
+    """Hold every derivative of a `LocalMap` at x to a difference quotient along c."""
+    here, after, before = (map_at(x + step * c) for step in (0, 1e-6, -1e-6))
+
+    def assert_slope(found, of):
+        np.testing.assert_allclose(found, (of(after) - of(before)) / 2e-6, 1e-5, atol)
+
+    along_a, along_c, adjoints = here.push(a[None], 0), here.push(c[None], 0), here.pull(y[None], 0)
+    assert_slope(along_c.images[0], lambda at: at.value)
+    assert_slope(adjoints.gradients()[0] @ c, lambda at: at.value @ y)
+    assert_slope(here.second(along_a, along_c), lambda at: at.push(a[None], 0).images[0])
+    bent = here.curvature(adjoints, along_c, w, 0) - here.pull(w[None], 0).gradients()[0]
+    assert_slope(bent, lambda at: at.pull(y[None], 0).gradients()[0])
+    table = here.second_derivatives(adjoints, here.push(np.array([a, c]), 0))
+    assert table[0, 0, 1] == pytest.approx(bent @ a, abs=atol / 1000)
+
+
 def errors_off(draws, expected, expected_error=0.0):
     """How far the mean of (chain, draw, ...) is from `expected`, in standard errors."""
     error = array_stats.mcse(draws, chain_axis=0, draw_axis=1)

@@ -15,6 +15,7 @@ import pytest
 import stored_job
 import xarray
 from dolfinx import fem, mesh
+from guide_cases import cooling, warm_rod
 from helpers import (
     SELF,
     always_followed,
@@ -27,7 +28,7 @@ from helpers import (
 )
 from paper_multi_parameter import make_posterior as make_rod
 from paper_two_parameter import CASES, make_posterior
-from pde_kinds import KINDS, POINTS, cooling, warm_rod
+from pde_kinds import KINDS, POINTS
 from scipy import stats
 from threadpoolctl import threadpool_info
 from ufl import dx, exp, grad, inner
