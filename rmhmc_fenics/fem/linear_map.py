@@ -1,6 +1,6 @@
 """Linear maps between layouts, applied to blocks of vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -26,6 +26,7 @@ class SparseMap:
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.matrix = matrix
         self._right, self._left = matrix.createVecs()
+        self._term = self._right.duplicate()
 
     @classmethod
     def from_rows(cls, rows: sparse.csr_array, image: Layout, domain: Layout) -> "SparseMap":
@@ -39,6 +40,22 @@ class SparseMap:
 
     def apply_transpose(self, block: Block) -> Block:
         return row_by_row(self.matrix.multTranspose, block, self._left, self._right)
+
+    def subtract(self, weights: Sequence[float], blocks: Sequence[Block], images: Block) -> None:
+        """Take from each row of `images` the map of Σ weights[j]·blocks[j]. Collective.
+
+        On a small mesh NumPy would take longer to combine the blocks than PETSc takes for all.
+        """
+        right, left, term = self._right, self._left, self._term
+        for row in range(len(images)):
+            right.setArray(blocks[0][row])
+            right.scale(-weights[0])
+            for index in range(1, len(weights)):
+                term.setArray(blocks[index][row])
+                right.axpy(-weights[index], term)
+            left.setArray(images[row])
+            self.matrix.multAdd(right, left, left)
+            images[row] = left.getArray(readonly=True)
 
 
 class DenseMap:
@@ -93,8 +110,8 @@ def row_by_row(
 ) -> Block:
     """Apply a PETSc-style `action(source, result)` to each row, through two work vectors."""
     images = np.empty((len(block), result.getLocalSize()))
-    for index, row in enumerate(block):
-        source.array[:] = row
+    for index in range(len(block)):
+        source.setArray(block[index])
         action(source, result)
-        images[index] = result.array_r
+        images[index] = result.getArray(readonly=True)
     return images

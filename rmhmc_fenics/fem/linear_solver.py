@@ -120,8 +120,9 @@ class LinearSolver:
         """
         if not checked and self._scales is None and len(loads) == 1 and self._is_exact:
             ksp, is_transposed = self.ksp, transpose and self._kind is not Kind.SYMMETRIC
-            action = ksp.solveTranspose if is_transposed else ksp.solve
-            return row_by_row(action, loads, self._load, self._solution)
+            self._load.setArray(loads)
+            (ksp.solveTranspose if is_transposed else ksp.solve)(self._load, self._solution)
+            return self._solution.getArray(readonly=True)[None].copy()
         if self._scales is None:
             return self._solve_somehow(loads, transpose, rtol)
         before, after = self._scales[:: -1 if transpose else 1]

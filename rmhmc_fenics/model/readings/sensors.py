@@ -11,6 +11,7 @@ from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.model.readings.observations import Observations
 
 _DENSE_UP_TO = 2000  # entries; SciPy's overhead outweighs so small a dense product
+_NUMBERS_AT_ONCE = 2**13  # of states in time that share one product, and stay in the cache
 
 
 class InTime(NamedTuple):
@@ -60,6 +61,7 @@ class Sensors:
         self.direct, self._mixing, self.has_one_frame = direct, mixing, frames is None
         self.own_rows = rows if self.has_one_frame and len(rows) < count else None
         self._is_read = np.isin(np.arange(self.shape[0]), frame).tolist()
+        self._last_read = int(frame.max())
         matrix = picks @ matrix if self.has_one_frame else matrix  # which saves a product
         self._reads, self._spreads = _quickest(matrix), _quickest(matrix.T)
         self._picks, self._places = picks, sparse.csr_array(picks.T)
@@ -71,11 +73,17 @@ class Sensors:
         if self._mixing is not None:
             rows, loads, size = states.shape
             return self.combine(self._values(states.reshape(rows * loads, size)))
+        numbers, blocks = list[int](), list[Block]()
         for number, block in enumerate(states):
             if not number:
                 values = np.zeros((len(block), *self.shape))
             if self._is_read[number]:
-                values[:, number] = self._values(block)
+                numbers.append(number)
+                blocks.append(block)
+                if number == self._last_read or len(blocks) * block.size > _NUMBERS_AT_ONCE:
+                    found = self._values(np.concatenate(blocks))
+                    values[:, numbers] = found.reshape(len(blocks), len(block), -1).swapaxes(0, 1)
+                    numbers, blocks = [], []
         return self.combine(values)
 
     def spread(self, weights: np.ndarray) -> Any:

@@ -20,15 +20,17 @@ from rmhmc_fenics.model.readings.sensors import Sensors
 from rmhmc_fenics.model.stationary.equations import Stationary
 from rmhmc_fenics.model.stationary.newton import NewtonSolver
 from rmhmc_fenics.model.stationary.operator import Operator
+from rmhmc_fenics.model.transient import products
 from rmhmc_fenics.model.transient.clock import Clock
 from rmhmc_fenics.model.transient.schemes import Grid, Step
-from rmhmc_fenics.model.unknowns import RATE, Unknowns
+from rmhmc_fenics.model.unknowns import Unknowns
 from rmhmc_fenics.model.weak_form.shared_operator import OperatorMatch
-from rmhmc_fenics.model.weak_form.summed import BATCH, Summed
+from rmhmc_fenics.model.weak_form.summed import BATCH
 from rmhmc_fenics.model.weak_form.symbols import givens_of
 from rmhmc_fenics.model.weak_form.workspace import Constants, ReusedMatrix, Workspace
 
 _ASSEMBLIES = 3  # of a march's parts, load and gradient, which each cost about a factorisation
+_CHECKED_EVERY = 16  # steps with the same factors and load, whose accuracy does not change
 _BYTES_PER_ENTRY = 200  # a rough allowance for an operator, with its factors and its two parts
 
 
@@ -42,9 +44,8 @@ class Equations:
 
     Attributes:
         steps: Those of the grid, and a step 0 whose residual is the initial state's projection.
-        steps_at_once: How many steps `summed_gradient` may be given.
         has_steady_parts: Whether ∂R/∂w and ∂R/∂ẇ are the same at every step.
-        has_steady_load, has_steady_points: Whether the integrals, and the point terms, lack t.
+        kinds: For each step, a key that those with the same operator share.
     """
 
     def __init__(
@@ -65,15 +66,9 @@ class Equations:
         )
         self.steps = {0: Step((1.0,), (0.0,), 0.0, 0.0, 0.0, -1, ())} | grid.steps
         self._weights = fem.Constant(self.space.mesh, np.ones(2))
-        timed = {id(one) for clock in clocks for one in (clock, *clock.tables.values())}
-
-        def is_steady(*stated: Any) -> bool:
-            return not any(id(one) in timed for part in stated for one in givens_of(part, []))
-
-        self.has_steady_parts = self.forms.is_linear and is_steady(*self.forms.operator_forms)
-        self.has_steady_load = is_steady(self.forms.form)
-        self.has_steady_points = is_steady(*(formula.expression for formula in workspace.formulas))
-        self.steps_at_once = BATCH if is_steady(*self.forms.coupling_forms) else 1
+        self.has_steady_parts = self.forms.is_linear and not self._timed(self.forms.operator_forms)
+        self.kinds = [one.kind if self.has_steady_parts else n for n, one in self.steps.items()]
+        self._has_steady_couplings = not self._timed(self.forms.coupling_forms)
         # The same on every rank, whose choices must agree.
         size = self.space.dofmap.index_map.size_global * self.space.dofmap.index_map_bs
         size /= self.space.mesh.comm.size
@@ -89,8 +84,7 @@ class Equations:
 
     @property
     def cost(self) -> float:
-        steps = self.grid.steps.values()
-        kinds = len({one.kind for one in steps}) if self.has_steady_parts else len(steps)
+        steps, kinds = self.grid.steps, len(set(self.kinds[1:]))
         is_kept = self.has_steady_parts and self.forms.has_fixed_operator
         return costs.of_pde(
             self.space, self.is_linear, _ASSEMBLIES + kinds * (not is_kept), len(steps)
@@ -99,14 +93,32 @@ class Equations:
     @cached_property
     def newton(self) -> NewtonSolver:
         """The solver for the steps of a nonlinear PDE."""
-        return NewtonSolver(self.workspace, self._operator_in(-1), self.choice.user_options())
+        return NewtonSolver(self.workspace, self._new_operator(-1), self.choice.user_options())
 
     @cached_property
-    def summed_gradient(self) -> Summed:
-        """(∂R/∂u)ᵀλ, summed over steps that each give λ, w and ẇ."""
-        forms = self.forms
-        own = forms.adjoint, forms.w, forms.u.fields[RATE]
-        return Summed(forms.lagrangian, own, (), forms.variables[1:], self.steps_at_once)
+    def load_spells(self) -> list[int]:
+        """For each step, the first of the successive steps that have the same load integrals."""
+        return self._spells([self.forms.form])
+
+    @cached_property
+    def point_spells(self) -> list[int]:
+        """The same for the point terms."""
+        return self._spells([formula.expression for formula in self.workspace.formulas])
+
+    @cached_property
+    def is_checked(self) -> list[bool]:
+        """For each step, whether its solves are checked even if its factors have passed before."""
+        last, firsts = len(self.grid.steps), {*self.load_spells, *self.point_spells}
+        return [n in firsts or n % _CHECKED_EVERY == 0 or n == last for n in self.steps]
+
+    @cached_property
+    def gradient_sum(self) -> "products.CellProducts | products.StepByStep":
+        """(∂R/∂u)ᵀλ of the integrals, summed over some steps."""
+        if not self._has_steady_couplings:
+            return products.StepByStep(self.forms, 1)
+        if products.suits(self.forms):
+            return products.CellProducts(self.forms, len(self.grid.steps))
+        return products.StepByStep(self.forms, BATCH)
 
     def shares_with(self, other: "Equations") -> bool:
         """Say whether the other's matrices serve for those steps that both grids have."""
@@ -115,7 +127,7 @@ class Equations:
 
     def operator(self, key: int) -> Operator:
         """Return room for a step's operator. Keys take turns in it if there is none for all."""
-        return self._operator_in(key % self._capacity)
+        return self.operators.get(slot := key % self._capacity) or self._new_operator(slot)
 
     def parts(self, key: int) -> list[ReusedMatrix]:
         """Return room for a step's ∂R/∂w and ∂R/∂ẇ, with all their columns, in the same way."""
@@ -123,11 +135,15 @@ class Equations:
             self._parts[slot] = [ReusedMatrix(form) for form in self._part_forms]
         return self._parts[slot]
 
+    def weights_at(self, step: Step) -> list[tuple[fem.Constant, Any]]:
+        """Pair the operator's Constant with this step's weights."""
+        return [(self._weights, (step.state[0], step.rate[0]))]
+
     def constants_at(self, step: Step) -> Constants:
-        """Pair the forms' Constants with this step's weights, times and tables' values."""
-        weights, (inner, end) = (step.state[0], step.rate[0]), self._clocks
+        """Add the step's times and its tables' values to that."""
+        inner, end = self._clocks
         times = inner.values_at(step.time, step.spans) + end.values_at(step.end)
-        return [(self._weights, weights), *times]
+        return self.weights_at(step) + times
 
     def sensors(self, sets: Sequence[Observations], rows: np.ndarray, count: int) -> Sensors:
         frames = sparse.vstack([self.grid.interpolation(_times_of(s), s.label) for s in sets])
@@ -140,11 +156,23 @@ class Equations:
         if isinstance(self.initial, Stationary):
             self.initial.forget(repeatable)
 
-    def _operator_in(self, slot: int) -> Operator:
-        if slot not in self.operators:
-            form = matrix_form(self._step_form, self.workspace.dirichlet.bcs)
-            self.operators[slot] = Operator(self.workspace, form, self.choice)
-            self.operators[slot].forget(self._repeatable)
+    def _timed(self, stated: Sequence[Any]) -> set[int]:
+        """Return the identities of the clocks and tables that some forms or formulas hold."""
+        timed = {id(one) for clock in self._clocks for one in (clock, *clock.tables.values())}
+        return timed & {id(one) for part in stated for one in givens_of(part, [])}
+
+    def _spells(self, stated: Sequence[Any]) -> list[int]:
+        held, spells, last = self._timed(stated), [0], None
+        for number, step in self.grid.steps.items():
+            values = held and [x for one, x in self.constants_at(step) if id(one) in held]
+            spells.append(spells[-1] if values == last else number)
+            last = values
+        return spells
+
+    def _new_operator(self, slot: int) -> Operator:
+        form = matrix_form(self._step_form, self.workspace.dirichlet.bcs)
+        self.operators[slot] = Operator(self.workspace, form, self.choice)
+        self.operators[slot].forget(self._repeatable)
         return self.operators[slot]
 
     @cached_property

@@ -40,8 +40,15 @@ class Recurrence:
         return number in self._held
 
     def __iter__(self) -> Iterator[Block]:
-        for number in range(self._steps + 1):
-            yield (values := self[number][0])
+        window = self._held[0]
+        yield (values := window[0])
+        for number in range(1, self._steps + 1):
+            if self._levels > 1 or number in self._held:
+                window = self[number]
+            else:  # all are kept, so nothing need be looked for
+                window = (self._advance(number, window), *window[: _WIDTH - 1])
+                self._held[number] = window
+            yield (values := window[0])
         self._last = values
 
     def last(self) -> Block:

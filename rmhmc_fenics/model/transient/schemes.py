@@ -40,6 +40,11 @@ class Step:
     kind: int
     spans: Spans
 
+    @property
+    def weights(self) -> tuple[Weights, Weights]:
+        """Those of w, and those of ẇ."""
+        return self.state, self.rate
+
 
 class Grid:
     """Step n leads from times[n - 1] to times[n].

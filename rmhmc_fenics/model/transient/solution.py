@@ -4,18 +4,19 @@ Sources and states are lazy. Adjoints are not kept: whatever needs them sweeps b
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import batched, islice, repeat
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
 
 from rmhmc_fenics.core.fidelity import Fidelity
-from rmhmc_fenics.core.layout import Block, side_by_side
+from rmhmc_fenics.core.layout import Block
 from rmhmc_fenics.model.protocol import Responses, Solution, Varied
 from rmhmc_fenics.model.readings.sensors import InTime
 from rmhmc_fenics.model.transient.equations import Equations
-from rmhmc_fenics.model.transient.marching import March, Pulls
+from rmhmc_fenics.model.transient.marching import March
 from rmhmc_fenics.model.transient.recurrence import Recurrence
+from rmhmc_fenics.model.transient.stepping import Pulls
 
 
 class Transient(Equations):
@@ -50,12 +51,13 @@ class _Sweep:
 
         def pass_on(number: int, pulls: Pulls, first: int) -> None:
             """Pass what acts on a step's w and ẇ to the states that they are made of."""
-            step = march.steps[number]
-            for weights, values in zip((step.state, step.rate), pulls, strict=True):
+            for weights, values in zip(march.steps[number].weights, pulls, strict=True):
                 if values is not None:
                     for back in range(first, len(weights)):
-                        earlier = waiting.get(number - back, zero)
-                        waiting[number - back] = earlier + weights[back] * values
+                        share = weights[back] * values
+                        if number - back in waiting:
+                            share += waiting[number - back]
+                        waiting[number - back] = share
 
         march.equations.solves += self.rows
         others = repeat(None, len(numbers)) if self._more is None else self._more
@@ -63,8 +65,12 @@ class _Sweep:
             if more is not None:
                 pass_on(number, more, 0)
             sources, own = waiting.pop(number, zero), self._sources.at(number)
-            adjoints, pulls = march.backward(number, sources if own is None else sources + own)
-            pass_on(number, pulls, 1)
+            sources = sources if own is None else sources + own
+            if not number and march.start is not None:
+                adjoints = march.start.solver.adjoint(sources, 0.0)
+            else:
+                adjoints, pulls = march.stepping.backward(number, sources)
+                pass_on(number, pulls, 1)
             yield number, adjoints
 
 
@@ -106,7 +112,8 @@ class _Linearised:
         if march.start is not None and march.has_unknowns(0):
             first = march.start.solver.forward(sources.at(0), 0.0)
         march.equations.solves += sources.rows
-        return march.recurrence(lambda n, before: march.forward(n, before, sources.at(n)), first)
+        forward = march.stepping.forward
+        return march.recurrence(lambda n, before: forward(n, before, sources.at(n)), first)
 
     def adjoint(self, sources: InTime, rtol: float, more: Any = None) -> _Sweep:
         return _Sweep(self.march, sources, more)
@@ -123,7 +130,7 @@ class _Linearised:
         march, steps = self.march, iter(adjoints)
         found = np.zeros((adjoints.rows, len(march.u)))
         if adjoints.rows == 1 and march.has_unknowns(march.last):
-            found += self._summed_gradient(islice(steps, march.last))
+            self._add_summed(found[0], islice(steps, march.last))
         for number, values in steps:
             if march.has_unknowns(number):
                 found += march.derivatives(number).gradients(values)[:, march.size :]
@@ -148,24 +155,23 @@ class _Linearised:
             found += march.derivatives(number).second_derivatives(values, own, kept)
         return found
 
-    def _summed_gradient(self, steps: Iterator[tuple[int, Block]]) -> np.ndarray:
-        """Return Σ (∂R/∂u)ᵀλ for one row of λ at each step, a batch of steps at a time."""
-        march, equations, found = self.march, self.march.equations, np.zeros(len(self.march.u))
-        workspace, in_integrals = equations.workspace, equations.forms.has_unknowns
-        # Each step's state is fetched in its turn, while its checkpoints are there.
-        terms = (
-            (n, values, *(march.arguments(n, march.states[n]) if in_integrals else ()))
-            for n, values in steps
-        )
-        for batch in batched(terms, equations.steps_at_once):
-            numbers, *columns = zip(*batch, strict=True)
-            adjoints, *arguments = map(np.vstack, columns)
-            if in_integrals:
-                workspace.load(march.inputs(numbers[0]))
-                blocks = [workspace.free_rows(adjoints), *arguments]
-                found += side_by_side(equations.summed_gradient.assemble(blocks))
+    def _add_summed(self, found: np.ndarray, steps: Iterator[tuple[int, Block]]) -> None:
+        """Add Σ (∂R/∂u)ᵀλ for one row of λ at each step, whose terms are summed first."""
+        march, equations = self.march, self.march.equations
+        workspace, spells = equations.workspace, equations.point_spells
+        summing = equations.gradient_sum if equations.forms.has_unknowns else None
+        count, of_spell = 0, np.zeros((1, march.size))
+        for number, values in steps:
+            if summing is not None:
+                summing.rows[0][count] = workspace.free_rows(values[0])
+                for rows, which in zip(summing.rows[1:], summing.parts, strict=True):
+                    rows[count] = march.argument(number, which)[0]
+                if (count := count + 1) == summing.steps or number == 1:
+                    workspace.load(march.inputs(number))
+                    found += summing.gradient(count)
+                    count = 0
             if workspace.has_varying_points:
-                rows = adjoints.sum(axis=0)[None] if equations.has_steady_points else adjoints
-                for number, row in zip(numbers, rows, strict=False):
-                    found += march.points(number).gradients(row[None])[0, march.size :]
-        return found
+                of_spell += values
+                if number == spells[number]:
+                    found += march.points(number).gradients(of_spell)[0, march.size :]
+                    of_spell.fill(0.0)

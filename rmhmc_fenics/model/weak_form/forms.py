@@ -43,6 +43,7 @@ class Forms:
         load: The user's Constant that stands for a load. The forms read a stand-in for it.
 
     Attributes:
+        arguments: The Functions that stand for w, and for ẇ if there is one.
         operator_forms: ∂R/∂w, and ∂R/∂ẇ if there is a ẇ.
         has_fixed_operator: Whether those hold neither the state nor an unknown.
     """
@@ -71,15 +72,15 @@ class Forms:
         self.first = Variation(state_space, unknowns)
         self.second = Variation(state_space, unknowns)
         v = ufl.TestFunction(state_space)
-        self._arguments = [self.w, *([self.u.fields[RATE]] if RATE in self.u.fields else [])]
-        form = self.u.traced("The residual", lambda: residual(*self._arguments, self.u.argument, v))
-        form = self.u.with_stand_ins(checked_residual(form, self._arguments, v))
+        self.arguments = [self.w, *([self.u.fields[RATE]] if RATE in self.u.fields else [])]
+        form = self.u.traced("The residual", lambda: residual(*self.arguments, self.u.argument, v))
+        form = self.u.with_stand_ins(checked_residual(form, self.arguments, v))
         self.form = with_fixed_quadrature(form, quadrature_degree)
         self.variables = variables(unknowns, self.u, self.form)
         self.lagrangian = ufl.replace(self.form, {v: self.adjoint})
-        self.is_linear = is_affine(self.form, *self._arguments)
+        self.is_linear = is_affine(self.form, *self.arguments)
         self.operator_forms = [
-            expand_derivatives(ufl.derivative(self.form, x)) for x in self._arguments
+            expand_derivatives(ufl.derivative(self.form, x)) for x in self.arguments
         ]
         self.coupling_forms = [expand_derivatives(x.derivative(self.form)) for x in self.variables]
         if RATE in self.u.fields:  # whose derivative is part of the operator
@@ -107,9 +108,7 @@ class Forms:
     def residual_at_zero(self) -> VectorForm:
         """R at w = 0, which is minus the load of a linear problem."""
         zero = ufl.zero(*self.w.ufl_shape)
-        return VectorForm(
-            ufl.replace(self.form, dict.fromkeys(self._arguments, zero)), self._states
-        )
+        return VectorForm(ufl.replace(self.form, dict.fromkeys(self.arguments, zero)), self._states)
 
     @cached_property
     def gradient(self) -> list[VectorForm]:
