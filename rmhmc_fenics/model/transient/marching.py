@@ -63,7 +63,7 @@ class March:
         self.size, self.last = workspace.size, len(self.steps) - 1
         self._zero = np.zeros(self.size)
         self._timeless = inputs = Inputs(np.concatenate([self._zero, u]), edge_width)
-        token, theirs = workspace.operator_token(inputs), shared and shared.stepping
+        token, theirs = workspace.operator_token(inputs), shared.stepping if shared else None
         self.stepping: Stepping = Stepping(equations, self._matrix_inputs, token, theirs)
         self._latest: dict[Callable, tuple[int, Any]] = {}
         self._sources: tuple[tuple, Block] = (), self._zero[None]
