@@ -242,14 +242,15 @@ def _checked_sampler(sampler: Sampler | None, stored: SamplerKind | None, size: 
 def _with_guides(
     target: WhitenedTarget, posterior: Posterior, guide: Any, makes_guides: bool
 ) -> WhitenedTarget:
-    """Offer the user's guide to the target, or else those that can be made of its own PDEs."""
-    if guide is None or guide is False:
-        return replace(
-            target, cheap_pdes=cheap_pdes.automatic(target.model) if makes_guides else ()
-        )
-    own = guide if isinstance(guide, Posterior) else posterior
-    pde = guide.pde if isinstance(guide, Posterior) else guide
-    return replace(target, cheap_pdes=[cheap_pdes.given(target.model, pde, own.observations)])
+    """Offer the target the user's guide, and those that can be made of that and of its own PDEs."""
+    given = []
+    if guide is not None and guide is not False:
+        own = guide if isinstance(guide, Posterior) else posterior
+        pde = guide.pde if isinstance(guide, Posterior) else guide
+        given = [cheap_pdes.given(target.model, pde, own.observations)]
+    sources = [*given, None] if makes_guides else []
+    made = [one for source in sources for one in cheap_pdes.automatic(target.model, source)]
+    return replace(target, cheap_pdes=[*given, *made])
 
 
 def _example_row(

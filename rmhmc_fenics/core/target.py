@@ -39,7 +39,7 @@ class Target(ABC):
         guide: It gives the readings in the PDEs' place, except where it fails.
         cheap_pdes: The guides that need no fitting.
         least_cost: What a point would cost if its readings were free, as a share of an exact one.
-        python_cost: The part of that which does not grow with the unknowns.
+        python_cost: The same if the unknowns were few, which leaves only what Python takes.
     """
 
     layout: Layout

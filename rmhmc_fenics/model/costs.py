@@ -24,6 +24,7 @@ def of_pde(space: fem.FunctionSpace, is_linear: bool, factorisations: float, sol
     return factorisations * (work + _OVERHEADS[0]) + solves * (_SOLVE * work + _OVERHEADS[1])
 
 
-def of_sampler(unknowns: int) -> float:
-    """Return the part of a point's cost that no guide saves."""
-    return _SAMPLER[0] + _SAMPLER[1] * unknowns
+def share(cheap: float, exact: float, unknowns: int) -> float:
+    """Return the cost of a point with a cheap solve, over that of one with the exact solve."""
+    unsaved = _SAMPLER[0] + _SAMPLER[1] * unknowns
+    return (unsaved + cheap) / (unsaved + exact)

@@ -13,7 +13,8 @@ from petsc4py import PETSc
 from rmhmc_fenics.core.guide import Guide
 from rmhmc_fenics.core.layout import Block, side_by_side
 from rmhmc_fenics.core.maps import Affine, LocalMap
-from rmhmc_fenics.fem.transfer import Transfer
+from rmhmc_fenics.fem.linear_map import LinearMap
+from rmhmc_fenics.fem.transfer import projection
 from rmhmc_fenics.model import costs
 from rmhmc_fenics.model.coarser import coarser_pdes
 from rmhmc_fenics.model.forward_map import ForwardMap
@@ -26,21 +27,26 @@ _DEAREST = 0.65  # of the exact model's cost, or of the last guide's: a dearer o
 
 
 class CheapPDEs(Guide):
-    """Another model of the same readings, to whose spaces the unknowns are interpolated."""
+    """Another model of the same readings, to whose spaces the unknowns are projected.
 
-    def __init__(self, name: str, model: ForwardMap, exact: ForwardMap) -> None:
+    Args:
+        like: A guide whose unknowns have the same spaces, so that its projections serve.
+    """
+
+    def __init__(
+        self, name: str, model: ForwardMap, exact: ForwardMap, like: "CheapPDEs | None" = None
+    ) -> None:
         self.name, self.model = name, model
-        own = costs.of_sampler(exact.unknowns.layout.size)
-        self.cost = (own + model.cost) / (own + exact.cost)
+        self.cost = costs.share(model.cost, exact.cost, exact.unknowns.layout.size)
         self._from, self._to = exact.unknowns, model.unknowns
-        self._transfers = {
-            name: Transfer(self._from.fields[name], space)
+        self.projections: dict[str, LinearMap] = {
+            name: like.projections[name] if like else projection(self._from.fields[name], space)
             for name, space in self._to.fields.items()
             if space != self._from.fields[name]
         }
         on_first_rank = len(self._to.scalars) * (model.comm.rank == 0)
         self._order = [self._from.scalars.index(name) for name in self._to.scalars][:on_first_rank]
-        self._is_alike = not self._transfers and list(self._to.declared) == list(
+        self._is_alike = not self.projections and list(self._to.declared) == list(
             self._from.declared
         )
 
@@ -59,27 +65,27 @@ class CheapPDEs(Guide):
 
     def _carried(self, block: Block, _: float = 0.0) -> Block:
         parts = {name: block[:, self._from.parts[name]] for name in self._to.fields}
-        parts |= {name: one.apply(parts[name]) for name, one in self._transfers.items()}
+        parts |= {name: one.apply(parts[name]) for name, one in self.projections.items()}
         return side_by_side([*parts.values(), block[:, self._from.scalar_part][:, self._order]])
 
     def _returned(self, block: Block, _: float) -> Block:
         parts = {name: block[:, self._to.parts[name]] for name in self._from.fields}
-        parts |= {name: one.apply_transpose(parts[name]) for name, one in self._transfers.items()}
+        parts |= {name: one.apply_transpose(parts[name]) for name, one in self.projections.items()}
         scalars = block[:, self._to.scalar_part][:, np.argsort(self._order).astype(int)]
         return side_by_side([*parts.values(), scalars])
 
 
-def automatic(exact: ForwardMap) -> list[CheapPDEs]:
-    """Return the cheaper versions of a model that may pay. Collective."""
-    found, readings = [], [one for _, one in exact.pairs]
-    for family in coarser_pdes(exact.pdes, np.fmax.reduce(exact.times)):
-        last = 1.0
+def automatic(exact: ForwardMap, given: CheapPDEs | None = None) -> list[CheapPDEs]:
+    """Return the cheaper versions of a model, or of its guide, that may pay. Collective."""
+    source, prefix = (given.model, f"{given.name}, with ") if given else (exact, "")
+    found, readings = [], [one for _, one in source.pairs]
+    for family in coarser_pdes(source.pdes, np.fmax.reduce(exact.times)):
+        last = given.cost if given else 1.0
         for name, pdes in family:
-            each = [pdes[exact.pdes.index(pde)] for pde, _ in exact.pairs]
+            each = [pdes[source.pdes.index(pde)] for pde, _ in source.pairs]
             with suppress(ValueError):  # readings may need what a lower degree lacks
-                if (
-                    guide := CheapPDEs(name, _model_of(each, readings), exact)
-                ).cost < _DEAREST * last:
+                guide = CheapPDEs(prefix + name, _model_of(each, readings), exact, given)
+                if guide.cost < _DEAREST * last:
                     found.append(guide)
                     last = guide.cost
     return found

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from rmhmc_fenics.approximation.spectrum import MetricRecipe
 from rmhmc_fenics.fem.spaces import owned, to_function
-from rmhmc_fenics.fem.transfer import Transfer
+from rmhmc_fenics.fem.transfer import Interpolation
 from rmhmc_fenics.model.forward_map import ForwardMap
 from rmhmc_fenics.model.pde import AnyPDE
 from rmhmc_fenics.model.transient.pde import TransientPDE
@@ -104,5 +104,5 @@ def _with_halved_steps(given: AnyPDE | Sequence[AnyPDE]) -> AnyPDE | list[AnyPDE
 def _interpolated(field: fem.Function, space: fem.FunctionSpace) -> fem.Function:
     if field.function_space == space:
         return field
-    (values,) = Transfer(field.function_space, space).apply(owned(field)[None])
+    (values,) = Interpolation(field.function_space, space).apply(owned(field)[None])
     return to_function(space, values, field.name)

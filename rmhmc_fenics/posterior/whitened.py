@@ -92,13 +92,11 @@ class WhitenedTarget(Target):
 
     @property
     def least_cost(self) -> float:  # type: ignore[override]
-        own = costs.of_sampler(self.model.unknowns.layout.size)
-        return own / (own + self.model.cost)
+        return costs.share(0.0, self.model.cost, self.model.unknowns.layout.size)
 
     @property
     def python_cost(self) -> float:  # type: ignore[override]
-        own = costs.of_sampler(self.model.unknowns.layout.size)
-        return costs.of_sampler(0) / (own + self.model.cost)
+        return costs.share(0.0, self.model.cost, 0)
 
     @property
     def cheap_solves(self) -> int:
