@@ -21,12 +21,14 @@ from rmhmc_fenics.core.random import Purpose, RandomStream
 from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.core.target import Point, Target
 
-UNGUIDED_SHARE = 0.03  # of transitions; more leave a badly guided place sooner, at the full price
+UNGUIDED_SHARE = 0.02  # of transitions; more leave a badly guided place sooner, at the full price
 USELESS = 10.0  # an error at which no proposal passes the exact test
 _USUAL_WORK = 20.0  # of a transition, until warm-up has counted it
 _NEARLY = 2.0  # times the best price: such a guide may serve if the best disappoints
 _PER_MOVE = 7.0  # of a slice sampler, in Python's parts of a point: it takes three or four trials
-_DRAWS = 8  # that measure a guide, for an exact solve each; their mean error is then removed
+_MEMORY = 0.2  # the autocorrelation of a sweep; fitted to the gain in min ESS from a second one
+_SWEEPS = np.arange(1, 5)  # per exact test; with that memory, more would gain nothing
+SET_UP_DRAWS = 8  # that measure a guide, for an exact solve each; their mean error is then removed
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,13 @@ class Guides:
         prices = self._prices(errors or self.errors, work)
         return min(prices, key=prices.__getitem__)
 
+    def sweeps(self, name: str, errors: Mapping[str, float], work: float) -> int:
+        """Return the sweeps on a guide for each exact test."""
+        if not name:
+            return 1
+        prices = self._prices_by_sweeps(self.each[name], errors[name], work)
+        return int(_SWEEPS[prices.argmin()])
+
     def steering(self, point: Point) -> Point:
         """Return an exact point as the best guide sees it, if one pays. Collective."""
         return point.on(point.target.guided(self.each.get(self.best())))
@@ -95,13 +104,16 @@ class Guides:
         return replace(cls.none(target), each=found, errors=state.facts.get("errors", {}))
 
     def _prices(self, errors: Mapping[str, float], work: float) -> dict[str, float]:
-        prices = {"": self.overhead + work}
+        prices = {"": (self.overhead + work) * (1 + _MEMORY) / (1 - _MEMORY)}
         for name, guide in self.each.items():
-            passed = max(math.erfc(errors[name] / 2), np.finfo(float).eps)
-            # Staying put with the chance 1 - a makes the usual 2 draws per effective one (3 - a)/a.
-            draws = (3 - passed) / (2 * passed)
-            prices[name] = (self.overhead + 1 + work * (guide.cost + UNGUIDED_SHARE)) * draws
+            prices[name] = self._prices_by_sweeps(guide, errors[name], work).min()
         return prices
+
+    def _prices_by_sweeps(self, guide: Guide, error: float, work: float) -> np.ndarray:
+        """Return the cost of an effective draw, for each number of sweeps."""
+        passed = max(math.erfc(error / 2), np.finfo(float).eps)
+        draws = 2 / (passed * (1 - _MEMORY**_SWEEPS)) - 1
+        return (1 + UNGUIDED_SHARE * work + _SWEEPS * (self.overhead + work * guide.cost)) * draws
 
 
 @dataclass(frozen=True)
@@ -119,14 +131,14 @@ def misses_of(guides: list[Guide], point: Point, metric: Metric) -> Misses:
     those are weighed by the residuals of the linearised problem.
     """
     target, layout, gaps = point.target, metric.layout, []
-    for draw in RandomStream(0, Purpose.GUIDES).block(layout, _DRAWS):
+    for draw in RandomStream(0, Purpose.GUIDES).block(layout, SET_UP_DRAWS):
         with suppress(StepError):
             exact = target.at(
                 layout.vector(point.position.array_r + metric.power(-0.5, draw[None]))
             )
             cheap = [exact.on(target.guided(guide)).prediction for guide in guides]
             gaps.append(exact.prediction - np.array(cheap))
-    if len(gaps) < _DRAWS / 2:
+    if len(gaps) < SET_UP_DRAWS / 2:
         return Misses(np.full(len(guides), USELESS), np.zeros((len(guides), len(point.prediction))))
     offsets, errors = np.mean(gaps, axis=0), []
     values = metric.values[: len(metric.readings)]

@@ -1,6 +1,7 @@
 """One Markov chain: a loop over a recipe's kernels, which its adapters watch during warm-up."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -16,13 +17,14 @@ from rmhmc_fenics.core.snapshot import Snapshot
 from rmhmc_fenics.core.target import Point, Target
 from rmhmc_fenics.samplers.adaptation.adapter import Notes
 from rmhmc_fenics.samplers.adaptation.schedule import Schedule
-from rmhmc_fenics.samplers.kernels.delayed_acceptance import ExactTest, guided_moves, plain_moves
-from rmhmc_fenics.samplers.kernels.kernel import ChainState, Context, Move, Proposals
+from rmhmc_fenics.samplers.kernels.delayed_acceptance import ExactTest, exact_test
+from rmhmc_fenics.samplers.kernels.kernel import ChainState, Context, Kernel, Move, Proposals
 from rmhmc_fenics.samplers.kernels.trajectories import TrajectoryMove, Transition
 from rmhmc_fenics.samplers.recipes.base import Recipe
-from rmhmc_fenics.samplers.tuning import Stage, Tuning
+from rmhmc_fenics.samplers.tuning import Stage, Tuning, Window
 
 _WORST_START = 1000.0  # above the Gaussian's potential; from higher, first trajectories diverge
+_HOPELESS = 0.05  # a chance of passing the exact test that a usable guide seldom falls under
 
 
 @dataclass(frozen=True)
@@ -102,12 +104,9 @@ class MarkovChain:
 
     def advance(self, iteration: int, stream: RandomStream) -> Transition:
         """Make the transition with this number, and return how its trajectory fared."""
-        window = None if self.stage.kind == "sampling" else self.stage.window
-        moves = self._moves(Context(self.proposals, self.tuning, window, stream))
-        for move in moves if window else ():
-            for adapter in self.schedule.adapters:
-                self.tuning = adapter.observe(move, self.stage, self.tuning, self.notes)
-        outcome = self._outcome(moves)
+        window, guide = self._window, self._guide
+        is_guided = guide is not None and stream.uniform() >= UNGUIDED_SHARE
+        outcome = self._guided(stream) if is_guided else self._unguided(stream)
         if window and iteration + 1 == window.end and not self.schedule.is_shared:
             self.enter(self.schedule.after(self.stage, [self.snapshot()]))
         return outcome
@@ -131,37 +130,64 @@ class MarkovChain:
             centre = self.schedule.mixture.modes[0].centre
             self._settle(self.proposals.state_at(0, point.target.given(gaussian.scores), centre))
 
-    def _moves(self, context: Context) -> list[Move]:
-        """Make a transition on the guide, or now and then without, so that no guide can trap it.
+    def _guided(self, stream: RandomStream) -> Transition:
+        """Make some sweeps on the guide, and have the exact model test their end."""
+        start, window, moves = self.state, self._window, list[Move]()
+        if not start.point.target.guide:  # the integrator cannot start on it here
+            return self._outcome([])
+        for _ in range((window or self.tuning).sweeps):
+            kernels = self._context(stream).either_way(self.recipe.kernels)
+            moves += self._sweep(kernels, moves[-1].state if moves else start, stream)
+        test = self._observed(exact_test(start, moves[-1].state, self.point, stream))
+        self.state, self.point = test.state, test.exact
+        if window and test.chance < _HOPELESS:  # warm-up is too short to wait for the usual share
+            return self._unguided(stream)
+        return self._outcome(moves, test)
 
-        Where the integrator cannot start on the model that was drawn, the chain stays.
-        """
-        kernels, state, guide = self.recipe.kernels, self.state, self._guide
-        if guide is None or context.stream.uniform() < UNGUIDED_SHARE:
-            if state.point.target.guide:
-                place = state.local.coordinates()
-                state = self.proposals.moved(state, state.mode, self.point, place)
-            if not state.point.target.guide:
-                moves = plain_moves(kernels, state, context)
-                self._settle(moves[-1].state)
-                return moves
-        elif state.point.target.guide:
-            *_, test = moves = guided_moves(kernels, state, self.point, context)
-            assert isinstance(test, ExactTest)
-            self.state, self.point = test.state, test.exact
-            return moves
-        return []
+    def _unguided(self, stream: RandomStream) -> Transition:
+        """Make a sweep on the exact model. Guided chains do now and then, so none is trapped."""
+        start = self.state
+        if start.point.target.guide:
+            start = self.proposals.moved(start, start.mode, self.point, start.local.coordinates())
+        if start.point.target.guide:  # the integrator cannot start on the exact model here
+            return self._outcome([])
+        moves = self._sweep(self.recipe.kernels, start, stream)
+        test = self._observed(exact_test(start, moves[-1].state, self.point, stream))
+        self._settle(test.state)
+        return self._outcome(moves, test)
 
-    def _outcome(self, moves: list[Move]) -> Transition:
-        """Return how the trajectory fared, with the exact test's part in that."""
-        own = next((one.transition for one in moves if isinstance(one, TrajectoryMove)), None)
-        if own is None or not isinstance(test := moves[-1], ExactTest):
+    def _sweep(
+        self, kernels: Sequence[Kernel], state: ChainState, stream: RandomStream
+    ) -> list[Move]:
+        moves: list[Move] = []
+        for kernel in kernels:
+            move = kernel(moves[-1].state if moves else state, self._context(stream))
+            moves.append(self._observed(move))
+        return moves
+
+    def _observed[M: Move](self, move: M) -> M:
+        for adapter in self.schedule.adapters if self._window else ():
+            self.tuning = adapter.observe(move, self.stage, self.tuning, self.notes)
+        return move
+
+    def _outcome(self, moves: list[Move], test: ExactTest | None = None) -> Transition:
+        """Return how the last trajectory fared, with the steps of all and the exact test's part."""
+        paths = [one.transition for one in moves if isinstance(one, TrajectoryMove)]
+        if not paths or test is None:
             return Transition(self.state.local, energy=self.point.potential)
-        if own.state.point is self.point:
+        if (own := paths[-1]).state.point is self.point:
             return own
-        energy = own.energy - own.state.point.potential + self.point.potential
-        accepted, chance = own.accepted and test.is_passed, own.chance * test.chance
-        return replace(own, state=self.state.local, accepted=accepted, chance=chance, energy=energy)
+        return replace(
+            own,
+            state=self.state.local,
+            accepted=test.is_passed and any(one.accepted for one in paths),
+            chance=own.chance * test.chance,
+            energy=own.energy - own.state.point.potential + self.point.potential,
+            steps=sum(one.steps for one in paths),
+        )
+
+    def _context(self, stream: RandomStream) -> Context:
+        return Context(self.proposals, self.tuning, self._window, stream)
 
     def _settle(self, state: ChainState) -> None:
         """Take the chain to a state, on its guide if the integrator can start there."""
@@ -171,6 +197,10 @@ class MarkovChain:
             with suppress(StepError):
                 target = target.guided(self._guide)
                 self.state = self.proposals.state_at(state.mode, target, place, self.point)
+
+    @property
+    def _window(self) -> Window | None:
+        return None if self.stage.kind == "sampling" else self.stage.window
 
     @property
     def _guide(self) -> Guide | None:

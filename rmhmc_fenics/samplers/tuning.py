@@ -57,6 +57,8 @@ class Tuning:
         modes: The set-up's modes between which the chain jumps.
         refit: It takes the place of the first mode's centre and metric.
         guide: The name of the guide that the kernels follow, if they follow one.
+        sweeps: How often the kernels are applied on that guide, for each test by the exact model.
+        guide_errors, guide_tests: Each guide's error, and the number of points that have shown it.
     """
 
     step: StepTuner = field(metadata={"key": "tuner"})
@@ -67,6 +69,9 @@ class Tuning:
     most_steps: int = MOST_STEPS
     refit: Refit | None = None
     guide: str = ""
+    sweeps: int = 1
+    guide_errors: dict[str, float] = field(default_factory=dict)
+    guide_tests: int = 0
 
     def steps_for(self, step: float, length: float) -> int:
         """Return the number of steps that comes nearest to a length."""
@@ -91,11 +96,13 @@ class Window:
         end: The number of the first transition after it.
         surveys: Whether trajectories go on past their length, so that others can be judged.
         refits: Whether draws are noted, so that the Gaussian can be fitted to them.
+        sweeps: How often the kernels are applied on a guide, for each test by the exact model.
     """
 
     end: int
     surveys: bool = False
     refits: bool = False
+    sweeps: int = 1
 
 
 class Trial(NamedTuple):

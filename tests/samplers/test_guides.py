@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from killing import assert_same_bits, interrupt_after
 from pde_kinds import POINTS
-from ufl import dx, exp, grad, inner
+from ufl import ds, dx, exp, grad, inner
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.approximation import surface
@@ -32,10 +32,10 @@ class OtherToy(Guide):
         return [toy.Residual(self._other, self._other.at(position).position.array_r.copy())]
 
 
-def guided_errors(sampler, guide, draws):
+def guided_errors(sampler, guide, draws, sweeps=1):
     target = toy.banana()
     target.cheap_pdes = [OtherToy(guide)]
-    with always_followed():
+    with always_followed(sweeps):
         z, _ = toy.walk(sampler, target, draws)
     return errors_off(toy.features(z), toy.exact_features(target))
 
@@ -53,6 +53,10 @@ STRAIGHT = toy.Quadratic(
 )
 def test_a_wrong_guide_leaves_the_moments_right(sampler, guide):
     assert guided_errors(sampler, guide, 2500).max() < 4
+
+
+def test_so_do_several_sweeps_for_each_exact_test():
+    assert guided_errors(rf.AutoHMC(lifted=0), STRAIGHT, 1500, sweeps=3).max() < 4
 
 
 def test_it_does_not_without_the_exact_test(monkeypatch):
@@ -172,7 +176,7 @@ def test_with_false_there_is_no_guide():
 def test_a_guided_run_resumes_bit_for_bit(transitions, tmp_path, monkeypatch):
     def run(name):
         posterior, guide = cooling(SELF, 6), cooling(SELF, 3).pde
-        with always_followed():
+        with always_followed(sweeps=2):
             return sample(posterior, None, 30, 30, path=tmp_path / name, guide=guide)
 
     assert run("whole").summary().guide == "the guide that was given"
@@ -194,6 +198,25 @@ def test_a_stored_run_knows_its_guide(tmp_path):
         with pytest.raises(rf.StorageError, match=message):
             sample(posterior, None, 5, 4, path=path, guide=guide)
     np.testing.assert_array_equal(rf.load(path).at(30 * POINTS), before)
+
+
+def test_a_given_guide_gets_coarser_steps_too():
+    def cooled(cells):
+        V = unit_space(2, cells)
+        return rf.TransientPDE(
+            lambda w, w_t, p, v, t: (
+                (w_t * v + exp(p.k) * inner(grad(w), grad(v)) - v) * dx + w * v * ds
+            ),
+            V,
+            {"k": V},
+            times=np.linspace(0, 1, 201),
+        )
+
+    pde = cooled(16)
+    readings = rf.PointObservations([[0.5, 0.5]] * 2, [0.2, 0.3], 0.05, times=[0.3, 1.0])
+    posterior = rf.Posterior(pde, readings, {"k": rf.GaussianPrior.matern(pde.state_space, 0.5, 1)})
+    summary = sample(posterior, rf.AutoHMC(modes=False), 2, 0, guide=cooled(4)).summary()
+    assert summary.guide.startswith("the guide that was given, with a coarser grid")
 
 
 def diffusion(cells, size=1.0, unknowns=None):

@@ -87,11 +87,12 @@ def as_if_large():
 
 
 @contextmanager
-def always_followed():
+def always_followed(sweeps=1):
     """A block in which a guide is kept, although warm-up would drop it."""
     with (
         mock.patch.object(guides.Guides, "hopeful", lambda own: own),
         mock.patch.object(guides.Guides, "best", lambda own, *_: next(iter(own.each), "")),
+        mock.patch.object(guides.Guides, "sweeps", lambda *_: sweeps),
     ):
         yield
 

@@ -109,8 +109,8 @@ def error_bars(comm, folder=None):
     results["gains"] = np.array(list(run.sensor_errors("gain").values())).tolist()
     results["forecast"] = posterior.forecast(run, posterior.observations[1]).tolist()
     results["left out"] = rf.cross_validate(posterior, "experiment").high.tolist()
-    with always_followed():
-        run = sample(cooling(comm, 6), None, 10, 10, guide=cooling(comm, 3).pde)
+    with always_followed(sweeps=2):
+        run = sample(cooling(comm, 6), None, 6, 12, guide=cooling(comm, 3).pde)
     results["given guide"] = run.at(30 * POINTS).tolist()
     run = sample(warm_rod(comm), None, 20, 10)
     assert run.summary().guide == "a fitted surface"

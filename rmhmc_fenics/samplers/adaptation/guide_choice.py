@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmhmc_fenics.approximation.guides import USELESS
+from rmhmc_fenics.approximation.guides import SET_UP_DRAWS, USELESS
 from rmhmc_fenics.core.errors import StepError
 from rmhmc_fenics.core.guide import Guide
 from rmhmc_fenics.core.target import Point
@@ -15,6 +15,8 @@ from rmhmc_fenics.samplers.kernels.delayed_acceptance import ExactTest, log_rati
 from rmhmc_fenics.samplers.kernels.kernel import Move
 from rmhmc_fenics.samplers.kernels.trajectories import TrajectoryMove
 from rmhmc_fenics.samplers.tuning import Stage, Tuning
+
+_FEWEST_TESTS = 4  # in a stage; they are pooled with the earlier ones
 
 
 class _Ratios(NamedTuple):
@@ -39,12 +41,20 @@ class GuideChoice(Adapter):
         return tuning
 
     def apply(self, stage: Stage, tuning: Tuning, notes: Notes, chains: list[Tuning]) -> Tuning:
-        if (ratios := notes.stacked(_Ratios)) is None or not (work := notes.stacked(_Efforts)):
+        ratios, efforts = notes.stacked(_Ratios, _FEWEST_TESTS), notes.stacked(_Efforts)
+        if ratios is None or efforts is None:
             return tuning
         gaps = np.clip(ratios.log_ratios - np.median(ratios.log_ratios, axis=0), -USELESS, USELESS)
-        guides = self.mixture.guides
-        errors = dict(zip(guides.each, gaps.std(axis=0, ddof=1).tolist(), strict=True))
-        return replace(tuning, guide=guides.best(errors, float(work.efforts.mean())))
+        guides, work = self.mixture.guides, float(efforts.efforts.mean())
+        # Earlier stages count for half, since chains were then farther from the posterior.
+        before, weight = tuning.guide_errors or guides.errors, tuning.guide_tests or SET_UP_DRAWS
+        earlier, weight = np.minimum([before[name] for name in guides.each], USELESS), weight // 2
+        variances = weight * earlier**2 + len(gaps) * gaps.var(axis=0, ddof=1)
+        tests = weight + len(gaps)
+        errors = dict(zip(guides.each, np.sqrt(variances / tests).tolist(), strict=True))
+        name = guides.best(errors, work)
+        sweeps = guides.sweeps(name, errors, work)
+        return replace(tuning, guide=name, sweeps=sweeps, guide_errors=errors, guide_tests=tests)
 
 
 def _log_ratio(guide: Guide, followed: Point, exact: Point) -> float:

@@ -16,6 +16,7 @@ _FEWEST_PER_CHAIN = 8  # transitions in a stage, in which a chain's own step can
 _USUAL = 220  # transitions of an easy warm-up; a given one that is shorter is cut in proportion
 _CLEARLY = 1.25  # a ratio of two trials' prices that is more than their noise
 _MOST_FIRST_STEPS = 32  # a few cheap tries shorten a long step, but a short one grows slowly
+_SWEEPS = 3  # on a guide, which leaves about 60 exact tests: enough to judge its error to a tenth
 
 
 class SettlingStages(Schedule):
@@ -79,13 +80,15 @@ class SettlingStages(Schedule):
         return self._then(stage, "learning", chosen, options.learning_stages[0])
 
     def _then(self, stage: Stage, kind: StageKind, tuning: Tuning, transitions: int) -> Stage:
-        count, left = self._size(transitions) if transitions else 0, self._left(stage)
+        sweeps = _SWEEPS if tuning.guide and self.options.warmup is None else 1
+        count = math.ceil(self._size(transitions) / sweeps) if transitions else 0
+        left = self._left(stage)
         if self.options.warmup is not None and kind != "sampling":
             kept = self._size(self.options.last_stage)
             kind = "sampling" if not left else "last" if left <= kept + 1 else kind
             count = int(left if kind in ("last", "sampling") else min(count, left - kept))
-        learns = kind == "learning"
-        window = Window(stage.window.end + count, learns, learns and len(tuning.modes) == 1)
+        learns, end = kind == "learning", stage.window.end + count
+        window = Window(end, learns, learns and len(tuning.modes) == 1, sweeps)
         return replace(stage, number=stage.number + 1, kind=kind, window=window, tuning=tuning)
 
     def _size(self, transitions: float) -> int:
