@@ -30,8 +30,10 @@ def invert(file: Path, out: Path | None, draws: int | None) -> Status:
     with plain_errors():
         problem = read_toml(file, (*SECTIONS, "sampling"))
         folder = out or file.with_name(f"{file.stem}-results")
-        sampling = problem.table("sampling", (*_SAMPLING, "ranks_per_chain"))
-        settings = _settings(sampling)
+        sampling = problem.table("sampling", (*_SAMPLING, "guide", "ranks_per_chain"))
+        settings, is_guided = _settings(sampling), sampling.get("guide", bool, True)
+        if "guide" in problem and not is_guided:
+            raise sampling.error("guide", "is false, but there is a table [guide].")
         settings |= {} if draws is None else {"draws": checks.count("--draws", draws)}
         with sampling.blamed("draws"):
             at_first = min(
@@ -47,6 +49,7 @@ def invert(file: Path, out: Path | None, draws: int | None) -> Status:
             model = Model(problem, MPI.Intracomm(WORLD.Split(WORLD.rank // per_group)))
             say(model.outline())
             posterior = checked_posterior(model)
+            settings["guide"] = is_guided and model.guide(posterior.pde)
         of_model = list(dict.fromkeys(str(warning.message) for warning in caught))
         for warning in of_model:
             say(f"Warning: {warning}", is_warning=True)

@@ -2,6 +2,8 @@
 
 import datetime
 import keyword
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -11,6 +13,7 @@ from dolfinx import fem
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.core.parallel import anywhere
+from rmhmc_fenics.files.meshes.tagged import TaggedMesh
 from rmhmc_fenics.files.readings.observations import TableObservations
 from rmhmc_fenics.model.readings.noise import CORRELATION_TIME, NAMES, NOISE_STD
 from rmhmc_fenics.model.unknowns import Unknowns
@@ -21,10 +24,13 @@ from rmhmc_fenics_cli.problem.diffusion import Diffusion
 from rmhmc_fenics_cli.problem.priors import Unknown, number_or_prior
 from rmhmc_fenics_cli.problem.table import REQUIRED, Table
 from rmhmc_fenics_cli.problem.time_grid import first_grid
+from rmhmc_fenics_cli.status import InputError
 
-SECTIONS = "mesh", "readings", "equation", "regions", "boundaries", "sources", "time", "unknowns"
+_EQUATION = "equation", "regions", "boundaries", "sources", "time"
+SECTIONS = "mesh", "readings", *_EQUATION, "unknowns", "guide"
 
-_MESH = "file", "facet_file", "tags", "unit", "degree", "check"
+_GUIDE = "file", "facet_file", "tags", "degree"
+_MESH = *_GUIDE, "unit", "check"
 _TIME = "initial", "start", "unit", "steps", "scheme", "check"
 _PASSED_ON: dict[str, Any] = {
     "columns": (dict, list),
@@ -57,10 +63,8 @@ class Model:
         )
         self.time = problem.table("time", _TIME)
         self._time_unit = self.time.get("unit", str, REQUIRED if "time" in problem else "s")
-        with self.mesh.blamed("file"):
-            facet_file, tags = self.mesh.path("facet_file", None), self.mesh.get("tags", str, None)
-            part = rf.read_mesh(self.mesh.path("file"), comm, facet_file=facet_file, tags=tags)
-        self.degree = self.mesh.count("degree", 1, most=_HIGHEST_DEGREE[part.mesh.topology.dim])
+        part = _read_mesh(self.mesh, comm)
+        self.degree = _degree(self.mesh, part, 1)
         self._space = fem.functionspace(part.mesh, ("Lagrange", 1))
         self._observations = self._read_observations()
         self._unknowns = self._read_unknowns()
@@ -82,11 +86,15 @@ class Model:
             coefficients.require_span(self.grid[0], self.grid[-1])
         for name in (name for name in self._unknowns if name not in coefficients.used.values()):
             raise problem.error(f"unknowns.{name}", "is not used by any key of the equation.")
+        self._guide = self._read_guide(part) if "guide" in problem else None
 
     def pde(self, degree: int, grid: np.ndarray | None) -> Any:
         """Build the PDE, with elements of this degree and these times."""
-        spaces = {one.sampled: one.space for one in self._unknowns.values()}
-        return self._diffusion.pde(degree, spaces, times=grid, **self._in_time)
+        return self._diffusion.pde(degree, self._spaces(self._space), times=grid, **self._in_time)
+
+    def guide(self, pde: Any) -> Any:
+        """Build the cheaper PDE that [guide] states, on the times of this one, or return None."""
+        return self._guide and self._guide(times=getattr(pde, "times", None))
 
     def posterior(self, pde: Any) -> rf.Posterior:
         """Build the posterior of this PDE's unknowns, given the readings."""
@@ -128,6 +136,25 @@ class Model:
             f"Unknown: {', '.join(kinds)}.\n{self._observations.account}"
         )
 
+    def _spaces(self, of_fields: fem.FunctionSpace) -> dict[str, Any]:
+        unknowns = self._unknowns.values()
+        return {one.sampled: float if one.space is float else of_fields for one in unknowns}
+
+    def _read_guide(self, part: TaggedMesh) -> Callable[..., Any]:
+        """State the equation again, on the guide's mesh and with its degree."""
+        table = self._problem.table("guide", _GUIDE)
+        if "file" in table or "degree" not in table:
+            part = _read_mesh(table, part.mesh.comm)
+        coefficients = Coefficients(part.mesh, self._unknowns, self.grid is not None)
+        try:
+            diffusion = Diffusion(self._problem, part, coefficients)
+        except InputError as error:
+            raise table.error("file", f"is no coarser twin of the mesh. With it, {error}") from None
+        in_time = self._in_time and {"initial": coefficients.read(self.time, "initial")}
+        space = fem.functionspace(part.mesh, ("Lagrange", 1)) if "file" in table else self._space
+        spaces, degree = self._spaces(space), _degree(table, part, self.degree)
+        return partial(diffusion.pde, degree, spaces, **self._in_time | in_time)
+
     def _read_observations(self) -> TableObservations:
         table = self._readings
         options = {key: table.get(key, kinds) for key, kinds in _PASSED_ON.items() if key in table}
@@ -157,6 +184,16 @@ class Model:
             with table.blamed():
                 Unknowns(self._space.mesh, {one.sampled: one.space})  # refuses a bad name
         return unknowns
+
+
+def _read_mesh(table: Table, comm: MPI.Intracomm) -> TaggedMesh:
+    with table.blamed("file"):
+        facet_file, tags = table.path("facet_file", None), table.get("tags", str, None)
+        return rf.read_mesh(table.path("file"), comm, facet_file=facet_file, tags=tags)
+
+
+def _degree(table: Table, part: TaggedMesh, default: int) -> int:
+    return table.count("degree", default, most=_HIGHEST_DEGREE[part.mesh.topology.dim])
 
 
 def _require_whole_noise(table: Table, stated: dict[str, Any]) -> None:
