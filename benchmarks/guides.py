@@ -70,10 +70,11 @@ def base_80():
     return square(3, cells=80)[0], square(3, cells=40)[0].pde
 
 
-def fin():
+def fin(resolution=4):
     from fin_2d import classical_posterior
 
-    return classical_posterior(SELF, 4, 3)[0], classical_posterior(SELF, 2, 3)[0].pde
+    exact, coarse = (classical_posterior(SELF, one, 3)[0] for one in (resolution, resolution // 2))
+    return exact, coarse.pde
 
 
 UNAIDED = korendijk, dalem, groundwater, subsurface, advection, rod, base
@@ -85,8 +86,9 @@ def measure(name: str, seed: int, has_guides: bool) -> dict:
 
     posterior, guide = CASES[name]()
     options = QUIET | ({"guide": guide} if has_guides else {})
-    if name != "fin":  # whose set-up is too long to make twice
-        rf.sample(posterior, rf.AutoHMC(modes=False), 2, 0, **options)
+    first, small = fin(2) if name == "fin" else (posterior, guide)  # a whole set-up would be long
+    priming = options | ({"guide": small} if has_guides else {})
+    rf.sample(first, rf.AutoHMC(modes=False), 8, 0, **priming).summary()  # compiles and imports
     began = time.process_time()
     summary = rf.sample(posterior, None, 20_000, None, 2, seed, min_ess=400, **options).summary()
     found = {"seconds": time.process_time() - began, "min_ess": round(summary.min_ess)}

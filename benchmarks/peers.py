@@ -120,9 +120,7 @@ def against_hippylib(python: str, step: float) -> None:
     while len(runs) < 3 or min_ess(draws) < STEADY_ESS:  # the two take turns
         part = peer.ask("chain", step, 4000, False)
         draws, seconds = draws + part["draws"], seconds + part["seconds"]
-        runs.append(
-            rf.sample(posterior, seed=len(runs) + 1, probes=subsurface.PROBES, guide=False, **QUIET)
-        )
+        runs.append(rf.sample(posterior, seed=len(runs) + 1, probes=subsurface.PROBES, **QUIET))
         print(f"gpCN, step {step}: {len(draws):,} draws, min ESS {min_ess(draws):.0f}")
         report_waits(runs, min_ess(draws) / seconds, np.median(setup["peer"]))
 

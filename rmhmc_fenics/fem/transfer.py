@@ -63,7 +63,7 @@ def _sampling_element(space: fem.FunctionSpace, degree: int) -> basix.ufl._Eleme
 class _InverseMass:
     def __init__(self, space: fem.FunctionSpace) -> None:
         mass = assemble_matrix(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx)
-        choice = SolverChoice(space, "rmhmc_projection_", repeatable=True, lasting=True)
+        choice = SolverChoice(space, "rmhmc_guide_projection_", repeatable=True, lasting=True)
         self._solver = LinearSolver(mass, choice)
         self._solver.factor()
 

@@ -1,4 +1,4 @@
-"""What a forward solve costs, by a fixed model of the sizes, so that no choice rests on a clock.
+"""What a PDE's solves cost, by a fixed model of the sizes, so that no choice rests on a clock.
 
 The unit is about a microsecond on the machine of docs/performance.md. Only ratios are used, and an
 error in them can only make a sampler choose a guide that is not the quickest.

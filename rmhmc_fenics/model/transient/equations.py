@@ -86,9 +86,9 @@ class Equations:
     def cost(self) -> float:
         steps, kinds = self.grid.steps, len(set(self.kinds[1:]))
         is_kept = self.has_steady_parts and self.forms.has_fixed_operator
-        return costs.of_pde(
-            self.space, self.is_linear, _ASSEMBLIES + kinds * (not is_kept), len(steps)
-        )
+        sweeps = 1 + self.is_linear  # beside Newton's steps, an adjoint's are cheap
+        factorisations = _ASSEMBLIES + kinds * (not is_kept)
+        return costs.of_pde(self.space, self.is_linear, factorisations, sweeps * len(steps))
 
     @cached_property
     def newton(self) -> NewtonSolver:
