@@ -64,6 +64,12 @@ def base():
     return square(3)[0], None
 
 
+def precise():
+    from hard_cases import case
+
+    return case("precise", 3)[0], None
+
+
 def base_80():
     from hard_cases import square
 
@@ -77,7 +83,7 @@ def fin(resolution=4):
     return exact, coarse.pde
 
 
-UNAIDED = korendijk, dalem, groundwater, subsurface, advection, rod, base
+UNAIDED = korendijk, dalem, groundwater, subsurface, advection, rod, base, precise
 CASES = {one.__name__: one for one in (*UNAIDED, base_80, fin)}
 
 

@@ -3,7 +3,7 @@
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from scipy import sparse
 
 from rmhmc_fenics.core.layout import Block
@@ -24,10 +24,9 @@ class Interpolation:
     def __init__(self, source: fem.FunctionSpace, space: fem.FunctionSpace) -> None:
         own, layout = layout_of(source), layout_of(space)
         nodes = space.tabulate_dof_coordinates()[: layout.local_size]
-        points, topology = layout.gather(nodes.T).T, source.mesh.topology
-        cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+        points = layout.gather(nodes.T).T
         # Two meshes follow a curved surface differently.
-        reach = max(own.comm.allgather(source.mesh.h(topology.dim, cells).max(initial=0.0))) / 4
+        reach = max(_longest_cell(one.mesh) for one in (source, space)) / 4
         parts = np.split(points, range(_POINTS_AT_ONCE, len(points), _POINTS_AT_ONCE))
         rows = [evaluation_matrix(source, one, global_dofs(source), own, 0, reach) for one in parts]
         transpose = SparseMap.from_rows(sparse.csr_array(sparse.vstack(rows).T), own, layout)
@@ -49,6 +48,12 @@ def projection(source: fem.FunctionSpace, space: fem.FunctionSpace) -> LinearMap
     v, dx = ufl.TestFunction(space), ufl.dx(space.mesh)
     loads = SparseMap(assemble_matrix(ufl.TrialFunction(richer) * v * dx))
     return Product(Interpolation(source, richer), loads, _InverseMass(space))
+
+
+def _longest_cell(domain: mesh.Mesh) -> float:
+    dim = domain.topology.dim
+    cells = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
+    return max(domain.comm.allgather(domain.h(dim, cells).max(initial=0.0)))
 
 
 def _sampling_element(space: fem.FunctionSpace, degree: int) -> basix.ufl._ElementBase:

@@ -112,7 +112,10 @@ def given(
     try:
         model = _model_of(pdes * (len(exact.pairs) // len(pdes)), observations)
     except ValueError as error:
-        raise ValueError(f"The guide cannot give the posterior's readings. {error}") from None
+        raise ValueError(
+            f"The guide cannot give the posterior's readings. {error} The guide's mesh and times "
+            "must cover the sensors; on a curved wall, the readings' `tolerance` can allow for it."
+        ) from None
     if len(model.data.values) != len(exact.data.values):
         raise ValueError("The guide must have the same readings as the posterior")
     if _kinds(model.unknowns) != _kinds(exact.unknowns):
@@ -122,8 +125,11 @@ def given(
         )
     try:
         return CheapPDEs(GIVEN, model, exact)
-    except ValueError as error:
-        raise ValueError(f"The guide's mesh reaches beyond the posterior's. {error}") from None
+    except ValueError:
+        raise ValueError(
+            "The guide's mesh reaches beyond the posterior's by over a quarter of a cell, so the "
+            "fields have no values there. Check that both have the same outline and units."
+        ) from None
 
 
 def _model_of(pdes: list[AnyPDE], readings: Observations | Sequence[Observations]) -> ForwardMap:

@@ -9,6 +9,7 @@ from rmhmc_fenics.runs.draws.labels import counted
 from rmhmc_fenics.runs.draws.record import Record
 
 _MATTERS = 0.01  # a lighter mode moves no probability by more than this, and may go unvisited
+_FAR_GUIDE = 1.0  # an error at which half of all proposals fail the exact test
 _FEW_VISITS = 5  # entries into a mode: from fewer, its share is uncertain by half or more
 
 
@@ -28,7 +29,10 @@ def choice(record: Record) -> Iterator[str]:
         if GIVEN in (record.findings.guides or ()) and GIVEN not in guide:
             yield f"That promised to be quicker than {GIVEN}."
     elif tried := record.findings.guides:
-        yield f"Proposals followed no guide, since {' or '.join(tried)} would not have saved time."
+        best = GIVEN if GIVEN in tried else min(tried, key=tried.__getitem__)
+        reason = "is near enough to the exact model, but too little cheaper"
+        reason = "is too far from the exact model" if tried[best] > _FAR_GUIDE else reason
+        yield f"Proposals followed no guide: {best} {reason}."
     if (found := record.findings.modes) and found.searches:
         searches = counted(found.searches, "search", "es")
         yield f"{searches} for further modes found {len(found.weights) - 1 or 'none'}."

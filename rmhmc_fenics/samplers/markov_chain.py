@@ -171,11 +171,11 @@ class MarkovChain:
         return move
 
     def _outcome(self, moves: list[Move], test: ExactTest | None = None) -> Transition:
-        """Return how the last trajectory fared, with the steps of all and the exact test's part."""
+        """Return how the last trajectory fared, with the others' and the exact test's parts."""
         paths = [one.transition for one in moves if isinstance(one, TrajectoryMove)]
         if not paths or test is None:
             return Transition(self.state.local, energy=self.point.potential)
-        if (own := paths[-1]).state.point is self.point:
+        if (own := paths[-1]).state.point is self.point and len(paths) == 1:
             return own
         return replace(
             own,
@@ -184,6 +184,7 @@ class MarkovChain:
             chance=own.chance * test.chance,
             energy=own.energy - own.state.point.potential + self.point.potential,
             steps=sum(one.steps for one in paths),
+            failure=next((one.failure for one in paths if one.failure), own.failure),
         )
 
     def _context(self, stream: RandomStream) -> Context:

@@ -29,7 +29,8 @@ from rmhmc_fenics_cli.status import InputError
 _EQUATION = "equation", "regions", "boundaries", "sources", "time"
 SECTIONS = "mesh", "readings", *_EQUATION, "unknowns", "guide"
 
-_GUIDE = "file", "facet_file", "tags", "degree"
+_OF_FILE = "file", "facet_file", "tags"
+_GUIDE = *_OF_FILE, "degree"
 _MESH = *_GUIDE, "unit", "check"
 _TIME = "initial", "start", "unit", "steps", "scheme", "check"
 _PASSED_ON: dict[str, Any] = {
@@ -143,8 +144,10 @@ class Model:
     def _read_guide(self, part: TaggedMesh) -> Callable[..., Any]:
         """State the equation again, on the guide's mesh and with its degree."""
         table = self._problem.table("guide", _GUIDE)
-        if "file" in table or "degree" not in table:
+        if any(key in table for key in _OF_FILE):
             part = _read_mesh(table, part.mesh.comm)
+        elif _degree(table, part, self.degree) >= self.degree:
+            raise table.error("", "needs the `file` of a coarser mesh, or a lower `degree`.")
         coefficients = Coefficients(part.mesh, self._unknowns, self.grid is not None)
         try:
             diffusion = Diffusion(self._problem, part, coefficients)

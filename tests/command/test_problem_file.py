@@ -152,7 +152,7 @@ def test_the_grid_rises_through_a_tables_times_to_the_last_reading(readings, jum
             "sampling.draws .* over the limit",
         ),
         ("[readings]", "degree = 50\n[readings]", "mesh.degree is 50, which is over the limit"),
-        ("[unknowns", "[guide]\n[unknowns", "guide.file is missing"),
+        ("[unknowns", "[guide]\n[unknowns", "guide needs the `file` of a coarser mesh"),
         ("[unknowns", "[guide]\nfile = 'lost.msh'\n[unknowns", "guide.file .* does not exist"),
         ("min_ess = 200", "guide = false\n[guide]\ndegree = 1", "sampling.guide is false, but"),
         ("unknowns.q", "unknowns.lambda", "unknowns.lambda needs another name"),

@@ -1,5 +1,6 @@
 """A gradient that is summed over the steps before it is assembled equals the plain one."""
 
+import basix.ufl
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
@@ -11,8 +12,8 @@ import rmhmc_fenics as rf
 from rmhmc_fenics.model.transient import products
 
 
-def gradient_by(kind, shape):
-    V = unit_space(2, 5, ("P", 2), cell_type=shape)
+def gradient_by(kind, shape, element=("P", 2)):
+    V = unit_space(2, 5, element, cell_type=shape)
     Q = fem.functionspace(V.mesh, ("P", 1))
 
     def residual(w, w_t, u, v, t):
@@ -34,3 +35,11 @@ def test_in_several_batches_with_facets_and_quadratic_elements(shape, monkeypatc
     monkeypatch.setattr(products, "suits", lambda _: False)
     plain = gradient_by(products.StepByStep, shape)
     np.testing.assert_allclose(summed, plain, atol=1e-10 * np.abs(plain).max())
+
+
+def test_an_element_with_its_own_order_of_dofs_gives_the_same():
+    kind = basix.ElementFamily.P, basix.CellType.quadrilateral, 2, basix.LagrangeVariant.gll_warped
+    own, shape = basix.ufl.wrap_element(basix.create_tp_element(*kind)), mesh.CellType.quadrilateral
+    usual = gradient_by(products.CellProducts, shape)
+    found = gradient_by(products.StepByStep, shape, own)
+    np.testing.assert_allclose(found, usual, atol=1e-10 * np.abs(usual).max())

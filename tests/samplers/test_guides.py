@@ -59,6 +59,16 @@ def test_so_do_several_sweeps_for_each_exact_test():
     assert guided_errors(rf.AutoHMC(lifted=0), STRAIGHT, 1500, sweeps=3).max() < 4
 
 
+def test_a_failure_in_any_sweep_is_counted():
+    def failures(sweeps):
+        target = toy.banana(wall=0.3)
+        target.cheap_pdes = [OtherToy(toy.banana(wall=0.3))]
+        with always_followed(sweeps):
+            return sum(bool(one.failure) for one in toy.walk(rf.AutoHMC(lifted=0), target, 300)[1])
+
+    assert failures(3) > 1.7 * failures(1) > 0
+
+
 def test_it_does_not_without_the_exact_test(monkeypatch):
     monkeypatch.setattr(delayed_acceptance, "log_ratio", lambda *_: 0.0)
     assert guided_errors(rf.AutoHMC(lifted=0), STRAIGHT, 2500).max() > 4
@@ -167,6 +177,21 @@ def test_a_surface_that_fails_in_places_is_fitted_in_few_solves(monkeypatch):
     assert run.pde_solves["setup"] < 2 * 24 + 80  # its two rounds, and the rest of the set-up
 
 
+def test_the_summary_tells_a_wrong_guide_from_a_dear_one():
+    def plate(cells, heat):
+        V = unit_space(2, cells)
+        return rf.PDE(
+            lambda w, u, v: (exp(u) * (inner(grad(w), grad(v)) + w * v) - heat * v) * dx, V
+        )
+
+    readings = rf.PointObservations([[0.5, 0.5]], [1.0], 0.3)
+    pde = plate(4, 1.0)
+    posterior = rf.Posterior(pde, readings, rf.GaussianPrior.matern(pde.state_space, 1, 1))
+    for guide, reason in ((plate(4, 1.0), "too little cheaper"), (plate(4, -30.0), "too far from")):
+        summary = sample(posterior, rf.AutoHMC(modes=False), 2, 0, guide=guide).summary()
+        assert reason in " ".join(repr(summary).split())
+
+
 def test_with_false_there_is_no_guide():
     summary = sample(warm_rod(SELF), None, 5, 10, guide=False).summary()
     assert not summary.guide and not any(summary.cheap_solves.values())
@@ -185,6 +210,15 @@ def test_a_guided_run_resumes_bit_for_bit(transitions, tmp_path, monkeypatch):
         run("parts")
     run("parts")
     assert_same_bits(tmp_path / "whole", tmp_path / "parts")
+
+
+def test_a_warm_up_goes_on_if_the_call_that_resumes_offers_fewer_guides(tmp_path, monkeypatch):
+    with always_followed():
+        with monkeypatch.context() as patch, pytest.warns(rf.SamplingWarning):
+            interrupt_after(patch, 7)
+            sample(warm_rod(SELF), None, 5, path=tmp_path / "run")
+        run = sample(warm_rod(SELF), None, 5, path=tmp_path / "run", guide=False)
+    assert run.complete and len(run.record.findings.guides) > 1
 
 
 def test_a_stored_run_knows_its_guide(tmp_path):

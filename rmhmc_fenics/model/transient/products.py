@@ -43,6 +43,7 @@ def suits(forms: Forms) -> bool:
     """Say whether the integrals are linear in a scalar state, and read one cell at a time."""
     element = forms.w.function_space.ufl_element()
     is_plain = element.family_name in ("P", "Lagrange") and not forms.w.ufl_shape
+    is_plain = is_plain and not len(element.basix_element.dof_ordering)  # its twin would lack that
     kinds = {one.integral_type() for one in forms.form.integrals()}
     return forms.is_linear and is_plain and kinds <= {"cell", "exterior_facet"}
 

@@ -30,10 +30,15 @@ class _Efforts(NamedTuple):
 class GuideChoice(Adapter):
     """Compares the guides at each proposal, for a cheap solve each, and counts a draw's cost."""
 
+    @property
+    def _names(self) -> list[str]:
+        """All that the set-up has measured. A call that resumes the run may offer fewer."""
+        return sorted(self.mixture.guides.errors)
+
     def observe(self, move: Move, stage: Stage, tuning: Tuning, notes: Notes) -> Tuning:
-        guides = self.mixture.guides.each.values()
+        guides = self.mixture.guides.each
         if guides and isinstance(move, ExactTest) and move.tested:
-            notes.add(_Ratios([_log_ratio(guide, *move.tested) for guide in guides]))
+            notes.add(_Ratios([_log_ratio(guides.get(name), *move.tested) for name in self._names]))
         if guides and isinstance(move, TrajectoryMove):
             forwards = move.evaluations / move.transition.steps
             steps = move.trajectory.steps
@@ -48,16 +53,19 @@ class GuideChoice(Adapter):
         guides, work = self.mixture.guides, float(efforts.efforts.mean())
         # Earlier stages count for half, since chains were then farther from the posterior.
         before, weight = tuning.guide_errors or guides.errors, tuning.guide_tests or SET_UP_DRAWS
-        earlier, weight = np.minimum([before[name] for name in guides.each], USELESS), weight // 2
+        earlier, weight = np.minimum([before[name] for name in self._names], USELESS), weight // 2
         variances = weight * earlier**2 + len(gaps) * gaps.var(axis=0, ddof=1)
         tests = weight + len(gaps)
-        errors = dict(zip(guides.each, np.sqrt(variances / tests).tolist(), strict=True))
+        pooled = np.where(np.isnan(variances), earlier, np.sqrt(variances / tests))
+        errors = dict(zip(self._names, pooled.tolist(), strict=True))
         name = guides.best(errors, work)
         sweeps = guides.sweeps(name, errors, work)
         return replace(tuning, guide=name, sweeps=sweeps, guide_errors=errors, guide_tests=tests)
 
 
-def _log_ratio(guide: Guide, followed: Point, exact: Point) -> float:
+def _log_ratio(guide: Guide | None, followed: Point, exact: Point) -> float:
+    if guide is None:
+        return np.nan
     try:
         is_followed = followed.target.guide is guide
         return log_ratio(followed if is_followed else exact.on(exact.target.guided(guide)), exact)
