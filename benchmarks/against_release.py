@@ -19,9 +19,10 @@ import numpy as np
 from shared import QUIET, ROOT, Worker, megabytes, report
 
 SELF = MPI.COMM_SELF
-# The draws in a run. Gradients take turns one by one, since the machine's speed drifts.
+# The draws in a run, of which each has another seed.
+# Gradients take turns one by one, since the machine's speed drifts.
 DRAWS = {"rod": 200, "subsurface": 50, "pumping": 10, "tank": 5, "fin": 3}
-GRADIENTS = 200
+GRADIENTS, WARMUP = 200, 20
 
 
 def problem(name: str):
@@ -60,14 +61,16 @@ def serve(name: str) -> None:
 
     posterior, sampler = problem(name)
     u = rf.find_map(posterior, tolerance=0.3).parameters
-    for line in sys.stdin:
+    for seed, line in enumerate(sys.stdin):
         if json.loads(line) == ["gradient"]:
             began = time.process_time()
             posterior.linearize(u).gradient()
             found = {"gradient": time.process_time() - began}
         else:
             with mock.patch("time.perf_counter", time.process_time):
-                seconds = rf.sample(posterior, sampler, DRAWS[name], 10, **QUIET).seconds
+                seconds = rf.sample(
+                    posterior, sampler, DRAWS[name], WARMUP, 1, seed, **QUIET
+                ).seconds
             found = {"set-up": seconds["setup"], "draw": seconds["sampling"] / DRAWS[name]}
         print("ANSWER", json.dumps(found | {"memory": megabytes("VmHWM")}), flush=True)
 

@@ -130,5 +130,5 @@ if __name__ == "__main__":
     else:
         against_a_bare_loop()
         in_its_steps()
-        for budget in ("2e9", "1e8", "2e7"):
+        for budget in ("8e9", "1e8", "2e7"):
             subprocess.run([sys.executable, __file__, "--budget", budget], check=True)

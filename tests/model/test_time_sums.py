@@ -1,5 +1,7 @@
 """A gradient that is summed over the steps before it is assembled equals the plain one."""
 
+import gc
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from ufl import ds, dx, exp, grad, inner
 
 import rmhmc_fenics as rf
 from rmhmc_fenics.model.transient import products
+from rmhmc_fenics.model.transient.marching import March
 
 
 def gradient_by(kind, shape, element=("P", 2)):
@@ -43,3 +46,14 @@ def test_an_element_with_its_own_order_of_dofs_gives_the_same():
     usual = gradient_by(products.CellProducts, shape)
     found = gradient_by(products.StepByStep, shape, own)
     np.testing.assert_allclose(found, usual, atol=1e-10 * np.abs(usual).max())
+
+
+def test_the_states_are_freed_without_the_garbage_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(one) is March for one in gc.get_objects())
+        gradient_by(products.CellProducts, mesh.CellType.triangle)
+        assert sum(type(one) is March for one in gc.get_objects()) == before
+    finally:
+        gc.enable()

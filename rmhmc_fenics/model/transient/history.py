@@ -22,7 +22,7 @@ class History(Sequence):
     """`history[n]` is a Function at `times[n]`, and `history(t)` one at any time. Collective."""
 
     def __init__(self, march: March) -> None:
-        equations, self._states = march.equations, march.states
+        equations, self._march = march.equations, march
         self._grid, self._space = equations.grid, equations.space
         self._comm, self.times = equations.unknowns.layout.comm, self._grid.times
         self._givens = KnownValues(self._comm, equations.givens)
@@ -53,9 +53,9 @@ class History(Sequence):
         write_pvd(self._comm, path, steps)
 
     def _values(self, number: int) -> np.ndarray:
-        if number not in self._states:  # it would be computed again
+        if number not in self._march.states:  # it would be computed again
             self._givens.require_unchanged("solve")
-        return self._states[number][0][0]
+        return self._march.states[number][0][0]
 
 
 def _viewable(state: fem.Function) -> list[fem.Function]:

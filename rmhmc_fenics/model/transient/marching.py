@@ -1,6 +1,8 @@
 """The state through time at one value of the unknowns."""
 
+import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,7 @@ class March:
 
     Attributes:
         start: The projection that gives the first state, if there is one. It is step 0.
-        states: Blocks of one row.
+        states: Blocks of one row. Whoever holds them, or `stepping`, must hold the march too.
         stepping: The linearised steps along them.
         last: The number of the last step.
         backwards: The numbers of the steps that have adjoints, from the last.
@@ -58,13 +60,18 @@ class March:
         edge_width: float = 0.0,
         shared: "March | None" = None,
     ) -> None:
+        self._shared = shared  # whose `stepping` needs it
         self.equations, self.u, self.steps = equations, u, equations.steps
         self._workspace = workspace = equations.workspace
         self.size, self.last = workspace.size, len(self.steps) - 1
         self._zero = np.zeros(self.size)
         self._timeless = inputs = Inputs(np.concatenate([self._zero, u]), edge_width)
-        token, theirs = workspace.operator_token(inputs), shared.stepping if shared else None
-        self.stepping: Stepping = Stepping(equations, self._matrix_inputs, token, theirs)
+        # Its parts call it back weakly, so that its states are freed as soon as it is dropped.
+        own, theirs = weakref.proxy(self), shared.stepping if shared else None
+        token = workspace.operator_token(inputs)
+        self.stepping: Stepping = Stepping(
+            equations, partial(March._matrix_inputs, own), token, theirs
+        )
         self._latest: dict[Callable, tuple[int, Any]] = {}
         self._sources: tuple[tuple, Block] = (), self._zero[None]
         given = workspace.free_rows(workspace.with_boundary_values(inputs, self._zero))
@@ -77,8 +84,8 @@ class March:
             self.start = initial.solve(inputs.u, Fidelity(edge_width=edge_width), None, ())
             self._start_varies = initial.workspace.has_unknowns
         first = owned(initial) if self.start is None else self.start.w()
-        advance = self._linear_step if equations.is_linear else self._nonlinear_step
-        self.states = self.recurrence(advance, first[None])
+        advance = March._linear_step if equations.is_linear else March._nonlinear_step
+        self.states = self.recurrence(partial(advance, own), first[None])
         self.backwards = range(self.last, -1 if self._start_varies else 0, -1)
 
     def recurrence(self, advance: Callable[[int, Window], Block], first: Block) -> Recurrence:

@@ -112,8 +112,9 @@ class _Linearised:
         if march.start is not None and march.has_unknowns(0):
             first = march.start.solver.forward(sources.at(0), 0.0)
         march.equations.solves += sources.rows
-        forward = march.stepping.forward
-        return march.recurrence(lambda n, before: forward(n, before, sources.at(n)), first)
+        return march.recurrence(
+            lambda n, before: march.stepping.forward(n, before, sources.at(n)), first
+        )
 
     def adjoint(self, sources: InTime, rtol: float, more: Any = None) -> _Sweep:
         return _Sweep(self.march, sources, more)
