@@ -76,6 +76,20 @@ def base_80():
     return square(3, cells=80)[0], square(3, cells=40)[0].pde
 
 
+def heating():
+    import in_time
+    import numpy as np
+
+    import rmhmc_fenics as rf
+
+    exact, coarse = (in_time.diffusion(cells, 60) for cells in (40, 20))
+    prior = rf.GaussianPrior.matern(exact.pde.parameter_space, 0.5, 0.5)
+    places, times = exact.observations.points, exact.observations.times
+    sensors = rf.PointObservations(places, np.zeros(len(times)), 0.005, times=times)
+    readings = rf.synthetic_observations(exact.pde, prior.draw(1), sensors, seed=1)
+    return rf.Posterior(exact.pde, readings, prior), coarse.pde
+
+
 def fin(resolution=4):
     from fin_2d import classical_posterior
 
@@ -84,7 +98,7 @@ def fin(resolution=4):
 
 
 UNAIDED = korendijk, dalem, groundwater, subsurface, advection, rod, base, precise
-CASES = {one.__name__: one for one in (*UNAIDED, base_80, fin)}
+CASES = {one.__name__: one for one in (*UNAIDED, base_80, heating, fin)}
 
 
 def measure(name: str, seed: int, has_guides: bool) -> dict:
